@@ -1,0 +1,1 @@
+"""Bayesian experience rating of insurance claim counts."""

@@ -1,0 +1,1 @@
+"""Score tests, LOO, prior sensitivity, the backtest and the verdict."""

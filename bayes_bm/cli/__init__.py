@@ -1,0 +1,1 @@
+"""The ``bayes-bm`` command: argument parsing and printing only."""

@@ -1,0 +1,1 @@
+"""Files and frames to a checked panel; formulas; simulated and public data sets."""

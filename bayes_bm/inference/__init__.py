@@ -1,0 +1,1 @@
+"""Model specs, priors, the PyMC models, sampling, maximum likelihood, the saved file."""

@@ -1,0 +1,1 @@
+"""Compiled integrals over the random effects. Arrays only: no pandas, no PyMC."""

@@ -1,0 +1,1 @@
+"""Coefficients, Bühlmann factors, predictive premiums, tables and scales."""

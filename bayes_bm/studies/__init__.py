@@ -1,0 +1,1 @@
+"""The simulation studies of Lee, Kim & Ahn, and calibration of the sampler."""
