@@ -1,0 +1,165 @@
+"""A book of claim histories as arrays, and the parameters that it is evaluated at."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+from scipy import sparse
+
+type Mixing = Literal["gamma", "lognormal"]
+
+
+@dataclass(frozen=True)
+class Laws:
+    """The distributions of the shared and the saturated effect; None where there is none."""
+
+    shared: Mixing | None = None
+    saturated: Mixing | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Parameter draws: ``beta`` is draws × terms and ``variances`` is draws × (v, α, b)."""
+
+    beta: np.ndarray
+    variances: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.beta)
+
+    def __getitem__(self, which: slice | np.ndarray) -> Self:
+        return type(self)(self.beta[which], self.variances[which])
+
+    def thin(self, most: int) -> Self:
+        """Keep at most ``most`` draws, evenly spaced."""
+        return self if len(self) <= most else self[np.arange(most) * len(self) // most]
+
+
+@dataclass(frozen=True, eq=False)
+class Book:
+    """Rows of a claims table, sorted by policy and then period.
+
+    A row's a priori mean is ``base × exp(matrix[design] @ beta)``. ``policy`` runs from 0 to
+    ``n_policies`` − 1, and a policy may have no rows: its history is then empty.
+    """
+
+    n_policies: int
+    policy: np.ndarray
+    period: np.ndarray
+    claims: np.ndarray
+    base: np.ndarray
+    design: np.ndarray
+    matrix: np.ndarray
+
+    @cached_property
+    def policy_start(self) -> np.ndarray:
+        """Each policy's first row, and then the number of rows."""
+        return np.searchsorted(self.policy, np.arange(self.n_policies + 1))
+
+    @cached_property
+    def cell(self) -> np.ndarray:
+        """Each row's policy-period, numbered in order."""
+        changes = (np.diff(self.policy, prepend=-1) != 0) | (np.diff(self.period, prepend=-1) != 0)
+        return np.cumsum(changes) - 1
+
+    @cached_property
+    def cell_start(self) -> np.ndarray:
+        """Each policy-period's first row."""
+        return np.flatnonzero(np.diff(self.cell, prepend=-1))
+
+    @cached_property
+    def cell_claims(self) -> np.ndarray:
+        """Each policy-period's claims."""
+        return np.bincount(self.cell, self.claims).astype(np.int64)
+
+    @cached_property
+    def policy_claims(self) -> np.ndarray:
+        """Each policy's claims."""
+        return np.bincount(self.policy, self.claims, self.n_policies).astype(np.int64)
+
+    @cached_property
+    def policy_periods(self) -> np.ndarray:
+        """Each policy's number of periods."""
+        return np.bincount(self.policy[self.cell_start], minlength=self.n_policies)
+
+    @property
+    def in_last_period(self) -> np.ndarray:
+        """Whether each row lies in its policy's last period."""
+        return self.cell == self.cell[self.policy_start[self.policy + 1] - 1]
+
+    def rows(self, which: np.ndarray) -> Self:
+        """Keep some rows, and every policy."""
+        return replace(
+            self,
+            policy=self.policy[which],
+            period=self.period[which],
+            claims=self.claims[which],
+            base=self.base[which],
+            design=self.design[which],
+        )
+
+    def take(self, policies: np.ndarray) -> Self:
+        """Return the given policies, renumbered in that order. −1 gives an empty history."""
+        start = self.policy_start[policies]
+        sizes = np.where(policies < 0, 0, self.policy_start[policies + 1] - start)
+        which = np.repeat(start - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+        renumbered = np.repeat(np.arange(len(policies)), sizes)
+        return replace(self.rows(which), n_policies=len(policies), policy=renumbered)
+
+    def compact(self) -> Self:
+        """Drop the design rows that no row uses."""
+        used, design = np.unique(self.design, return_inverse=True)
+        return replace(self, design=design, matrix=self.matrix[used])
+
+    def followed_by(self, later: "Book") -> "Book":
+        """Append the same policies' rows of ``later``, as one further period."""
+        ours, theirs = self.compact(), later.compact()
+        policy = np.concatenate([ours.policy, theirs.policy])
+        next_period = np.full(len(theirs.period), ours.period.max(initial=0) + 1)
+        joined = Book(
+            self.n_policies,
+            policy,
+            np.concatenate([ours.period, next_period]),
+            np.concatenate([ours.claims, theirs.claims]),
+            np.concatenate([ours.base, theirs.base]),
+            np.concatenate([ours.design, theirs.design + len(ours.matrix)]),
+            np.concatenate([ours.matrix, theirs.matrix]),
+        )
+        return joined.rows(np.argsort(policy, kind="stable"))
+
+    def expected(self, beta: np.ndarray) -> np.ndarray:
+        """Return each policy's a priori expected claims, draws × policies."""
+        book = self.compact()
+        shape = (book.n_policies, len(book.matrix))
+        base = sparse.csr_array((book.base, (book.policy, book.design)), shape)
+        return (base @ np.exp(book.matrix @ beta.T)).T
+
+    def history_keys(self) -> np.ndarray:
+        """Return 128 bits a policy, equal where histories are equal up to the order of periods."""
+        keys = np.zeros((self.n_policies, 2), np.uint64)
+        for word in range(2):
+            row = _mix(self.design.astype(np.uint64) + np.uint64(1 + (word << 40)))
+            row = _mix(_mix(row ^ self.base.view(np.uint64)) + self.claims.astype(np.uint64))
+            if len(row):
+                cells = _mix(np.add.reduceat(row, self.cell_start))
+                np.add.at(keys[:, word], self.policy[self.cell_start], cells)
+        return keys
+
+
+def distinct(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return one policy for each distinct combination of keys, and each policy's place there."""
+    stacked = np.hstack(keys)
+    order = np.lexsort(stacked.T)
+    is_first = np.ones(len(order), bool)
+    is_first[1:] = (stacked[order[1:]] != stacked[order[:-1]]).any(axis=1)
+    place = np.empty(len(order), np.int64)
+    place[order] = np.cumsum(is_first) - 1
+    return order[is_first], place
+
+
+def _mix(bits: np.ndarray) -> np.ndarray:
+    """Scramble 64-bit words one to one, as the SplitMix64 generator does."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))

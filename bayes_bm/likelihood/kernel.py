@@ -1,0 +1,226 @@
+"""The compiled entry point: integrate every history of a shard, for a batch of parameter draws."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_bm.likelihood import periods as plain
+from bayes_bm.likelihood import saturated
+from bayes_bm.likelihood.lanes import (
+    WIDTH,
+    Lanes,
+    Pointer,
+    absolute,
+    compiled,
+    exp,
+    inner,
+    load,
+    offset,
+    pointer,
+    spread,
+    store,
+    where,
+)
+from bayes_bm.likelihood.quadrature import CENTRE, NODE_ROWS, Nodes, describe, variance_score
+
+INTEGRAL, GRADIENT, RATING, QUANTILES = range(4)
+RATING_OUTPUTS = 4  # the log integral, E[θ], Bühlmann's factor and Bühlmann's coefficient
+
+
+class Layout(NamedTuple):
+    """Histories in blocks of ``WIDTH``. A block has a row of slots for each period."""
+
+    block_start: np.ndarray  # each block's first row, and then the number of rows
+    block_with_claims: np.ndarray  # how many of a block's rows hold any claim
+    claims: np.ndarray  # by slot
+    count_index: np.ndarray  # by slot: where its count stands in ``counts``
+    counts: np.ndarray  # the distinct counts, in order, from zero
+    row_slot: np.ndarray  # the next three are by row of the claims table
+    row_design: np.ndarray
+    row_base: np.ndarray  # exposure × tariff
+    weight: np.ndarray  # by history: how many policies have it
+
+
+def scratch_space(layout: Layout) -> np.ndarray:
+    """Allocate one call's working memory. Calls run in threads, so none is ever shared."""
+    return np.empty(5 * NODE_ROWS * WIDTH + 3 * layout.claims.size)
+
+
+@inner
+def _rate(periods: plain.Periods, variance: float, noise: float, out: Pointer, gap: int) -> None:
+    """Store Bühlmann's factor and coefficient, with weights w = λ / (1 + c(1 + v)λ)."""
+    weight, weighted_claims = spread(0.0), spread(0.0)
+    for t in range(periods.size):
+        damping = 1.0 / (load(periods.rate, t) * (noise * (1 + variance)) + 1.0)
+        weight += load(periods.rate, t) * damping
+        weighted_claims += load(periods.claims, t) * damping
+    complement = 1.0 / (weight * variance + 1.0)
+    store(out, 2 * gap, weight * variance * complement)
+    store(out, 3 * gap, (weighted_claims * variance + 1.0) * complement)
+
+
+@inner
+def _mean_theta(nodes: Nodes, first: int, last: int, scale: Lanes) -> Lanes:
+    total = spread(0.0)
+    for k in range(first, last + 1):
+        total += load(nodes.weight, k) * load(nodes.theta, k)
+    return total * scale
+
+
+@inner
+def _quantiles(nodes: Nodes, first: int, last: int, levels: int, out: Pointer, gap: int) -> None:
+    """Replace rising probabilities by quantiles of u, with the log density linear between nodes."""
+    peak = load(nodes.height, CENTRE)
+    total, before = spread(0.0), exp(load(nodes.height, first) - peak)
+    slope = spread(0.0)
+    store(nodes.extra, first, total)
+    for k in range(first + 1, last + 1):
+        after = exp(load(nodes.height, k) - peak)
+        rise = load(nodes.height, k) - load(nodes.height, k - 1)
+        mean = where(absolute(rise) < 1e-6, (before + after) * 0.5, (after - before) / rise)
+        walked = load(nodes.weight, k) * load(nodes.weight, k - 1) > 0.0
+        width = load(nodes.u, k) - load(nodes.u, k - 1)
+        # A concave log density lies above its chord, on average by a twelfth of its bend.
+        bend = spread(0.0) if k == first + 1 else slope * width - rise
+        total += where(walked, mean * width * (bend * (1 / 12) + 1.0), 0.0)
+        store(nodes.extra, k, total)
+        before, slope = after, rise / width
+    for lane in range(WIDTH):
+        left, end = first * WIDTH + lane, last * WIDTH + lane
+        for level in range(levels):
+            slot = level * gap * WIDTH + lane
+            if first == last:
+                out[slot] = 0.0
+                continue
+            mass = max(out[slot], 1e-12) * nodes.extra[end]
+            while left + WIDTH < end and nodes.extra[left + WIDTH] < mass:
+                left += WIDTH
+            right = left + WIDTH
+            share = (mass - nodes.extra[left]) / (nodes.extra[right] - nodes.extra[left])
+            rise_here = nodes.height[right] - nodes.height[left]
+            if abs(rise_here) > 1e-6:
+                share = math.log(1 + share * (math.exp(min(rise_here, 700)) - 1)) / rise_here
+            out[slot] = nodes.u[left] + min(share, 1.0) * (nodes.u[right] - nodes.u[left])
+
+
+@compiled
+def integrate_shard(
+    task: int,
+    layout: Layout,
+    laws: tuple[int, int],
+    rates: np.ndarray,
+    variances: np.ndarray,
+    refine: float,
+    scratch: np.ndarray,
+    table_space: np.ndarray | None,
+    out: np.ndarray,
+) -> None:
+    """Fill ``out``, which is draws × outputs × histories.
+
+    ``rates`` is exp(x'β), draws × design rows, and ``variances`` is draws × (v, α, b). ``laws``
+    are those of the shared and the saturated effect; ``table_space`` is None without the latter.
+
+    INTEGRAL gives the log integral. GRADIENT adds its derivatives against the logs of the three
+    variances, and overwrites ``rates`` with the weighted total's derivative against x'β. RATING
+    gives ``RATING_OUTPUTS``. QUANTILES turns the probabilities in ``out`` into quantiles of log θ.
+    """
+    memory = pointer(scratch, 0)
+    nodes = Nodes(
+        memory,
+        offset(memory, NODE_ROWS),
+        offset(memory, 2 * NODE_ROWS),
+        offset(memory, 3 * NODE_ROWS),
+        offset(memory, 4 * NODE_ROWS),
+    )
+    blocks = layout.block_with_claims.size
+    rows = layout.block_start[blocks]
+    rate = offset(memory, 5 * NODE_ROWS)
+    rate_score, log_rate = offset(rate, rows), offset(rate, 2 * rows)
+    row_slot, row_design, row_base = layout.row_slot, layout.row_design, layout.row_base
+    for draw in range(rates.shape[0]):
+        design_rate = pointer(rates, draw * rates.shape[1])
+        for row in range(rows):
+            store(rate, row, spread(0.0))
+        for i in range(row_slot.size):
+            rate[row_slot[i]] += row_base[i] * design_rate[row_design[i]]
+        shared = describe(laws[0], variances[draw, 0])
+        alpha = variances[draw, 1] if variances[draw, 1] > 1e-100 else 0.0
+        noise = alpha + variances[draw, 2] * (1 + alpha)
+        if table_space is not None:
+            own = describe(laws[1], variances[draw, 2])
+            table = saturated.clear_table(table_space, layout.counts.size, noise, refine)
+        for block in range(blocks):
+            start = layout.block_start[block]
+            periods = plain.Periods(
+                offset(rate, start),
+                pointer(layout.claims, start * WIDTH),
+                layout.block_start[block + 1] - start,
+                layout.block_with_claims[block],
+                alpha,
+            )
+            claims, total_rate = spread(0.0), spread(0.0)
+            for t in range(periods.size):
+                claims += load(periods.claims, t)
+                total_rate += load(periods.rate, t)
+            if table_space is None:
+                value, scale, first, last = plain.integrate(
+                    periods, claims, total_rate, shared, refine, nodes
+                )
+            else:
+                table_row = pointer(layout.count_index, start * WIDTH)
+                noisy = saturated.Periods(periods.rate, log_rate, table_row, periods.size, table)
+                saturated.take_logs(noisy)
+                while True:
+                    value, scale, first, last = saturated.integrate(
+                        noisy, claims, total_rate, shared, refine, nodes
+                    )
+                    if not saturated.fill_wanted(table, layout.counts, alpha, own, refine, nodes):
+                        break
+            result = pointer(out, (draw * out.shape[1] * blocks + block) * WIDTH)
+            if task == QUANTILES:
+                _quantiles(nodes, first, last, out.shape[1], result, blocks)
+                continue
+            store(result, 0, value)
+            if task == RATING:
+                store(result, blocks, _mean_theta(nodes, first, last, scale))
+                _rate(periods, shared.variance, noise, result, blocks)
+            elif task == GRADIENT:
+                scores = offset(rate_score, start)
+                if table_space is None:
+                    alpha_score = plain.scores(periods, nodes, first, last, scale, scores)
+                    saturated_score = spread(0.0)
+                else:
+                    alpha_score, saturated_score = saturated.scores(
+                        noisy, nodes, first, last, scale, scores
+                    )
+                store(result, blocks, variance_score(shared, nodes, first, last) * scale)
+                store(result, 2 * blocks, alpha_score)
+                store(result, 3 * blocks, saturated_score)
+                weight = load(pointer(layout.weight, 0), block)
+                for t in range(periods.size):
+                    store(scores, t, load(scores, t) * weight)
+        if task == GRADIENT:
+            totals = np.zeros(rates.shape[1])
+            for i in range(row_slot.size):
+                totals[row_design[i]] += row_base[i] * rate_score[row_slot[i]]
+            for i in range(totals.size):
+                design_rate[i] *= totals[i]
+
+
+@compiled
+def count_terms(counts: np.ndarray, alphas: np.ndarray, out: np.ndarray) -> None:
+    """Fill ``out``, 2 × alphas × counts, with Σ_{j<n} log(1 + αj) and its slope against log α.
+
+    The sum is the negative binomial's ratio of gamma functions, in a form that holds at α = 0.
+    """
+    for draw in range(alphas.size):
+        value, slope, j = 0.0, 0.0, 0
+        for i in range(counts.size):
+            while j < counts[i]:
+                step = alphas[draw] * j
+                value += math.log1p(step)
+                slope += step / (1 + step)
+                j += 1
+            out[0, draw, i] = value
+            out[1, draw, i] = slope

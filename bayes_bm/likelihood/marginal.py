@@ -1,0 +1,75 @@
+"""The log-likelihood of a whole book, with the random effects integrated out."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_bm.likelihood.book import Book, Draws, Laws, distinct
+from bayes_bm.likelihood.shard import Shard, similar_first
+from bayes_bm.likelihood.threads import in_threads
+
+_SHARD_ROWS = 2**15  # a shard's arrays stay in cache while it goes through many draws
+_DRAWS_A_TASK = 128
+_CHUNK_VALUES = 2**20
+
+
+def chunks(n_policies: int, n_draws: int) -> list[np.ndarray]:
+    """Split policies into runs whose draws × policies arrays take about 8 MB."""
+    size = max(64, _CHUNK_VALUES // n_draws // 64 * 64)
+    return [np.arange(i, min(i + size, n_policies)) for i in range(0, n_policies, size)]
+
+
+class Marginal:
+    """A book's likelihood. Each distinct history is computed once.
+
+    The shards, and the order in which their results are added, do not depend on the number of
+    cores, and so neither does any result.
+    """
+
+    def __init__(self, book: Book, laws: Laws, cores: int | None = None) -> None:
+        self.cores = cores
+        if laws.shared is None:
+            # Periods are independent, so each is a history, and far more of them are equal.
+            book = replace(book, n_policies=len(book.cell_start), policy=book.cell)
+        first, place = distinct(book.history_keys())
+        weight = np.bincount(place).astype(float)
+        order = np.argsort(np.argsort(similar_first(book))[first])
+        rows = np.cumsum(np.diff(book.policy_start)[first[order]])
+        parts = np.split(order, np.flatnonzero(np.diff(rows // _SHARD_ROWS)) + 1)
+        self._shards = list(
+            in_threads(lambda part: Shard(book.take(first[part]), laws, weight[part]), parts, cores)
+        )
+        self.n_histories = len(first)
+
+    def total(self, draws: Draws, advance: Callable[[float], object] | None = None) -> np.ndarray:
+        """Return the log-likelihood of each draw, telling ``advance`` of the draws done."""
+        batches = [slice(i, i + _DRAWS_A_TASK) for i in range(0, len(draws), _DRAWS_A_TASK)]
+        tasks = [(shard, batch) for batch in batches for shard in self._shards]
+        results = in_threads(lambda task: task[0].total(draws[task[1]]), tasks, self.cores)
+        total = np.zeros(len(draws))
+        for (_, batch), result in zip(tasks, results, strict=True):
+            total[batch] += result
+            if advance is not None:
+                advance(len(result) / len(self._shards))
+        return total
+
+    def gradient(
+        self, beta: np.ndarray, variances: np.ndarray, cores: int | None = None
+    ) -> tuple[float, np.ndarray]:
+        """Return the log-likelihood, and its gradient against β, log v, log α and log b."""
+        point = Draws(beta[None], variances[None])
+        if len(self._shards) == 1:
+            total = self._shards[0].gradient(point)
+        else:
+            parts = in_threads(lambda s: s.gradient(point), self._shards, cores or self.cores)
+            total = np.sum(list(parts), axis=0)
+        return total[0], total[1:]
+
+    def quadrature_error(self, draws: Draws) -> float:
+        """Return the most that any history's log-likelihood moves when the step is halved."""
+
+        def error(shard: Shard) -> float:
+            return np.abs(shard.log_integral(draws, 2.0) - shard.log_integral(draws)).max()
+
+        return float(np.max(list(in_threads(error, self._shards, self.cores))))

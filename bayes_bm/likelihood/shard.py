@@ -1,0 +1,189 @@
+"""A few thousand histories laid out for the kernel, and what can be asked about each."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.special import gammaln
+
+from bayes_bm.likelihood import kernel
+from bayes_bm.likelihood.book import Book, Draws, Laws
+from bayes_bm.likelihood.lanes import WIDTH
+from bayes_bm.likelihood.quadrature import GAMMA, LOGNORMAL, NO_EFFECT
+from bayes_bm.likelihood.saturated import table_space
+
+_LAW_CODES = {None: NO_EFFECT, "gamma": GAMMA, "lognormal": LOGNORMAL}
+_BATCH_VALUES = 2**17  # draws × histories or design rows at once: small enough to stay in cache
+_LARGEST_LOG_RATE = 60.0  # far beyond any real rate; keeps a sampler's wild steps finite
+_RATING_REFINE = 1.15  # E[θ] weighs the right tail more than the likelihood does
+_QUANTILE_REFINE = 4.0
+
+
+def similar_first(book: Book) -> np.ndarray:
+    """Order policies so that neighbours, which share vector instructions, need similar work."""
+    with_claims = np.bincount(book.policy[book.cell_start], book.cell_claims > 0, book.n_policies)
+    return np.lexsort((book.policy_claims, with_claims, book.policy_periods))
+
+
+def count_terms(counts: np.ndarray, draws: Draws) -> np.ndarray:
+    """Return Σ_{j<n} log(1 + αj) and its slope against log α, each draws × rising counts."""
+    out = np.empty((2, len(draws), len(counts)))
+    kernel.count_terms(counts.astype(float), draws.variances[:, 1].copy(), out)
+    return out
+
+
+class Shard:
+    """The policies of a book, ready for the kernel. Results are draws × policies.
+
+    ``weight`` says how many times each policy counts in the totals.
+    """
+
+    def __init__(self, book: Book, laws: Laws, weight: np.ndarray | None = None) -> None:
+        self.book = book = book.compact()
+        self.laws = laws
+        self.weight = np.ones(book.n_policies) if weight is None else weight
+        blocks = -(-book.n_policies // WIDTH)
+        self._lane = np.argsort(similar_first(book))
+        cell_lane = self._lane[book.policy[book.cell_start]]
+        # Within a history the periods with claims come first, so that the kernel can stop early.
+        order = np.lexsort((-book.cell_claims, cell_lane))
+        rank = np.empty(len(order), np.int64)
+        rank[order] = np.arange(len(order)) - np.searchsorted(cell_lane[order], cell_lane[order])
+        block = cell_lane // WIDTH
+        size, with_claims = np.zeros((2, blocks), np.int64)
+        np.maximum.at(size, block, rank + 1)
+        np.maximum.at(with_claims, block, np.where(book.cell_claims > 0, rank + 1, 0))
+        start = np.concatenate([[0], np.cumsum(size)])
+        slot = (start[block] + rank) * WIDTH + cell_lane % WIDTH
+        claims = np.zeros(start[-1] * WIDTH)
+        claims[slot] = book.cell_claims
+        counts = np.union1d(book.cell_claims, [0]).astype(float)
+        lane_weight = np.zeros(blocks * WIDTH)
+        lane_weight[self._lane] = self.weight
+        by_slot = np.argsort(slot[book.cell], kind="stable")
+        self._layout = kernel.Layout(
+            start,
+            with_claims,
+            claims,
+            np.searchsorted(counts, claims).astype(float),
+            counts,
+            slot[book.cell][by_slot].astype(np.uint32),
+            book.design[by_slot].astype(np.uint32),
+            book.base[by_slot],
+            lane_weight,
+        )
+        self._transposed = np.ascontiguousarray(book.matrix.T)
+
+    @cached_property
+    def _outside(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+        """What each policy's log-likelihood holds beside the integral.
+
+        That is Σ (n log λ − log n!) over rows, as a constant and a multiple of β, and each
+        period's ratio of gamma functions, as a histogram of counts.
+        """
+        book = self.book
+        some = book.rows(book.claims > 0)
+        terms = some.claims * np.log(some.base) - gammaln(some.claims + 1)
+        constant = np.bincount(some.policy, terms, minlength=book.n_policies)
+        shape = (book.n_policies, len(book.matrix))
+        claims = sparse.csr_array((some.claims.astype(float), (some.policy, some.design)), shape)
+        counts = self._layout.counts
+        cells = (book.policy[book.cell_start], np.searchsorted(counts, book.cell_claims))
+        histogram = sparse.csr_array((np.ones(len(cells[0])), cells), (shape[0], len(counts)))
+        return constant, claims @ book.matrix, histogram
+
+    @cached_property
+    def _outside_total(self) -> list[np.ndarray]:
+        return [self.weight @ part for part in self._outside]
+
+    def _batches(self, draws: Draws) -> list[slice]:
+        size = max(1, _BATCH_VALUES // max(len(self.book.matrix), self.book.n_policies))
+        return [slice(start, start + size) for start in range(0, len(draws), size)]
+
+    def _rates(self, beta: np.ndarray) -> np.ndarray:
+        rates = beta @ self._transposed
+        return np.exp(np.minimum(rates, _LARGEST_LOG_RATE, out=rates), out=rates)
+
+    def _run(self, task: int, draws: Draws, refine: float, out: np.ndarray) -> np.ndarray:
+        layout, laws = self._layout, self.laws
+        rates = self._rates(draws.beta)
+        kernel.integrate_shard(
+            task,
+            layout,
+            (_LAW_CODES[laws.shared], _LAW_CODES[laws.saturated]),
+            rates,
+            np.array(draws.variances, dtype=float, order="C"),
+            float(refine),
+            kernel.scratch_space(layout),
+            table_space(len(layout.counts), refine) if laws.saturated else None,
+            out,
+        )
+        return rates
+
+    def _by_policy(self, task: int, draws: Draws, refine: float, out: np.ndarray) -> np.ndarray:
+        """Run the kernel in batches over ``out``, which is outputs × draws × policies."""
+        for batch in self._batches(draws):
+            part = draws[batch]
+            lanes = np.full((len(part), len(out), len(self._layout.weight)), 0.5)
+            if task == kernel.QUANTILES:
+                lanes[:, :, self._lane] = out[:, batch].swapaxes(0, 1)
+            self._run(task, part, refine, lanes)
+            out[:, batch] = lanes.take(self._lane, axis=2).swapaxes(0, 1)
+        return out
+
+    def log_integral(self, draws: Draws, refine: float = 1.0) -> np.ndarray:
+        """Return the part of the log-likelihood that holds the random effects."""
+        out = np.empty((1, len(draws), self.book.n_policies))
+        return self._by_policy(kernel.INTEGRAL, draws, refine, out)[0]
+
+    def log_likelihood(self, draws: Draws, refine: float = 1.0) -> np.ndarray:
+        """Return each policy's log-likelihood."""
+        constant, claims, histogram = self._outside
+        ratios = (histogram @ count_terms(self._layout.counts, draws)[0].T).T
+        return self.log_integral(draws, refine) + constant + draws.beta @ claims.T + ratios
+
+    def total(self, draws: Draws) -> np.ndarray:
+        """Return the weighted total log-likelihood of each draw."""
+        constant, claims, histogram = self._outside_total
+        total = (
+            constant + draws.beta @ claims + count_terms(self._layout.counts, draws)[0] @ histogram
+        )
+        for batch in self._batches(draws):
+            part = draws[batch]
+            lanes = np.empty((len(part), 1, len(self._layout.weight)))
+            self._run(kernel.INTEGRAL, part, 1.0, lanes)
+            total[batch] += lanes[:, 0] @ self._layout.weight
+        return total
+
+    def gradient(self, point: Draws) -> np.ndarray:
+        """Return one draw's total, then its gradient against β, log v, log α and log b."""
+        constant, claims, histogram = self._outside_total
+        lanes = np.empty((1, 4, len(self._layout.weight)))
+        by_design_row = self._run(kernel.GRADIENT, point, 1.0, lanes)[0]
+        value, shared, alpha, saturated = lanes[0] @ self._layout.weight
+        ratios, ratios_slope = count_terms(self._layout.counts, point)[:, 0] @ histogram
+        out = np.empty(len(claims) + 4)
+        out[0] = value + constant + point.beta[0] @ claims + ratios
+        out[1:-3] = claims + self._transposed @ by_design_row
+        out[-3:] = shared, alpha + ratios_slope, saturated
+        return out
+
+    def coefficients(self, draws: Draws) -> np.ndarray:
+        """Return the log integral, E[θ | history], Bühlmann's factor and his coefficient."""
+        out = np.empty((kernel.RATING_OUTPUTS, len(draws), self.book.n_policies))
+        self._by_policy(kernel.RATING, draws, _RATING_REFINE, out)
+        if self.laws == Laws("gamma"):
+            # Poisson-gamma is exactly linear in the claims: Bühlmann's formula is its closed form.
+            poisson = draws.variances[:, 1] == 0
+            out[1, poisson] = out[3, poisson]
+        out[1][:, self.book.policy_periods == 0] = 1.0
+        return out
+
+    def theta_quantiles(self, draws: Draws, probabilities: np.ndarray) -> np.ndarray:
+        """Return quantiles of θ given the history and each draw.
+
+        ``probabilities`` broadcasts to levels × draws × policies, and rises along its first axis.
+        """
+        out = np.empty((len(probabilities), len(draws), self.book.n_policies))
+        out[:] = probabilities
+        return np.exp(self._by_policy(kernel.QUANTILES, draws, _QUANTILE_REFINE, out), out=out)

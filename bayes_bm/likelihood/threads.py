@@ -1,0 +1,79 @@
+"""Threads for the kernel, which releases the GIL."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+
+from joblib import cpu_count
+from threadpoolctl import ThreadpoolController
+
+from bayes_bm.errors import SpecError
+
+
+@cache
+def available_cores() -> int:
+    """Return the cores that this process may use; ``BAYES_BM_CORES`` overrides the count."""
+    chosen = os.environ.get("BAYES_BM_CORES")
+    if chosen is None:
+        return cpu_count()
+    if not chosen.isdecimal() or int(chosen) < 1:
+        raise SpecError(f"BAYES_BM_CORES must be a whole number from 1 up, not {chosen!r}.")
+    return int(chosen)
+
+
+class _BlasLimit:
+    """Holds BLAS to one thread while any of our work runs, however calls nest or overlap."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._limit = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limit.restore_original_limits()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+# BLAS's own threads would fight ours, and would make sums depend on the number of cores.
+single_threaded_blas = _BlasLimit()
+
+
+def in_threads[T, R](
+    work: Callable[[T], R], items: Iterable[T], cores: int | None = None
+) -> Iterator[R]:
+    """Yield ``work(item)`` in order, with only a few results in memory at a time."""
+    items = list(items)
+    cores = min(cores or available_cores(), len(items))
+    with single_threaded_blas():
+        if cores <= 1:
+            yield from map(work, items)
+            return
+        pool = ThreadPoolExecutor(cores)
+        pending: deque[Future[R]] = deque()
+        try:
+            for item in items:
+                pending.append(pool.submit(work, item))
+                if len(pending) > 2 * cores:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
