@@ -1,0 +1,116 @@
+"""A column of text or mixed cells, held as its distinct values so that each is examined once."""
+
+import datetime
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_SPACES = " \t\r\n\f\v\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
+_SPREADSHEET_ERROR = r"^#(N/A|NV|VALUE!|REF!|DIV/0!|NUM!|NAME\?|NULL!|SPILL!)$"
+# Outside a column of numbers these are ordinary words: NA is North America, or Namur.
+NO_VALUE = r"(?i)^(na|n/a|n\.a\.|nan|null|none|<na>|nat|\\N|\.)$"
+
+
+def matches(text: pa.Array, pattern: str) -> np.ndarray:
+    """Return which of the strings hold the regular expression."""
+    return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
+
+
+def cell_text(value: Any) -> str:
+    """Return a cell of any type as text: ``2010.0`` is ``"2010"``, and a missing cell ``""``."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    return str(value)
+
+
+def _stored_number(value: Any) -> float:
+    is_number = isinstance(value, Real | Decimal | np.bool_)
+    return float(value) if is_number and len(str(value)) < 300 else np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Row ``i`` holds ``text[codes[i]]``. The text is trimmed, and empty for a missing cell."""
+
+    codes: np.ndarray
+    text: pa.Array
+    stored: np.ndarray  # the value of a cell that was stored as a number, else NaN
+    rounded: np.ndarray  # stored as a float too long to have kept all of an id's digits
+
+    @classmethod
+    def of_text(cls, strings: pa.Array | pa.ChunkedArray) -> Self:
+        """Take a column of Arrow strings."""
+        encoded = pc.dictionary_encode(pc.fill_null(strings, ""))
+        if isinstance(encoded, pa.ChunkedArray):
+            encoded = encoded.combine_chunks()
+        text = pc.utf8_trim(encoded.dictionary.cast(pa.large_string()), _SPACES)
+        return cls(
+            encoded.indices.to_numpy(), text, np.full(len(text), np.nan), np.zeros(len(text), bool)
+        )
+
+    @classmethod
+    def of(cls, column: "pd.Series | Cells") -> "Cells":
+        """Take a column of any type."""
+        if isinstance(column, Cells):
+            return column
+        if isinstance(column.dtype, pd.StringDtype):
+            return cls.of_text(pa.array(column))
+        try:
+            codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        except (TypeError, pa.ArrowException):  # lists and the like, which no model can use
+            return cls.of(column.map(str).astype("str"))
+        values = list(distinct)
+        text = pa.array([cell_text(each).strip(_SPACES) for each in values], pa.large_string())
+        stored = np.array([_stored_number(each) for each in values], float)
+        exact = np.array([isinstance(each, Integral | Decimal) for each in values], bool)
+        return cls(codes, text, stored, ~exact & (np.abs(stored) >= 1e15))
+
+    @cached_property
+    def blank(self) -> np.ndarray:
+        """Which distinct values are empty, or a spreadsheet's error code."""
+        return matches(self.text, f"^$|{_SPREADSHEET_ERROR}")
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Return those rows, and forget the values that only other rows held."""
+        codes = self.codes[rows]
+        used = np.bincount(codes, minlength=len(self.text)) > 0
+        if used.all():
+            return replace(self, codes=codes)
+        renumbered = (np.cumsum(used, dtype=np.int32) - 1)[codes]
+        return type(self)(renumbered, self.text.filter(used), self.stored[used], self.rounded[used])
+
+    def categorical(self) -> pd.Categorical:
+        """Return the column as text, with its levels sorted."""
+        levels = pc.unique(self.text.filter(~self.blank)).sort()
+        place = pc.fill_null(pc.index_in(self.text, levels), -1).to_numpy()
+        return pd.Categorical.from_codes(place[self.codes], pd.Index(pd.array(levels, "str")))
+
+
+type Column = pd.Series | Cells
+
+
+def is_blank(column: Column) -> np.ndarray:
+    """Return which rows hold nothing."""
+    return column.blank[column.codes] if isinstance(column, Cells) else column.isna().to_numpy()
+
+
+def text_at(column: Column, row: int) -> str:
+    """Return one cell as text."""
+    if isinstance(column, Cells):
+        return column.text[column.codes[row]].as_py()
+    return cell_text(column.iloc[row])

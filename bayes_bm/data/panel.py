@@ -1,0 +1,233 @@
+"""Checked tables: a panel of claim histories, and the policies to be renewed."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from bayes_bm.data.cells import Cells, cell_text
+from bayes_bm.data.ids import ids_as_text
+from bayes_bm.data.table import find_column, list_rows
+from bayes_bm.errors import DataError
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The names of the columns that have a role."""
+
+    policy: str
+    period: str
+    claims: str
+    exposure: str | None = None
+    tariff: str | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _PolicyRows:
+    frame: pd.DataFrame
+    policies: pd.Index
+    policy_index: np.ndarray
+    exposure: np.ndarray
+    tariff: np.ndarray
+    notes: tuple[str, ...]
+    source: str
+    _numbers: np.ndarray  # each row's number in the source
+    _faults: Mapping[str, str] = field(default_factory=dict)  # why a column is not numbers
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return len(self.policy_index)
+
+    @property
+    def n_policies(self) -> int:
+        """The number of distinct policies."""
+        return len(self.policies)
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        """The names of all columns."""
+        return tuple(self.frame.columns)
+
+    def covariates(self, names: Sequence[str], *, factors: Sequence[str] = ()) -> pd.DataFrame:
+        """Return columns under the names asked for, each as floats or as a categorical of text.
+
+        Parameters
+        ----------
+        names
+            Letter case, accents and stray spaces do not matter.
+        factors
+            Those of the names that are known to be factors, and so may mix digits and words.
+
+        Raises
+        ------
+        DataError
+            If a column is unknown, has missing values, or holds numbers with stray text.
+        """
+        columns = {name: self._covariate(name, name in factors) for name in names}
+        return pd.DataFrame(columns, index=self.frame.index, copy=False)
+
+    def _covariate(self, asked: str, is_factor: bool) -> np.ndarray | pd.Categorical:
+        names = self.column_names
+        name = names[find_column(asked, names, self.source)]
+        column, where = self.frame[name], f"{self.source}: column {name!r}"
+        if name in self._faults and not is_factor:
+            raise DataError(self._faults[name])
+        if column.dtype.kind in "mMc":
+            raise DataError(
+                f"{where} holds {column.dtype} values, which a model cannot use. Turn them into a "
+                "number, such as an age in years."
+            )
+        values: Any
+        if column.dtype.kind in "biuf":
+            values = column.to_numpy(float, na_value=np.nan)
+            if (infinite := np.isinf(values)).any():
+                rows = list_rows(self._numbers, infinite)
+                raise DataError(f"{where} is infinite in {rows}. Correct those cells.")
+        elif isinstance(column.dtype, pd.CategoricalDtype):
+            values = _with_text_levels(column.array)
+        else:
+            values = Cells.of(column).categorical()
+        if (missing := pd.isna(values)).any():
+            raise DataError(
+                f"{where} has no value in {list_rows(self._numbers, missing)}. Fill those cells "
+                "in, or drop their rows by listing the column in the option drop_missing."
+            )
+        return values
+
+
+def _with_text_levels(values: pd.Categorical) -> pd.Categorical:
+    """Keep the order of the levels that occur, and merge those that differ only in spaces."""
+    used = np.bincount(values.codes + 1, minlength=len(values.categories) + 1)[1:] > 0
+    labels = [cell_text(each).strip() or None for each in values.categories]
+    place, levels = pd.factorize(np.where(used, np.array(labels, object), None))
+    codes = np.append(place, -1)[values.codes]
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype="str"), ordered=values.ordered)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Panel(_PolicyRows):
+    """Claim histories, as `read_panel` returns them. Rows are sorted by policy, then period.
+
+    Attributes
+    ----------
+    frame
+        Every column, in the sorted order.
+    columns
+        The names of the policy, period, claims, exposure and tariff columns.
+    policies, periods
+        The distinct ids, and the distinct periods from the earliest.
+    policy_index, period_index
+        Each row's position in ``policies`` and in ``periods``.
+    claims, exposure, tariff
+        One value a row. Exposure and tariff are one where there is no such column.
+    notes
+        What the reader guessed or dropped.
+    source
+        The file's name, for messages.
+
+    Examples
+    --------
+    >>> from bayes_bm.data.read import read_panel
+    >>> book = pd.DataFrame({"id": ["b", "a", "a"], "year": [2021, 2021, 2020], "n": [0, 2, 1]})
+    >>> panel = read_panel(book, policy="id", period="year", claims="n")
+    >>> panel
+    Panel from the data frame: 3 rows, 2 policies, 2 periods (2020 to 2021), 3 claims
+    >>> panel.subset(panel.period_index < panel.find_period("2021")).claims
+    array([1])
+    """
+
+    columns: Columns
+    periods: pd.Index
+    period_index: np.ndarray
+    claims: np.ndarray
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """SHA-256 of ids, periods, claims, exposure and tariff, whatever their order and format."""
+        ids = ids_as_text(self.policies)
+        by_text = pc.sort_indices(ids).to_numpy()
+        rank = np.empty(len(ids), np.int64)
+        rank[by_text] = np.arange(len(ids))
+        cell = rank[self.policy_index] * len(self.periods) + self.period_index
+        # Single precision, because a spreadsheet does not keep the last digits of a double.
+        parts = [cell, self.claims, self.exposure.astype("<f4"), self.tariff.astype("<f4")]
+        order = np.argsort(cell, kind="stable")
+        if (np.diff(cell[order]) == 0).any():
+            order = np.lexsort(parts[::-1])
+        digest = hashlib.sha256()
+        for labels in (ids.take(by_text).to_pylist(), map(cell_text, self.periods)):
+            digest.update("\0".join(labels).encode() + b"\1")
+        for part in parts:
+            digest.update(part[order].astype(part.dtype.newbyteorder("<"), copy=False).data)
+        return digest.hexdigest()
+
+    def subset(self, rows: np.ndarray) -> Self:
+        """Return the rows of a boolean mask, with only the policies and periods that they hold."""
+        mask = np.asarray(rows)
+        if mask.dtype != bool or mask.shape != (self.n_rows,):
+            raise DataError(f"subset needs True or False for each of the {self.n_rows:,} rows.")
+        if not mask.any():
+            raise DataError(f"The subset holds no row of {self.source}.")
+        policies, policy_index = _in_use(self.policies, self.policy_index[mask])
+        periods, period_index = _in_use(self.periods, self.period_index[mask])
+        return replace(
+            self,
+            frame=self.frame[mask].reset_index(drop=True),
+            policies=policies,
+            policy_index=policy_index,
+            periods=periods,
+            period_index=period_index,
+            claims=self.claims[mask],
+            exposure=self.exposure[mask],
+            tariff=self.tariff[mask],
+            _numbers=self._numbers[mask],
+        )
+
+    def find_period(self, label: object) -> int:
+        """Return a period's position in ``periods``. ``2010`` and ``"2010"`` are the same."""
+        labels, wanted = [cell_text(each) for each in self.periods], cell_text(label).strip()
+        for spell in (str, lambda text: "".join(text.casefold().split()).lstrip("0")):
+            if spell(wanted) in (spelt := [spell(each) for each in labels]):
+                return spelt.index(spell(wanted))
+        shown = labels if len(labels) <= 12 else [*labels[:3], "...", *labels[-3:]]
+        raise DataError(f"{self.source} has no period {wanted!r}. It has {', '.join(shown)}.")
+
+    def __repr__(self) -> str:
+        summary = (
+            f"Panel from {self.source}: {self.n_rows:,} rows, {self.n_policies:,} policies, "
+            f"{len(self.periods):,} periods ({self.periods[0]} to {self.periods[-1]}), "
+            f"{self.claims.sum():,} claims"
+        )
+        return "\n  ".join([summary, *self.notes])
+
+
+def _in_use(labels: pd.Index, index: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+    used = np.bincount(index, minlength=len(labels)) > 0
+    return labels[used], (np.cumsum(used, dtype=np.int64) - 1)[index]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Renewals(_PolicyRows):
+    """Next period's policies, in order of first appearance. A policy's rows add up."""
+
+    def __repr__(self) -> str:
+        summary = f"Renewals from {self.source}: {self.n_rows:,} rows, {self.n_policies:,} policies"
+        return "\n  ".join([summary, *self.notes])
+
+
+def match_policies(wanted: pd.Index, known: pd.Index) -> np.ndarray:
+    """Return each wanted id's position among the known ones, or -1. Ids compare as text.
+
+    Examples
+    --------
+    >>> match_policies(pd.Index(["7", "007", "12"]), pd.Index([12, 7]))
+    array([ 1, -1,  0])
+    """
+    found = pc.index_in(ids_as_text(pd.Index(wanted)), ids_as_text(pd.Index(known)))
+    return pc.fill_null(found, -1).to_numpy().astype(np.int64)

@@ -1,0 +1,246 @@
+"""Period labels, put in their true order."""
+
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_bm.data.cells import NO_VALUE, Cells, cell_text, matches
+from bayes_bm.data.options import Options
+from bayes_bm.data.table import Table, name_key, some
+from bayes_bm.errors import DataError
+
+_MISSING = ("has no period", "Fill in the period on every row, or remove those rows.")
+_MONTH_NAMES = (
+    "january januar janvier enero gennaio januari janeiro",
+    "february februar fevrier febrero febbraio februari fevereiro",
+    "march marz mrz mars marzo maart mrt marco",
+    "april avril abril aprile",
+    "may mai mayo maggio mei maio",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_CLOCK = re.compile(
+    r"[t ](\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d:?\d\d)?$"
+)
+_PART = r"(?:q|h|s|t|m|p|w|kw|qtr|quarter|month|week)"
+_PREFIX = r"(?:(?:fy|uy|ay|py|cy|uwy) ?)?"
+_YEAR = r"(\d{4}|\d\d)"
+
+type Reading = tuple[Any, Any]  # what to sort by, and the label to show
+
+
+def _year(digits: str) -> int:
+    """Read two digits as 1950 to 2049."""
+    return int(digits) + (0 if len(digits) > 2 else 2000 if int(digits) < 50 else 1900)
+
+
+def _month(word: str) -> int | None:
+    found = [
+        number
+        for number, names in enumerate(_MONTH_NAMES, 1)
+        if len(word) >= 3 and any(name.startswith(word) for name in names.split())
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def _number(label: str) -> Reading | None:
+    if found := re.fullmatch(r"(-?\d{1,18})(?:[.,]0{1,2}|\.0+)?", label):
+        return int(found[1]), int(found[1])
+    if re.fullmatch(r"[12][,.'’\s]\d{3}([.,]0+)?", label):  # a year with a thousands separator
+        year = int(label[0] + label[2:5])
+        return (year, year) if 1900 <= year <= 2100 else None
+    return None
+
+
+def _date(label: str, day_first: bool) -> Reading | None:
+    text, time = name_key(label), datetime.timedelta()
+    if clock := _CLOCK.search(text):
+        hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
+        time = datetime.timedelta(hours=hour, minutes=int(clock[2]), seconds=int(clock[3] or 0))
+        text = text[: clock.start()]
+    parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
+    if len(parts) != 3:
+        return None
+    if parts[0].isalpha():
+        month, day, year = parts
+    elif len(parts[0]) == 4:
+        year, month, day = parts
+    elif day_first or parts[1].isalpha():
+        day, month, year = parts
+    else:
+        month, day, year = parts
+    try:
+        date = datetime.datetime(_year(year), _month(month) or int(month), int(day)) + time
+    except (ValueError, OverflowError):
+        return None
+    return (date, cell_text(date)) if len(year) in (2, 4) else None
+
+
+def _part_of_year(label: str) -> Reading | None:
+    """Read 2019Q1, Q1 2019, 1Q19, 2019-03, 03/2019, 2019/20 and Mar-19."""
+    text = name_key(label)
+    for pattern, year, part in (
+        (rf"{_PREFIX}{_YEAR}[ ./-]*{_PART} ?(\d\d?)", 1, 2),
+        (rf"{_PART} ?(\d\d?)[ ./'-]+{_PREFIX}{_YEAR}", 2, 1),
+        (rf"(\d)\.? ?{_PART}[ ./'-]*{_YEAR}", 2, 1),
+        (r"(\d\d?)[ ./-](\d{4})", 2, 1),
+        (rf"{_PREFIX}(\d{{4}}) ?[ ./–-] ?(\d\d?)", 1, 2),
+    ):
+        if found := re.fullmatch(pattern, text):
+            return (_year(found[year]), int(found[part])), label
+    for pattern, year, part in (
+        (rf"([a-z]+)[ ./'-]*{_YEAR}", 2, 1),
+        (r"(\d{4})[ ./-]*([a-z]+)\.?", 1, 2),
+    ):
+        if (found := re.fullmatch(pattern, text)) and (month := _month(found[part])):
+            return (_year(found[year]), month), label
+    return None
+
+
+def _span_of_years(label: str) -> Reading | None:
+    """Read 2019/20, 2019-2020, 99/00 and 1960-64."""
+    found = re.fullmatch(rf"{_PREFIX}{_YEAR} ?[/–-] ?{_YEAR}", name_key(label))
+    if not found:
+        return None
+    start, length = _year(found[1]), (int(found[2]) - int(found[1])) % 100
+    is_span = length == 1 or len(found[1]) == len(found[2]) == 4
+    return ((start, length), label) if is_span else None
+
+
+def _numbered(labels: Sequence[str]) -> list[Reading] | None:
+    """Read labels that differ only in one number, such as Y1 to Y12 or FY99 to FY03."""
+    found = [re.fullmatch(r"(\D*)(\d{1,18})(\D*)", name_key(label)) for label in labels]
+    parts = [each.groups() for each in found if each]
+    if len(parts) < len(labels) or len({(a.strip(), b.strip()) for a, _, b in parts}) > 1:
+        return None
+    return list(zip(_unwrapped([number for _, number, _ in parts]), labels, strict=True))
+
+
+def _unwrapped(digits: Sequence[str]) -> list[int]:
+    """Return numbers as they are, unless they are two-digit years that cross 2000."""
+    values = [int(each) for each in digits]
+    crosses = (
+        0 <= min(values) <= 5
+        and 95 <= max(values) <= 99
+        and not any(40 <= each < 60 for each in values)
+    )
+    return [_year(f"{each:02}") for each in values] if crosses else values
+
+
+def _all(read: Callable[[str], Reading | None], labels: Sequence[str]) -> list[Reading] | None:
+    readings = []
+    for label in labels:
+        if (reading := read(label)) is None:
+            return None
+        readings.append(reading)
+    return readings
+
+
+def _ranks(readings: Sequence[Reading]) -> list[int]:
+    rank = {key: place for place, key in enumerate(sorted({key for key, _ in readings}))}
+    return [rank[key] for key, _ in readings]
+
+
+def _dates(
+    table: Table, place: int, cells: Cells, labels: list[str], day_first: bool | None
+) -> list[Reading] | None:
+    by_day = None if day_first is False else _all(lambda each: _date(each, True), labels)
+    by_month = None if day_first else _all(lambda each: _date(each, False), labels)
+    if by_day == by_month or day_first is not None:
+        return by_day or by_month
+    if by_day and by_month:
+        if _ranks(by_day) == _ranks(by_month):  # the order is certain, though the dates are not
+            return [(key, label) for (key, _), label in zip(by_day, labels, strict=True)]
+        differs = np.array([a != b for a, b in zip(by_day, by_month, strict=True)])
+        table.refuse(
+            place,
+            differs[cells.codes],
+            "has dates that could have the day or the month first",
+            "Set the option day_first to true or false, or write dates as 2024-02-01.",
+        )
+    table.notes.append(
+        f"Read the dates in column {table.names[place]!r} with the "
+        f"{'day' if by_day else 'month'} first (option: day_first)."
+    )
+    return by_day or by_month
+
+
+def _in_given_order(
+    table: Table, place: int, cells: Cells, labels: list[str], order: Sequence[Any]
+) -> list[Reading]:
+    rank = {cell_text(label).strip(): position for position, label in enumerate(order)}
+    unlisted = np.array([label not in rank for label in labels])
+    remedy = "List every period in the option period_order, earliest first."
+    table.refuse(place, unlisted[cells.codes], "has a period that is not listed", remedy)
+    return [(rank[label], (_number(label) or (label, label))[1]) for label in labels]
+
+
+def _read_labels(table: Table, place: int, cells: Cells, options: Options) -> list[Reading]:
+    labels, column = cells.text.to_pylist(), table.columns[place]
+    order = options.period_order
+    if not order and isinstance(column, pd.Series) and getattr(column.dtype, "ordered", False):
+        order = list(column.cat.categories)
+    if order:
+        return _in_given_order(table, place, cells, labels, order)
+    if readings := _all(_number, labels):
+        numbers = [label for _, label in readings]
+        keys = _unwrapped([str(each) for each in numbers])
+        if keys != numbers:
+            table.notes.append(
+                f"Read column {table.names[place]!r} as two-digit years that cross 2000 "
+                "(option: period_order)."
+            )
+        return list(zip(keys, numbers, strict=True))
+    if not np.isnan(cells.stored).any():
+        return [(each, each) for each in cells.stored.tolist()]
+    if all(re.fullmatch(r"\d{4}([.,](0|25|50?|75|00))?", label) for label in labels):
+        return [(float(label.replace(",", ".")),) * 2 for label in labels]
+    readings = (
+        _all(_span_of_years, labels)
+        or _dates(table, place, cells, labels, options.day_first)
+        or _all(_part_of_year, labels)
+        or _numbered(labels)
+    )
+    if readings or len(set(labels)) == 1:
+        return readings or [(0, label) for label in labels]
+    remedy = (
+        "Write all periods in one way, as years, dates or labels such as 2019Q1 or 2019/20, or "
+        "list them in the option period_order, earliest first."
+    )
+    readers = (_number, _span_of_years, _part_of_year, lambda each: _date(each, True))
+    odd = [np.array([read(label) is None for label in labels])[cells.codes] for read in readers]
+    fewest = min(odd, key=np.count_nonzero)
+    raise DataError(table.describe(place, fewest, "has periods whose order is unknown", remedy))
+
+
+def read_periods(table: Table, place: int, options: Options) -> tuple[np.ndarray, pd.Index]:
+    """Return each row's position among the distinct periods, and those, earliest first."""
+    column, name = table.columns[place], table.names[place]
+    if isinstance(column, pd.Series) and column.dtype == np.int64 and not options.period_order:
+        codes, distinct = pd.factorize(column.to_numpy(), sort=True)
+        if not 95 <= distinct[-1] <= 99:
+            return codes.astype(np.int64, copy=False), pd.Index(distinct, name=name)
+    cells = Cells.of(column)
+    missing = cells.blank | matches(cells.text, NO_VALUE)
+    table.refuse(place, missing[cells.codes], *_MISSING, values=False)
+    readings = _read_labels(table, place, cells, options)
+    ranks = _ranks(readings)
+    spellings: list[set[Any]] = [set() for _ in range(max(ranks) + 1)]
+    for rank, (_, label) in zip(ranks, readings, strict=True):
+        spellings[rank].add(label)
+    if merged := next((each for each in spellings if len(each) > 1), None):
+        table.notes.append(
+            f"Read {some(sorted(merged, key=str))} in column {name!r} as one period "
+            "(option: period_order)."
+        )
+    periods = pd.Index([min(each, key=str) for each in spellings], name=name)
+    return np.array(ranks, np.int64)[cells.codes], periods
