@@ -1,1 +1,86 @@
-"""Bayesian experience rating of insurance claim counts."""
+"""Bayesian experience rating of insurance claim counts.
+
+The public interface is what ``__all__`` lists here. Each name is imported when it is first used,
+so that ``bayes-bm --help`` need not wait for the scientific libraries.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bayes_bm.errors import (
+    BayesBMError,
+    BayesBMWarning,
+    DataError,
+    FitError,
+    FitFileError,
+    OutputError,
+    SpecError,
+)
+
+if TYPE_CHECKING:
+    from bayes_bm.checks.score import score_tests
+    from bayes_bm.data import datasets
+    from bayes_bm.data.output import write_table
+    from bayes_bm.data.panel import Panel
+    from bayes_bm.data.read import read_panel
+    from bayes_bm.data.simulate import simulate
+    from bayes_bm.fit import Fit, load
+    from bayes_bm.inference.priors import Prior, Priors
+    from bayes_bm.model import Model
+    from bayes_bm.rating.limits import apply_limits
+    from bayes_bm.rating.scale import Scale
+
+__version__ = "0.1.0"
+
+_FUNCTIONS_AND_CLASSES = {
+    "Fit": "fit",
+    "Model": "model",
+    "Panel": "data.panel",
+    "Prior": "inference.priors",
+    "Priors": "inference.priors",
+    "Scale": "rating.scale",
+    "apply_limits": "rating.limits",
+    "load": "fit",
+    "read_panel": "data.read",
+    "score_tests": "checks.score",
+    "simulate": "data.simulate",
+    "write_table": "data.output",
+}
+_MODULES = {
+    "datasets": "data.datasets",
+}
+
+__all__ = [
+    "BayesBMError",
+    "BayesBMWarning",
+    "DataError",
+    "Fit",
+    "FitError",
+    "FitFileError",
+    "Model",
+    "OutputError",
+    "Panel",
+    "Prior",
+    "Priors",
+    "Scale",
+    "SpecError",
+    "apply_limits",
+    "datasets",
+    "load",
+    "read_panel",
+    "score_tests",
+    "simulate",
+    "write_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _FUNCTIONS_AND_CLASSES:
+        return getattr(import_module(f"{__name__}.{_FUNCTIONS_AND_CLASSES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -11,11 +11,11 @@ from bayes_bm.likelihood.threads import in_threads
 
 _SHARD_ROWS = 2**15  # a shard's arrays stay in cache while it goes through many draws
 _DRAWS_A_TASK = 128
-_CHUNK_VALUES = 2**20
+_CHUNK_VALUES = 2**21
 
 
 def chunks(n_policies: int, n_draws: int) -> list[np.ndarray]:
-    """Split policies into runs whose draws × policies arrays take about 8 MB."""
+    """Split policies into runs whose draws × policies arrays take about 16 MB."""
     size = max(64, _CHUNK_VALUES // n_draws // 64 * 64)
     return [np.arange(i, min(i + size, n_policies)) for i in range(0, n_policies, size)]
 

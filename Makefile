@@ -1,0 +1,41 @@
+# Every target sets up what it needs, in .venv. To choose the interpreter: make test PYTHON=...
+BIN := .venv/bin
+
+.PHONY: demo test lint notebooks benchmark pins
+
+demo: .venv/.core
+	$(BIN)/bayes-bm demo
+
+test: .venv/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: .venv/.notebooks
+	$(BIN)/jupyter lab notebooks
+
+benchmark: .venv/.benchmarks
+	$(BIN)/python benchmarks/run.py
+
+# Moves constraints.txt to the newest versions that pyproject.toml allows.
+pins: $(BIN)/uv
+	$(BIN)/uv pip compile -q pyproject.toml --all-extras --universal --python-version 3.12 \
+		--upgrade --no-header --no-annotate -o constraints.txt
+
+$(BIN)/uv:
+	python="$$(PYTHON='$(PYTHON)' sh scripts/find-python.sh)" && "$$python" -m venv .venv
+	$(BIN)/python -m pip install -q uv
+
+# Compiled bytecode saves ten seconds on the first import.
+INSTALL := $(BIN)/uv pip install -q --python $(BIN)/python --compile-bytecode -c constraints.txt
+
+.venv/.core: pyproject.toml constraints.txt | $(BIN)/uv
+	$(INSTALL) -e .
+	@touch $@
+
+.venv/.dev .venv/.notebooks .venv/.benchmarks: .venv/.%: pyproject.toml constraints.txt | $(BIN)/uv
+	$(INSTALL) -e ".[$*]"
+	@touch $@

@@ -1,0 +1,63 @@
+"""The commands ``fit`` and ``rate``."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bayes_bm.cli import options as o
+
+
+@o.with_groups
+def fit(
+    file: o.ClaimsFile,
+    *,
+    columns: o.ColumnNames,
+    model: Annotated[str, typer.Option(help="A model's name, or a spec: NAME.toml.")] = "nb_shared",
+    formula: o.FormulaText = None,
+    mixing: o.MixingName = None,
+    out: Annotated[Path, typer.Option(help="Where to save the fit.")] = Path("fit.nc"),
+    sampling: o.Sampling,
+    reading: o.Reading,
+) -> None:
+    """Fit a model to a claims file and save the posterior."""
+    from bayes_bm.data.output import check_output
+
+    check_output(out, [file, Path(model)])
+    chosen = o.choose_model(model, formula, mixing)
+    result = chosen.fit(o.load_panel(file, columns, reading), **asdict(sampling))
+    result.save(out)
+    typer.echo(result)
+    o.say(f"Saved {out}.")
+
+
+@o.with_groups
+def rate(
+    fit_file: o.FitFile,
+    file: o.ClaimsFile,
+    *,
+    renewals: o.RenewalsFile = None,
+    severity: o.Severity = None,
+    interval: o.Interval = 0.9,
+    out: Annotated[Path, typer.Option(help="The premiums: .csv, .parquet or .xlsx.")] = Path(
+        "premiums.csv"
+    ),
+    columns: o.RenamedColumns,
+    reading: o.Reading,
+) -> None:
+    """Price next period for the policies in a claims file, from a saved fit."""
+    from bayes_bm.data.output import check_table_output, write_table
+    from bayes_bm.fit import load
+
+    check_table_output(out, [each for each in (fit_file, file, renewals) if each])
+    fitted = load(fit_file)
+    panel = o.load_history(fitted, file, columns, reading)
+    rates = fitted.rate(panel, renewals, o.number_or_column(severity), interval=interval)
+    write_table(rates, out)
+    typer.echo(
+        f"Rated {len(rates):,} policies ({rates['is_new'].sum():,} new): "
+        f"{rates['frequency'].sum():,.1f} claims expected, coefficients from "
+        f"{rates['bm'].min():.2f} to {rates['bm'].max():.2f}, {interval:.0%} intervals."
+    )
+    o.say(f"Wrote {out}.")

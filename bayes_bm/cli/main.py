@@ -1,0 +1,75 @@
+"""The entry point: the list of commands, and failure without a traceback."""
+
+import io
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from bayes_bm import __version__
+from bayes_bm.cli import fitting, tariffs
+from bayes_bm.cli.options import say
+from bayes_bm.errors import BayesBMError, BayesBMWarning
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+app.command()(fitting.fit)
+app.command()(fitting.rate)
+app.command()(tariffs.table)
+app.command()(tariffs.explain)
+app.command()(tariffs.scale)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"bayes-bm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _start(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Experience rating of claim counts: does history predict claims, and what should each pay?"""
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a legacy console lacks θ and α
+    said: set[str] = set()
+
+    def show_once(message: Warning | str, *details: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            say(f"Warning: {message}")
+
+    with warnings.catch_warnings(action="always", category=BayesBMWarning):
+        warnings.showwarning = show_once  # type: ignore[assignment]
+        try:
+            app(arguments, prog_name="bayes-bm")
+        except SystemExit as stop:
+            if stop.code == 130:
+                say("Interrupted.")
+            return int(stop.code or 0)
+        except Exception as error:
+            if os.environ.get("BAYES_BM_DEBUG"):
+                raise
+            say(f"Error: {_explain(error)}")
+    return 1
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, BayesBMError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The machine ran out of memory. Use fewer draws or terms, or a larger machine."
+    return (
+        f"{type(error).__name__}: {error}\nThis is a fault in bayes-bm. Run again with "
+        "BAYES_BM_DEBUG=1 for the details."
+    )

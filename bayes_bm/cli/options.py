@@ -1,0 +1,169 @@
+"""Options that several commands share. Nothing here imports a scientific library at load."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, is_dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from bayes_bm.data.panel import Panel
+    from bayes_bm.fit import Fit
+    from bayes_bm.model import Model
+
+
+def _in_panel(title: str) -> Callable[..., Any]:
+    def option(text: str, metavar: str | None = None) -> Any:
+        return typer.Option(help=text, metavar=metavar, rich_help_panel=title, show_default=False)
+
+    return option
+
+
+_column = functools.partial(_in_panel("Columns"), metavar="COLUMN")
+_reading = _in_panel("Reading the file (guessed unless given)")
+_sampling = functools.partial(typer.Option, rich_help_panel="Sampling")
+
+ClaimsFile = Annotated[
+    Path, typer.Argument(help="Claims by policy and period: CSV, TSV, xlsx or Parquet.")
+]
+FitFile = Annotated[Path, typer.Argument(help="A saved fit.", metavar="FIT")]
+FormulaText = Annotated[
+    str | None, typer.Option(help="The rating factors, such as 'region + bs(age, df=4)'.")
+]
+MixingName = Annotated[
+    str | None, typer.Option(help="The shared effect's distribution: lognormal (default) or gamma.")
+]
+Seed = Annotated[int | None, typer.Option(help="One seed gives one result.")]
+Interval = Annotated[float, typer.Option(help="The probability of each interval.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
+RenewalsFile = Annotated[
+    Path | None, typer.Option(help="Next period's policies, covariates and exposure.")
+]
+Severity = Annotated[
+    str | None, typer.Option(help="The expected cost of a claim: a number or a column.")
+]
+Floor = Annotated[float | None, typer.Option(help="The lowest coefficient to charge.")]
+Cap = Annotated[float | None, typer.Option(help="The highest coefficient to charge.")]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Overrides for what the reader guesses."""
+
+    sheet: Annotated[str | None, _reading("The workbook's sheet.")] = None
+    encoding: Annotated[str | None, _reading("Such as utf-8 or cp1250.")] = None
+    delimiter: Annotated[str | None, _reading("Between fields, such as ';'.")] = None
+    decimal: Annotated[str | None, _reading("The decimal mark: '.' or ','.")] = None
+    thousands: Annotated[str | None, _reading("The thousands separator.")] = None
+    header_row: Annotated[int | None, _reading("The header's row, counted from 1.")] = None
+    drop_missing: Annotated[
+        list[str] | None, _reading("Drop rows where this covariate is missing.", "COLUMN")
+    ] = None
+
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+
+@dataclass(frozen=True)
+class ColumnNames:
+    """The columns of a claims file."""
+
+    policy: Annotated[str, _column("The policy's id.")]
+    period: Annotated[str, _column("The year, date or period label.")]
+    claims: Annotated[str, _column("The number of claims.")]
+    exposure: Annotated[str | None, _column("Time at risk, in years.")] = None
+    tariff: Annotated[str | None, _column("An existing tariff's annual frequency.")] = None
+
+
+@dataclass(frozen=True)
+class RenamedColumns:
+    """The columns of a claims file, where they differ from those that a fit remembers."""
+
+    policy: Annotated[str | None, _column("The policy's id, if not as at fitting.")] = None
+    period: Annotated[str | None, _column("The period, if not as at fitting.")] = None
+    claims: Annotated[str | None, _column("The claims, if not as at fitting.")] = None
+    exposure: Annotated[str | None, _column("The exposure, if not as at fitting.")] = None
+    tariff: Annotated[str | None, _column("The tariff, if not as at fitting.")] = None
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The arguments of `Model.fit`."""
+
+    draws: Annotated[int, _sampling(help="Draws kept from each chain.")] = 1000
+    chains: Annotated[int, _sampling(help="The number of chains.")] = 4
+    seed: Annotated[int | None, _sampling(help="One seed gives one result.")] = None
+    cores: Annotated[int | None, _sampling(help="Threads to use; by default all.")] = None
+    method: Annotated[str, _sampling(help="auto (Laplace proposals if sound) or nuts.")] = "auto"
+    tune: Annotated[int, _sampling(help="NUTS's tuning steps.")] = 300
+    target_accept: Annotated[float, _sampling(help="NUTS's target acceptance rate.")] = 0.85
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command take a dataclass of options: typer sees its fields, the command the whole."""
+    signature = inspect.signature(command)
+    groups: dict[str, Any] = {
+        name: each.annotation
+        for name, each in signature.parameters.items()
+        if is_dataclass(each.annotation)
+    }
+    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
+    flat = [
+        part.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, each in signature.parameters.items()
+        for part in (fields[name].values() if name in groups else [each])
+    ]
+
+    @functools.wraps(command)
+    def expanded(**options: Any) -> None:
+        for name, group in groups.items():
+            options[name] = group(**{field: options.pop(field) for field in fields[name]})
+        command(**options)
+
+    expanded.__signature__ = signature.replace(parameters=flat)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {each.name: each.annotation for each in flat}
+    return expanded
+
+
+def say(message: str) -> None:
+    """Tell the user something that is not the result, and so keep ``--json`` output clean."""
+    typer.echo(message, err=True)
+
+
+def load_panel(file: Path, columns: ColumnNames, reading: Reading) -> "Panel":
+    """Read a claims file, and print what was guessed."""
+    from bayes_bm.data.read import read_panel
+
+    panel = read_panel(file, **asdict(columns), **reading.given())
+    say(f"Read {panel.source}: {panel.n_rows:,} rows, {panel.n_policies:,} policies.")
+    for note in panel.notes:
+        say(f"  {note}")
+    return panel
+
+
+def load_history(fit: "Fit", file: Path, renamed: RenamedColumns, reading: Reading) -> "Panel":
+    """Read a claims file by the column names that the fit remembers."""
+    changes = {role: name for role, name in asdict(renamed).items() if name is not None}
+    return load_panel(file, ColumnNames(**(asdict(fit._record.columns) | changes)), reading)
+
+
+def choose_model(name: str, formula: str | None, mixing: str | None = None) -> "Model":
+    """Return the model of that name or in that spec file. The options given override a spec."""
+    from dataclasses import replace
+
+    from bayes_bm.model import Model
+
+    model = Model.from_toml(name) if name.lower().endswith(".toml") else Model(name)
+    changes: dict[str, Any] = {"formula": formula, "mixing": mixing}
+    return replace(model, **{key: value for key, value in changes.items() if value is not None})
+
+
+def number_or_column(text: str | None) -> float | str | None:
+    """Read ``--severity``."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,257 @@
+"""A fitted model: its posterior, and the rates that follow from it."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_bm.data.panel import Panel
+from bayes_bm.inference.diagnostics import Diagnostics, convergence, flatten
+from bayes_bm.inference.record import Record
+from bayes_bm.inference.sampling import require_probability
+from bayes_bm.inference.spec import splits_noise
+from bayes_bm.inference.storage import load_record, save_record
+from bayes_bm.rating import coefficient_table, explanation, predictive, premiums
+
+if TYPE_CHECKING:
+    from bayes_bm.model import Model
+
+_SPLIT_NOTE = (
+    "The data determine overdispersion, (1 + alpha)(1 + saturated_var) - 1, but hardly its split "
+    "into alpha and saturated_var: do not read much into either."
+)
+_MIRROR_NOTE = " With a gamma effect the two can be swapped, so alpha is taken as the larger."
+
+
+class Fit:
+    """A posterior, as `Model.fit` and `load` return it. It holds no policyholder's data."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    @property
+    def model(self) -> "Model":
+        """The model that was fitted."""
+        return cast("Model", self._record.spec)
+
+    @property
+    def idata(self) -> xr.DataTree:
+        """The groups ``posterior`` and ``sample_stats``, for ArviZ."""
+        return self._record.idata
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, ESS, divergences, quadrature error, the method that ran, and any problems."""
+        return self._record.diagnostics
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this fit."""
+        return self._record.settings["seed"]
+
+    def summary(self, *, interval: float = 0.9) -> pd.DataFrame:
+        """Return each parameter's mean, sd, equal-tailed interval, ESS and R-hat.
+
+        The interval's columns are named by their levels, such as ``5%`` and ``95%``. What a
+        reader must know beside the figures is in ``attrs["notes"]``, and prints with the fit.
+        """
+        require_probability("interval", interval)
+        names, values = flatten(self.idata["posterior"])
+        table = pd.DataFrame({"mean": values.mean((1, 2)), "sd": values.std((1, 2), ddof=1)})
+        for level in ((1 - interval) / 2, (1 + interval) / 2):
+            table[f"{100 * level:g}%"] = np.quantile(values, level, axis=(1, 2))
+        table = table.join(convergence(values)).set_index(pd.Index(names, name="parameter"))
+        table.attrs["notes"] = list(self.diagnostics.problems)
+        if splits_noise(self.model):
+            mirrored = self.model.saturated_mixing == "gamma"
+            table.attrs["notes"].append(_SPLIT_NOTE + _MIRROR_NOTE * mirrored)
+        return table
+
+    def rate(
+        self,
+        panel: Panel,
+        renewals: Any = None,
+        severity: float | str | None = None,
+        *,
+        interval: float = 0.9,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
+        """Rate next period for any histories, without a refit.
+
+        Per draw, the coefficient is E[θ_i | history]. With w = λ / (1 + c(1 + v)λ) for each
+        period, Bühlmann's factor is Z = vΣw / (1 + vΣw) and his coefficient is
+        1 − Z + Z Σ(wN/λ) / Σw.
+
+        Parameters
+        ----------
+        panel
+            The claim histories.
+        renewals
+            A table or file with next period's policies, covariates and exposure. Without it,
+            every policy in the panel is rated at its latest covariates and exposure 1.
+        severity
+            The expected cost of a claim: a number, or a column of the renewals (without them,
+            of the panel).
+        interval
+            The probability of the equal-tailed intervals.
+        draws
+            How many evenly spaced draws to use. By default all, or 500 if the model was fitted
+            to more than 20,000 policies.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By policy: ``prior_frequency`` (expected claims before experience), ``bm`` (the
+            coefficient), ``theta_lower`` and ``theta_upper`` (the policy's own risk),
+            ``buhlmann_z``, ``buhlmann_bm``, ``buhlmann_frequency``, ``frequency`` (the mean of
+            λ × coefficient), ``p_no_claim``, ``premium`` (with a severity), ``past_periods``,
+            ``past_claims``, ``is_new`` and ``interval``. ``bm``, ``buhlmann_z`` and ``frequency``
+            have ``_lower`` and ``_upper`` columns, which say how well they are estimated.
+
+        Examples
+        --------
+        >>> import bayes_bm as bm
+        >>> book = bm.simulate(2000, frequency=0.3, shared_var=0.5, seed=1)
+        >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+        >>> rates = bm.Model("poisson_shared").fit(panel, seed=1).rate(panel, severity=2000)
+        >>> bool((rates.query("past_claims == 0")["bm"] < 1).all())
+        True
+        """
+        self._record.warn_if_unreliable()
+        return premiums.rate(self._record, panel, renewals, severity, interval, draws)
+
+    def predict(
+        self,
+        panel: Panel,
+        renewals: Any = None,
+        *,
+        max_claims: int = 4,
+        interval: float = 0.9,
+        draws: int | None = None,
+        seed: int | None = None,
+    ) -> predictive.Prediction:
+        """Return the distribution of next period's claims, by policy and for the whole book.
+
+        ``max_claims`` is the largest count that gets a probability of its own. ``seed`` is the
+        fit's unless given. The other arguments are those of `rate`.
+        """
+        self._record.warn_if_unreliable()
+        return predictive.predict(self._record, panel, renewals, max_claims, interval, draws, seed)
+
+    def theta(
+        self, panel: Panel, *, policies: Sequence[Any] | None = None, seed: int | None = None
+    ) -> xr.DataArray:
+        """Draw θ_i given each history, by ``chain``, ``draw`` and ``policy``.
+
+        Each value goes with the same draw of ``idata.posterior``. ``policies`` picks ids, by
+        default all. ``seed`` is the fit's unless given.
+        """
+        self._record.warn_if_unreliable()
+        return predictive.theta(self._record, panel, policies, seed)
+
+    def coefficient_table(
+        self,
+        *,
+        frequency: float | Sequence[float] | None = None,
+        profile: Any = None,
+        years: int | None = None,
+        max_claims: int = 4,
+        interval: float = 0.9,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
+        """Return the bonus-malus table: E[θ | history] by years observed and claims.
+
+        For Poisson-gamma it is (1/v + claims) / (1/v + Σλ). How the claims fall over the years
+        matters under a negative binomial model if λ changes from year to year, and under
+        ``nb_shared_saturated`` always. The table spreads them as evenly as possible, with any
+        left over in the latest years.
+
+        Parameters
+        ----------
+        frequency
+            The a priori frequency λ: one number, or one for each year, oldest first.
+        profile
+            In place of that, the rating factors (and any tariff): a mapping from each column to a
+            value or to one value a year, or a frame of one row or one row a year. A model without
+            rating factors needs neither.
+        years, max_claims
+            The size of the table. By default 5 years, or as many as the risk is described for.
+        interval, draws
+            As in `rate`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``years`` and ``claims``: ``bm`` with ``bm_lower`` and ``bm_upper``; ``bm_min`` and
+            ``bm_max``, its range over how the claims fall; ``claims_by_year``, the history that
+            was priced; ``prior_claims``, Σλ; and ``interval``. ``attrs["notes"]`` states the
+            convention.
+
+        Examples
+        --------
+        >>> import bayes_bm as bm
+        >>> book = bm.simulate(2000, frequency=0.3, shared_var=0.5, seed=1)
+        >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+        >>> fit = bm.Model("poisson_shared").fit(panel, seed=1)
+        >>> fit.coefficient_table(frequency=0.1, years=3)["bm"].unstack().shape
+        (3, 5)
+        """
+        self._record.warn_if_unreliable()
+        return coefficient_table.coefficient_table(
+            self._record, frequency, profile, years, max_claims, interval, draws
+        )
+
+    def explain(
+        self,
+        panel: Panel,
+        policy: Any,
+        renewals: Any = None,
+        *,
+        max_claims: int = 2,
+        interval: float = 0.9,
+        draws: int | None = None,
+    ) -> explanation.Explanation:
+        """Show how each period moved one policy's coefficient, and what next period could do.
+
+        Next period is priced for 0 to ``max_claims`` claims. The other arguments are those of
+        `rate`, and so are the figures.
+
+        Examples
+        --------
+        >>> import bayes_bm as bm
+        >>> book = bm.simulate(2000, frequency=0.3, shared_var=0.5, seed=1)
+        >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+        >>> story = bm.Model("poisson_shared").fit(panel, seed=1).explain(panel, panel.policies[0])
+        >>> (story.next_period["change"] > 0).tolist()
+        [False, True, True]
+        """
+        self._record.warn_if_unreliable()
+        return explanation.explain(
+            self._record, panel, policy, renewals, max_claims, interval, draws
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, which `load` and ArviZ open. A failed write changes nothing."""
+        save_record(self._record, path)
+
+    def __repr__(self) -> str:
+        data, table = self._record.data, self.summary()
+        formats = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format}
+        lines = [
+            f"{self.model.name} fitted to {data['n_policies']:,} policies "
+            f"({data['n_rows']:,} rows), seed {self.seed}",
+            table.to_string(float_format="{:.3f}".format, formatters=formats, index_names=False),
+            *table.attrs["notes"][len(self.diagnostics.problems) :],
+            str(self.diagnostics),
+        ]
+        return "\n".join(lines)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` wrote, in this release or an earlier one. It runs no code."""
+    from bayes_bm.model import Model  # which imports this module
+
+    return Fit(load_record(path, Model))

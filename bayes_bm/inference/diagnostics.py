@@ -1,0 +1,100 @@
+"""Whether a fit can be trusted, in figures and in plain words."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from bayes_bm.inference.mle import QUADRATURE_TOLERANCE
+from bayes_bm.inference.spec import VARIANCES
+
+LARGEST_R_HAT = 1.01
+SMALLEST_ESS = 400
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The worst of each diagnostic over all parameters.
+
+    Attributes
+    ----------
+    method
+        ``"laplace"`` (Laplace proposals with a Metropolis correction) or ``"nuts"``.
+    quadrature_error
+        The most that a policy's log-likelihood moves when the integration step is halved.
+    pareto_k
+        Of the Laplace proposals' importance weights; None for NUTS.
+    """
+
+    method: str
+    max_r_hat: float
+    min_ess_bulk: float
+    min_ess_tail: float
+    divergences: int
+    quadrature_error: float
+    pareto_k: float | None
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """What is wrong and what to do about it; empty when all is well."""
+        found = []
+        if not self.max_r_hat <= LARGEST_R_HAT:
+            found.append(
+                f"The chains disagree (R-hat {self.max_r_hat:.3f}, above {LARGEST_R_HAT}), so the "
+                "estimates may be off. Fit again with more draws, or merge rare levels."
+            )
+        if not (ess := min(self.min_ess_bulk, self.min_ess_tail)) >= SMALLEST_ESS:
+            found.append(
+                f"There are only {ess:.0f} effective draws (under {SMALLEST_ESS}), so intervals "
+                "are imprecise. Fit again with more draws."
+            )
+        if self.divergences:
+            found.append(
+                f"The sampler diverged {self.divergences} time(s), so it may have missed part of "
+                "the posterior. Fit again with target_accept=0.99, or with tighter priors."
+            )
+        if not self.quadrature_error <= QUADRATURE_TOLERANCE:
+            found.append(
+                f"The integral over the random effects is off by {self.quadrature_error:.1g} for "
+                "some policy. Look for an extreme count or exposure."
+            )
+        return tuple(found)
+
+    def __str__(self) -> str:
+        figures = (
+            f"Method {self.method}: R-hat {self.max_r_hat:.3f}, smallest ESS "
+            f"{min(self.min_ess_bulk, self.min_ess_tail):.0f}, {self.divergences} divergences, "
+            f"quadrature error {self.quadrature_error:.0e}."
+        )
+        return "\n".join([figures, *self.problems])
+
+
+def flatten(posterior: xr.DataTree | xr.Dataset) -> tuple[list[str], np.ndarray]:
+    """Return the name of each scalar parameter, and its draws as parameters × chains × draws."""
+    others = [str(name) for name in posterior.data_vars if name != "beta"]
+    beta = posterior["beta"].transpose("term", "chain", "draw")
+    values = [*beta.values, *(posterior[name].transpose("chain", "draw").values for name in others)]
+    return [*map(str, beta["term"].values), *others], np.array(values)
+
+
+def convergence(values: np.ndarray) -> pd.DataFrame:
+    """Return ESS and rank-normalised split R-hat of parameters × chains × draws."""
+    # A single chain is judged by its halves, which R-hat then splits again.
+    half = values.shape[2] // 2
+    runs = values if values.shape[1] > 1 else values[:, 0, : 2 * half].reshape(-1, 2, half)
+    return pd.DataFrame(
+        {
+            "ess_bulk": array_stats.ess(values, method="bulk"),
+            "ess_tail": array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
+            "r_hat": array_stats.rhat(runs),
+        }
+    )
+
+
+def near_zero(posterior: xr.DataTree | xr.Dataset) -> list[str]:
+    """Return the variances whose posterior piles up against zero."""
+    names = ("shared_var", "overdispersion") if "noise_split" in posterior else VARIANCES
+    ends = {name: np.quantile(posterior[name], [0.05, 0.95]) for name in names if name in posterior}
+    return [name for name, (low, high) in ends.items() if low < 0.02 * high]

@@ -1,0 +1,48 @@
+"""The compiled marginal likelihood as a PyTensor operation."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+
+from bayes_bm.likelihood.marginal import Marginal
+
+
+class MarginalLogLikelihood(Op):
+    """From β and (v, α, b) to the book's log-likelihood and, in the same pass, its gradient."""
+
+    def __init__(self, likelihood: Marginal) -> None:
+        self.likelihood = likelihood
+
+    def make_node(self, beta: Any, variances: Any) -> Apply:
+        inputs = [pt.as_tensor(each).astype("float64") for each in (beta, variances)]
+        return Apply(self, inputs, [pt.dscalar(), pt.dvector(), pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        beta, variances = inputs
+        with np.errstate(all="ignore"):
+            # One thread: the sampler's chains have the cores.
+            value, slopes = self.likelihood.gradient(beta, variances, cores=1)
+            by_variance = np.where(variances > 0, slopes[-3:] / variances, 0.0)
+        results = (np.asarray(value), slopes[:-3], by_variance)
+        for cell, result in zip(output_storage, results, strict=True):
+            cell[0] = result
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if not all(isinstance(each.type, DisconnectedType) for each in cotangents[1:]):
+            reason = "The marginal likelihood has no second derivatives."
+            return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
+        return [cotangents[0] * outputs[1], cotangents[0] * outputs[2]]
+
+
+@numba_funcify.register(MarginalLogLikelihood)
+def _call_from_numba(op: Op, node: Apply, **options: Any) -> Any:
+    # PyTensor warns that a call through Python is slow, but the work is in the kernel, which is
+    # compiled already and releases the GIL.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return generate_fallback_impl(op, node, **options)

@@ -1,0 +1,84 @@
+"""The top of a log density, and its curvature there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import minimize
+
+from bayes_bm.errors import FitError
+from bayes_bm.likelihood.threads import single_threaded_blas
+from bayes_bm.progress import progress_bar
+
+type Gradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+_STEP = 0.01  # of finite differences, in standard errors
+_CLOSE_ENOUGH = 1e-4  # log density left to gain
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """A maximum. ``spread @ spread.T`` is the inverse of the curvature."""
+
+    point: np.ndarray
+    value: float
+    spread: np.ndarray
+    converged: bool
+
+
+def climb(gradient: Gradient, start: np.ndarray, *spreads: np.ndarray) -> Peak:
+    """Maximise by L-BFGS in units of rough standard errors, and finish with Newton's method.
+
+    ``spreads`` are the diagonal blocks of those errors; a vector stands for a diagonal matrix.
+    """
+    spread = block_diag(*(np.diag(each) if each.ndim == 1 else each for each in spreads))
+    point = start
+    with single_threaded_blas(), progress_bar("Finding the peak", 2 * len(start) + 40) as bar:
+
+        def counted(point: np.ndarray) -> tuple[float, np.ndarray]:
+            bar.update(bar.n < bar.total - 1)
+            return gradient(point)
+
+        for _ in range(5):
+            point = _ascend(counted, point, spread)
+            spread = _whiten(counted, point, spread)
+            value, slope = counted(point)
+            step = spread.T @ slope
+            if step @ step < 0.01:
+                closer = point + spread @ step
+                closer_value, closer_slope = counted(closer)
+                if np.linalg.norm(spread.T @ closer_slope) < np.linalg.norm(step):
+                    point, value, step = closer, closer_value, spread.T @ closer_slope
+                if step @ step < _CLOSE_ENOUGH:
+                    return Peak(point, value, spread, converged=True)
+    return Peak(point, value, spread, converged=False)
+
+
+def _ascend(gradient: Gradient, start: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    level = gradient(start)[0]
+    if not np.isfinite(level):
+        raise FitError(
+            "The likelihood is not finite at the starting values. Look for an extreme exposure, "
+            "tariff or covariate."
+        )
+
+    def downhill(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = gradient(start + spread @ z)
+        if not (np.isfinite(value) and np.isfinite(slope).all()):
+            return 1e10 * (1 + z @ z), 2e10 * z
+        return level - value, -spread.T @ slope
+
+    options = {"gtol": 1e-4, "ftol": 1e-11, "maxcor": 30, "maxiter": 500, "maxls": 30}
+    found = minimize(downhill, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
+    return start + spread @ found.x
+
+
+def _whiten(gradient: Gradient, point: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Return a spread in whose units the curvature at ``point`` is the identity."""
+    changes = [gradient(point - step)[1] - gradient(point + step)[1] for step in spread.T * _STEP]
+    curvature = np.array(changes) @ spread / (2 * _STEP)
+    if not np.isfinite(curvature).all():
+        raise FitError("The likelihood has no finite curvature at its peak. Simplify the formula.")
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    return spread @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))

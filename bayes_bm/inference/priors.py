@@ -1,0 +1,166 @@
+"""Prior distributions as users state them, in Python or in a TOML spec."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import Any, Self
+
+from bayes_bm.errors import SpecError, suggest
+
+_COEFFICIENT_FAMILIES = {"normal": ("mu", "sigma"), "student_t": ("nu", "mu", "sigma")}
+_VARIANCE_FAMILIES = {
+    "half_normal_sd": ("sigma",),
+    "exponential_sd": ("rate",),
+    "half_normal": ("sigma",),
+    "exponential": ("rate",),
+    "gamma": ("shape", "rate"),
+    "lognormal": ("mu", "sigma"),
+}
+_SHARE_FAMILIES = {"beta": ("a", "b")}
+_FAMILIES = _COEFFICIENT_FAMILIES | _VARIANCE_FAMILIES | _SHARE_FAMILIES
+
+
+@dataclass(frozen=True, init=False)
+class Prior:
+    """One prior distribution.
+
+    Parameters
+    ----------
+    dist
+        For a coefficient: ``normal(mu, sigma)`` or ``student_t(nu, mu, sigma)``. For a variance:
+        ``gamma(shape, rate)``, ``lognormal(mu, sigma)``, ``exponential(rate)`` or
+        ``half_normal(sigma)``; or, on its square root, ``half_normal_sd(sigma)`` or
+        ``exponential_sd(rate)``. For ``noise_split``: ``beta(a, b)``.
+    **parameters
+        The distribution's parameters, by name.
+
+    Examples
+    --------
+    >>> Prior("gamma", shape=2, rate=4)
+    Prior('gamma', shape=2, rate=4)
+    """
+
+    dist: str
+    _values: tuple[float, ...]
+
+    def __init__(self, dist: str, **parameters: float) -> None:
+        if not isinstance(dist, str) or dist not in _FAMILIES:
+            raise SpecError(f"Unknown prior distribution {dist!r}. {suggest(dist, _FAMILIES)}")
+        names = _FAMILIES[dist]
+        if set(parameters) != set(names):
+            raise SpecError(
+                f"A {dist} prior takes {', '.join(names)}; it was given "
+                f"{', '.join(parameters) or 'nothing'}."
+            )
+        for name, value in parameters.items():
+            if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+                raise SpecError(f"{name} of a {dist} prior must be a finite number, not {value!r}.")
+            if name != "mu" and value <= 0:
+                raise SpecError(f"{name} of a {dist} prior must be positive, not {value!r}.")
+        object.__setattr__(self, "dist", dist)
+        object.__setattr__(self, "_values", tuple(float(parameters[name]) for name in names))
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The distribution's parameters, by name."""
+        return dict(zip(_FAMILIES[self.dist], self._values, strict=True))
+
+    def _arguments(self) -> str:
+        return ", ".join(f"{name}={value:g}" for name, value in self.parameters.items())
+
+    def __repr__(self) -> str:
+        return f"Prior({self.dist!r}, {self._arguments()})"
+
+    def __str__(self) -> str:
+        return f"{self.dist}({self._arguments()})"
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Priors:
+    """Priors that replace the defaults. Each is a `Prior`, or a dict such as a spec holds.
+
+    Parameters
+    ----------
+    intercept
+        On the log frequency at the average covariates. Default: normal around the log of the
+        book's own frequency, with sigma 2.5.
+    beta
+        On each other coefficient, per standard deviation of its term, or per step of a term with
+        two values. Default: ``normal(mu=0, sigma=2)``.
+    terms
+        Priors for single terms by name, in the term's own units.
+    shared_var, alpha, saturated_var, overdispersion
+        Default: ``half_normal_sd(sigma=1)``, which shrinks toward zero. ``nb_shared_saturated``
+        has ``overdispersion`` and ``noise_split`` in place of ``alpha`` and ``saturated_var``.
+    noise_split
+        Default: ``beta(a=1, b=1)``.
+
+    Examples
+    --------
+    >>> Priors(shared_var={"dist": "exponential", "rate": 2})
+    Priors(shared_var=Prior('exponential', rate=2))
+    """
+
+    intercept: Prior | None = None
+    beta: Prior | None = None
+    terms: Mapping[str, Prior] = field(default_factory=dict, hash=False)
+    shared_var: Prior | None = None
+    alpha: Prior | None = None
+    saturated_var: Prior | None = None
+    overdispersion: Prior | None = None
+    noise_split: Prior | None = None
+
+    def __init__(self, **priors: Any) -> None:
+        names = [each.name for each in fields(self)]
+        for name in priors:
+            if name not in names:
+                raise SpecError(f"There is no prior named {name!r}. {suggest(name, names)}")
+        terms = priors.pop("terms", None) or {}
+        if not isinstance(terms, Mapping):
+            raise SpecError("The prior 'terms' must map each term's name to its prior.")
+        checked = {term: _checked(term, terms[term], _COEFFICIENT_FAMILIES) for term in terms}
+        object.__setattr__(self, "terms", checked)
+        for name, prior in priors.items():
+            if prior is not None:
+                families = _SHARE_FAMILIES if name == "noise_split" else _VARIANCE_FAMILIES
+                families = _COEFFICIENT_FAMILIES if name in ("intercept", "beta") else families
+                object.__setattr__(self, name, _checked(name, prior, families))
+
+    def _given(self) -> dict[str, Any]:
+        return {each.name: value for each in fields(self) if (value := getattr(self, each.name))}
+
+    def _with(self, **changes: Any) -> Self:
+        return type(self)(**(self._given() | changes))
+
+    def __repr__(self) -> str:
+        return f"Priors({', '.join(f'{k}={v!r}' for k, v in self._given().items())})"
+
+
+def as_table(priors: Priors) -> dict[str, Any]:
+    """Return the priors as plain dicts, which ``Priors(**table)`` reads back."""
+
+    def plain(value: Any) -> dict[str, Any]:
+        if isinstance(value, Prior):
+            return {"dist": value.dist, **value.parameters}
+        return {name: plain(each) for name, each in value.items()}
+
+    return plain(priors._given())
+
+
+def _checked(name: str, prior: Any, families: Mapping[str, Any]) -> Prior:
+    if isinstance(prior, Mapping) and "dist" in prior:
+        try:
+            prior = Prior(**prior)
+        except SpecError as error:
+            raise SpecError(f"In the prior for {name!r}: {error}") from None
+    if not isinstance(prior, Prior):
+        raise SpecError(
+            f"The prior for {name!r} must be a Prior, or a table with 'dist' and its parameters, "
+            f"not {prior!r}."
+        )
+    if prior.dist not in families:
+        raise SpecError(
+            f"A {prior.dist} prior does not suit {name!r}. Choose from: {', '.join(families)}."
+        )
+    return prior

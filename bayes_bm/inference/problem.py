@@ -1,0 +1,112 @@
+"""A spec applied to a panel: the arrays that every way of estimating starts from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from bayes_bm.data.formula import Design, Formula
+from bayes_bm.data.panel import Panel
+from bayes_bm.errors import DataError, warn
+from bayes_bm.inference.spec import MODELS, Spec
+from bayes_bm.likelihood.book import Book
+
+
+def require_panel(panel: object) -> None:
+    """Refuse a raw table, with the remedy."""
+    if not isinstance(panel, Panel):
+        raise DataError(
+            f"Expected a Panel, not {type(panel).__name__}. Make one with "
+            "bm.read_panel(table, policy=..., period=..., claims=...)."
+        )
+
+
+def as_book(panel: Panel, design: Design) -> Book:
+    """Return the panel as the kernel's arrays."""
+    return Book(
+        panel.n_policies,
+        panel.policy_index,
+        panel.period_index,
+        panel.claims,
+        panel.exposure * panel.tariff,
+        design.row,
+        design.matrix,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model with its data."""
+
+    spec: Spec
+    formula: Formula
+    book: Book
+
+    @classmethod
+    def pose(cls, spec: Spec, panel: Panel) -> Self:
+        """Learn the formula from the panel."""
+        require_panel(panel)
+        formula, design = Formula.learn(spec.formula, panel)
+        book = as_book(panel, design)
+        if "shared_var" in MODELS[spec.name] and len(book.cell_start) == book.n_policies:
+            warn(
+                "No policy has more than one period, so a lasting difference between policies "
+                "cannot be told from overdispersion. shared_var and the coefficients rest on the "
+                "model's assumptions, not on evidence. Add periods before you charge by them."
+            )
+        return cls(spec, formula, book)
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.formula.terms[:1] == ("Intercept",)
+
+    @cached_property
+    def log_frequency(self) -> float:
+        """The log of the book's claims per unit of exposure × tariff."""
+        return float(np.log(max(self.book.claims.sum(), 0.5) / self.book.base.sum()))
+
+    @property
+    def rough_error(self) -> float:
+        """About the standard error of a log variance, to scale the search for a peak."""
+        return 3 / np.sqrt(9 + np.count_nonzero(self.book.claims))
+
+    @cached_property
+    def centre_and_scale(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each term's mean over rows, and its standard deviation, or its step if it has two values.
+
+        A rare level has a tiny standard deviation, which would leave its prior uselessly wide.
+        """
+        matrix = self.book.matrix
+        weight = np.bincount(self.book.design, minlength=len(matrix)) / len(self.book.design)
+        centre, scale = weight @ matrix, np.ones(matrix.shape[1])
+        for j, column in enumerate(matrix.T):
+            low, high = column.min(), column.max()
+            if not ((column == low) | (column == high)).all():
+                scale[j] = np.sqrt(weight @ (column - centre[j]) ** 2)
+            elif high > low:
+                scale[j] = high - low
+        return (centre if self.has_intercept else np.zeros_like(centre)), scale
+
+    def starting_point(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return a first β, and a matrix whose columns are about one standard error of it."""
+        centre, scale = self.centre_and_scale
+        to_beta = np.linalg.inv(standardiser(centre, scale))
+        book = self.book
+        mean = book.base * np.exp(self.log_frequency)
+        weight = np.bincount(book.design, mean / (1 + mean), minlength=len(book.matrix))
+        information, pull = np.eye(len(scale)) * 0.01, np.zeros(len(scale))
+        for start in range(0, len(weight), 2**16):
+            rows = slice(start, start + 2**16)
+            standard = book.matrix[rows] @ to_beta
+            information += standard.T @ (standard * weight[rows, None])
+            pull += weight[rows] @ standard * self.log_frequency
+        spread = np.linalg.cholesky(np.linalg.inv(information))
+        return to_beta @ np.linalg.solve(information, pull), to_beta @ spread
+
+
+def standardiser(centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return the matrix that turns β into the coefficients of centred and scaled terms."""
+    matrix = np.diag(scale)
+    matrix[:1, 1:] = centre[1:]
+    return matrix

@@ -1,0 +1,167 @@
+"""What a model is: a count family, a shared effect and a saturated effect, with priors."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from bayes_bm.data.formula import check_formula
+from bayes_bm.errors import SpecError, suggest
+from bayes_bm.inference.priors import Priors, as_table
+from bayes_bm.likelihood.book import Laws, Mixing
+
+SPEC_FORMAT = 1
+MIXINGS = ("lognormal", "gamma")
+VARIANCES = ("shared_var", "alpha", "saturated_var")  # in the order of the kernel's (v, α, b)
+MODELS = {
+    "poisson": (),
+    "nb": ("alpha",),
+    "poisson_shared": ("shared_var",),
+    "nb_shared": ("shared_var", "alpha"),
+    "poisson_saturated": ("saturated_var",),
+    "nb_shared_saturated": ("shared_var", "alpha", "saturated_var"),
+}
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A model, apart from any data."""
+
+    name: str
+    formula: str = "1"
+    mixing: Mixing = field(default="lognormal", kw_only=True)
+    saturated_mixing: Mixing = field(default="gamma", kw_only=True)
+    priors: Priors = field(default_factory=Priors, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or self.name not in MODELS:
+            raise SpecError(f"Unknown model {self.name!r}. {suggest(self.name, MODELS)}")
+        for option in ("mixing", "saturated_mixing"):
+            if (law := getattr(self, option)) not in MIXINGS:
+                raise SpecError(f"Unknown {option} {law!r}. {suggest(law, MIXINGS)}")
+        if not isinstance(self.formula, str):
+            raise SpecError(f"The formula must be text, not {self.formula!r}.")
+        check_formula(self.formula)
+        if not isinstance(self.priors, Priors):
+            if not isinstance(self.priors, Mapping | None):
+                raise SpecError(f"priors must be Priors or a table of them, not {self.priors!r}.")
+            object.__setattr__(self, "priors", Priors(**(self.priors or {})))
+        usable = ("intercept", "beta", "terms", *sampled(self))
+        for name in as_table(self.priors):
+            if name not in usable:
+                raise SpecError(
+                    f"The model {self.name} takes no prior on {name!r}. Its priors are: "
+                    f"{', '.join(usable)}."
+                )
+
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a spec such as those in ``models/``. An unknown name in it is an error."""
+        try:
+            return from_table(cls, tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
+        except OSError as error:
+            raise SpecError(f"Cannot read the spec {path}: {error.strerror}.") from None
+        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+            raise SpecError(f"{path} is not a UTF-8 TOML file: {error}.") from None
+        except SpecError as error:
+            raise SpecError(f"{path}: {error}") from None
+
+    def to_toml(self) -> str:
+        """Return the text of a spec that `from_toml` reads back."""
+        import tomli_w
+
+        return tomli_w.dumps(to_table(self))
+
+
+def to_table(spec: Spec) -> dict[str, Any]:
+    """Return a spec as plain data."""
+    return {
+        "format": SPEC_FORMAT,
+        "model": spec.name,
+        "formula": spec.formula,
+        "mixing": spec.mixing,
+        "saturated_mixing": spec.saturated_mixing,
+        "priors": as_table(spec.priors),
+    }
+
+
+def from_table[S: Spec](kind: type[S], table: Mapping[str, Any]) -> S:
+    """Build a spec from plain data."""
+    options = dict(table)
+    if (version := options.pop("format", SPEC_FORMAT)) != SPEC_FORMAT:
+        raise SpecError(
+            f"The spec has format {version!r} and this release reads format {SPEC_FORMAT}. "
+            "Upgrade bayes_bm."
+        )
+    known = ["model", "format", *(each.name for each in fields(Spec)[1:])]
+    for key in options:
+        if key not in known:
+            raise SpecError(f"Unknown setting {key!r}. {suggest(key, known)}")
+    if "model" not in options:
+        raise SpecError('The spec names no model. Add a line such as: model = "nb_shared"')
+    return kind(options.pop("model"), **options)
+
+
+def splits_noise(spec: Spec) -> bool:
+    """Say whether period-level noise has two sources, which the data can hardly tell apart."""
+    return {"alpha", "saturated_var"} <= set(MODELS[spec.name])
+
+
+def sampled(spec: Spec) -> tuple[str, ...]:
+    """Return the parameters beside ``beta`` that have priors."""
+    if splits_noise(spec):
+        return ("shared_var", "overdispersion", "noise_split")
+    return MODELS[spec.name]
+
+
+def largest_saturated_share(spec: Spec) -> float:
+    """Return the share of log(1 + c) that θ_it takes when ``noise_split`` is one.
+
+    A gamma θ_it and the negative binomial's own noise can be swapped without changing the
+    likelihood. Stopping at a half, where b = α, leaves one of the two mirror images.
+    """
+    return 0.5 if spec.saturated_mixing == "gamma" else 1.0
+
+
+def _is_negative_binomial(spec: Spec) -> bool:
+    # A Poisson count with a gamma θ_it is exactly negative binomial, and needs no integral.
+    return MODELS[spec.name] == ("saturated_var",) and spec.saturated_mixing == "gamma"
+
+
+def laws(spec: Spec) -> Laws:
+    """Return the effects that the kernel has to integrate."""
+    has = MODELS[spec.name]
+    saturated = "saturated_var" in has and not _is_negative_binomial(spec)
+    return Laws(
+        spec.mixing if "shared_var" in has else None,
+        spec.saturated_mixing if saturated else None,
+    )
+
+
+def kernel_columns(spec: Spec) -> list[int]:
+    """Return where each of the model's variances stands in the kernel's (v, α, b)."""
+    return [1] if _is_negative_binomial(spec) else [VARIANCES.index(v) for v in MODELS[spec.name]]
+
+
+def reported(spec: Spec, values: Mapping[str, Any], maths: Any = np) -> dict[str, Any]:
+    """Return every parameter that a result shows, from the sampled ones or from the variances.
+
+    ``maths`` supplies ``log1p`` and ``expm1``, so that PyTensor variables work too.
+    """
+    values = dict(values)
+    if "noise_split" in values:
+        noise = maths.log1p(values["overdispersion"])
+        share = values["noise_split"] * largest_saturated_share(spec)
+        values["alpha"] = maths.expm1(noise * (1 - share))
+        values["saturated_var"] = maths.expm1(noise * share)
+    elif "alpha" in values or "saturated_var" in values:
+        alpha, own = values.get("alpha", 0.0), values.get("saturated_var", 0.0)
+        values["overdispersion"] = alpha + own + alpha * own
+    if "shared_var" in values and spec.mixing == "lognormal":
+        values["sigma2"] = maths.log1p(values["shared_var"])
+    order = ("shared_var", "sigma2", "alpha", "saturated_var", "overdispersion", "noise_split")
+    return {name: values[name] for name in order if name in values}

@@ -1,0 +1,117 @@
+"""The saved fit: one netCDF file that ArviZ opens, with no pickle and no policyholder's data.
+
+The groups ``posterior`` and ``sample_stats`` hold the draws. The root attribute
+``bayes_bm_format`` is the format's version, and ``bayes_bm_record`` is JSON for the rest.
+"""
+
+import hashlib
+import io
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from bayes_bm.data.formula import Formula
+from bayes_bm.data.output import atomic_path
+from bayes_bm.data.panel import Columns
+from bayes_bm.errors import FitFileError
+from bayes_bm.inference.diagnostics import Diagnostics
+from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.record import Record
+from bayes_bm.inference.spec import Spec, from_table, to_table
+
+FIT_FORMAT = 1
+_GROUPS = ("posterior", "sample_stats")  # any group that a user adds may name policyholders
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def save_record(record: Record, path: str | os.PathLike[str]) -> None:
+    """Write the file whole or not at all."""
+    text = json.dumps(
+        {
+            "spec": to_table(record.spec),
+            "formula": record.formula.to_dict(),
+            "columns": asdict(record.columns),
+            "prior": record.prior.to_dict(),
+            "diagnostics": asdict(record.diagnostics),
+            "settings": record.settings,
+            "data": record.data,
+            "versions": record.versions,
+        }
+    )
+    tree = xr.DataTree.from_dict({group: record.idata[group].to_dataset() for group in _GROUPS})
+    tree.attrs = {
+        "bayes_bm_format": FIT_FORMAT,
+        "bayes_bm_record": text,
+        "bayes_bm_checksum": _checksum(text, tree),
+    }
+    # Built in memory, because HDF5 does not recover cleanly from a full disk.
+    content = tree.to_netcdf(engine="h5netcdf")
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def load_record(path: str | os.PathLike[str], kind: type[Spec] = Spec) -> Record:
+    """Read a saved fit, whose spec becomes a ``kind``. Nothing in the file is run."""
+    tree = _open(Path(path))
+    found = tree.attrs.get("bayes_bm_format")
+    if not isinstance(found, int | np.integer):
+        raise FitFileError(f"{path} is a netCDF file, but not a fit that bayes_bm saved.")
+    if found > FIT_FORMAT:
+        raise FitFileError(
+            f"{path} has format {found}, from a newer bayes_bm; this release reads up to format "
+            f"{FIT_FORMAT}. Upgrade bayes_bm."
+        )
+    try:
+        text = tree.attrs["bayes_bm_record"]
+        saved = json.loads(text)
+        record = Record(
+            from_table(kind, saved["spec"]),
+            Formula.from_dict(saved["formula"]),
+            Columns(**saved["columns"]),
+            JointPrior.from_dict(saved["prior"]),
+            xr.DataTree.from_dict({group: tree[group].to_dataset() for group in _GROUPS}),
+            Diagnostics(**saved["diagnostics"]),
+            saved["settings"],
+            saved["data"],
+            saved["versions"],
+        )
+        if tree.attrs["bayes_bm_checksum"] != _checksum(text, tree):
+            raise ValueError("its contents do not match its checksum")
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise _damaged(path, error) from error
+    return record
+
+
+def _open(path: Path) -> xr.DataTree:
+    try:
+        with path.open("rb") as file:
+            if file.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
+                raise FitFileError(
+                    f"{path} is not a saved fit. Give the file that fit.save() or "
+                    "'bayes-bm fit' wrote."
+                )
+        content = path.read_bytes()
+    except OSError as error:
+        raise FitFileError(f"Cannot read the fit {path}: {error.strerror}.") from None
+    try:
+        with xr.open_datatree(io.BytesIO(content), engine="h5netcdf", phony_dims="sort") as tree:
+            return tree.load()
+    except Exception as error:  # HDF5 reports damage in many ways
+        raise _damaged(path, error) from error
+
+
+def _damaged(path: object, error: Exception) -> FitFileError:
+    return FitFileError(
+        f"{path} is truncated, damaged or altered ({error}). Restore a copy, or fit again."
+    )
+
+
+def _checksum(text: str, tree: xr.DataTree) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name in sorted(map(str, tree["posterior"].data_vars)):
+        digest.update(np.ascontiguousarray(tree["posterior"][name].values, "<f8").tobytes())
+    return digest.hexdigest()

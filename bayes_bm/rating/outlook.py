@@ -1,0 +1,106 @@
+"""The policies to be rated: each one's history, lined up with its next period."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_bm.data.panel import Panel, Renewals, match_policies
+from bayes_bm.data.read import read_renewals
+from bayes_bm.errors import DataError, SpecError, warn
+from bayes_bm.inference.record import Record
+from bayes_bm.inference.sampling import require_whole
+from bayes_bm.likelihood.book import Book, Draws, distinct
+
+# A large book's posterior is so narrow that fewer draws leave less Monte Carlo error than all of
+# a small book's. The rule looks at the fitted book, so a policy's rate does not depend on which
+# others are rated with it.
+_LARGE_BOOK, _LARGE_BOOK_DRAWS = 20_000, 500
+
+
+def rating_draws(record: Record, draws: int | None = None) -> Draws:
+    """Return the posterior draws that rating averages over."""
+    if draws is not None:
+        require_whole("draws", draws, 1)
+    elif record.data["n_policies"] > _LARGE_BOOK:
+        draws = _LARGE_BOOK_DRAWS
+    return record.draws() if draws is None else record.draws().thin(draws)
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """Two books with the same policies. A new policy's history is empty."""
+
+    policies: pd.Index
+    history: Book
+    upcoming: Book
+    table: Panel | Renewals  # where the upcoming rows come from
+    table_rows: np.ndarray
+
+    @classmethod
+    def of(cls, record: Record, panel: Panel, renewals: Any = None) -> Self:
+        """Line up the renewals, or without them each policy's latest period at exposure one."""
+        history = record.book(panel)
+        if renewals is None:
+            rows = np.flatnonzero(history.in_last_period)
+            latest = history.rows(rows)
+            # Of several rows in the period none is known to be last, so each counts by exposure.
+            exposure = np.bincount(latest.policy, panel.exposure[rows])[latest.policy]
+            upcoming = replace(latest, base=latest.base / exposure, claims=latest.claims * 0)
+            return cls(panel.policies, history, upcoming, panel, rows)
+        if not isinstance(renewals, Renewals):
+            columns = replace(panel.columns, exposure=record.columns.exposure)
+            if panel.columns.exposure and record.columns.exposure:
+                columns = panel.columns
+            renewals = read_renewals(renewals, columns)
+        design, zeros = record.formula.design(renewals), np.zeros_like(renewals.policy_index)
+        upcoming = Book(
+            len(renewals.policies),
+            renewals.policy_index,
+            zeros,
+            zeros,
+            renewals.exposure * renewals.tariff,
+            design.row,
+            design.matrix,
+        )
+        known = match_policies(renewals.policies, panel.policies)
+        if (known < 0).all():
+            warn(
+                f"No policy in {renewals.source} has a history in {panel.source}, so all are rated "
+                f"as new. If that is wrong, compare the ids: {renewals.policies[0]!r} there, "
+                f"{panel.policies[0]!r} in the history."
+            )
+        return cls(
+            renewals.policies, history.take(known), upcoming, renewals, np.arange(len(zeros))
+        )
+
+    def distinct(self) -> tuple[Book, Book, np.ndarray]:
+        """Return both books with equal policies merged, and each policy's place in them."""
+        first, place = distinct(self.history.history_keys(), self.upcoming.history_keys())
+        return self.history.take(first), self.upcoming.take(first), place
+
+    def severity(self, severity: float | str, beta: np.ndarray) -> np.ndarray:
+        """Return each policy's cost of a claim; its rows count by their expected claims."""
+        upcoming = self.upcoming
+        if not isinstance(severity, str):
+            if not isinstance(severity, Real) or not 0 < float(severity) < np.inf:
+                raise SpecError(
+                    f"severity must be a positive number or a column's name, not {severity!r}."
+                )
+            return np.full(upcoming.n_policies, float(severity))
+        column = self.table.covariates([severity])[severity]
+        where = f"{self.table.source}: the severity column {severity!r}"
+        if not pd.api.types.is_numeric_dtype(column):
+            raise DataError(f"{where} holds text. It must hold the expected cost of a claim.")
+        cost = column.to_numpy()[self.table_rows]
+        if (bad := ~(np.isfinite(cost) & (cost > 0))).any():
+            policies = self.policies[np.unique(upcoming.policy[bad])[:5]].tolist()
+            raise DataError(
+                f"{where} is not positive for policies {policies}. Give the expected cost of a "
+                "claim, not the cost of past claims."
+            )
+        weight = upcoming.base * np.exp(upcoming.matrix @ beta)[upcoming.design] + 1e-300
+        weight /= np.bincount(upcoming.policy, weight)[upcoming.policy]
+        return np.bincount(upcoming.policy, weight * cost)

@@ -1,0 +1,180 @@
+"""The distribution of next period's claims, and draws of each policy's own risk."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import gammaln, xlogy
+
+from bayes_bm.data.panel import Panel, match_policies
+from bayes_bm.data.simulate import draw_counts
+from bayes_bm.errors import DataError, SpecError
+from bayes_bm.inference.record import Record
+from bayes_bm.inference.sampling import require_probability, require_whole
+from bayes_bm.likelihood.book import Book, Draws, Laws
+from bayes_bm.likelihood.shard import Shard, count_terms
+from bayes_bm.rating.outlook import Outlook, rating_draws
+from bayes_bm.rating.premiums import in_chunks
+
+MOST_THETA_VALUES = 250_000_000  # 2 GB
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction:
+    """The posterior predictive distribution of next period's claims.
+
+    Attributes
+    ----------
+    table
+        By policy: the ``mean``, and the ``lower`` and ``upper`` ends of the interval, which are
+        whole numbers and so cover at least its probability.
+    probabilities
+        By policy: the probability of 0, 1, ... claims, and last of ``"more"``. These are
+        integrated, not simulated.
+    total
+        Draws of the whole book's claims. All policies share a draw's parameters, so the
+        uncertainty about them does not average out.
+    interval
+        The probability of the intervals.
+    """
+
+    table: pd.DataFrame
+    probabilities: pd.DataFrame
+    total: xr.DataArray
+    interval: float
+
+    def __repr__(self) -> str:
+        low, high = _count_interval(self.total.values, self.interval)
+        return (
+            f"Next period: {self.table['mean'].sum():,.1f} claims expected from "
+            f"{len(self.table):,} policies, {self.interval:.0%} interval {low:,} to {high:,}."
+        )
+
+
+def _count_interval(counts: np.ndarray, probability: float) -> np.ndarray:
+    levels = [(1 - probability) / 2, (1 + probability) / 2]
+    return np.quantile(counts, levels, axis=0, method="inverted_cdf")
+
+
+def log_predictive(
+    history: Book, upcoming: Book, laws: Laws, draws: Draws, past: np.ndarray | None = None
+) -> np.ndarray:
+    """Return log P(each policy's claims in ``upcoming`` | its history), draws × policies.
+
+    ``past`` is the history's log integral, if that is known already.
+    """
+    past = Shard(history, laws).log_integral(draws) if past is None else past
+    claims = upcoming.policy_claims
+    counts, place = np.unique(claims, return_inverse=True)
+    outside = xlogy(claims, upcoming.expected(draws.beta)) - gammaln(claims + 1)
+    outside += count_terms(counts, draws)[0][:, place]
+    return Shard(history.followed_by(upcoming), laws).log_integral(draws) - past + outside
+
+
+def draw_theta(shard: Shard, draws: Draws, rng: np.random.Generator) -> np.ndarray:
+    """Draw θ given the history, once for each parameter draw, by inverting its distribution."""
+    return shard.theta_quantiles(draws, rng.random((1, len(draws), shard.book.n_policies)))[0]
+
+
+def draw_claims(mean: np.ndarray, laws: Laws, draws: Draws, rng: np.random.Generator) -> np.ndarray:
+    """Draw counts around λθ, which is draws × policy-periods, with each draw's own noise."""
+    alpha, saturated_var = draws.variances[:, 1:2], draws.variances[:, 2:3]
+    return draw_counts(rng, mean, alpha, saturated_var, laws.saturated or "gamma")
+
+
+def _generator(record: Record, seed: int | None, part: np.ndarray) -> np.random.Generator:
+    """Give each chunk its own stream, so that the number of cores changes nothing."""
+    return np.random.default_rng([record.settings["seed"] if seed is None else seed, part[0], 1])
+
+
+def predict(
+    record: Record,
+    panel: Panel,
+    renewals: Any = None,
+    max_claims: int = 4,
+    interval: float = 0.9,
+    draws: int | None = None,
+    seed: int | None = None,
+) -> Prediction:
+    """Return what `Fit.predict` describes."""
+    require_probability("interval", interval)
+    require_whole("max_claims", max_claims, 0)
+    require_whole("seed", seed or 0, 0)
+    sample, laws = rating_draws(record, draws), record.laws
+    outlook = Outlook.of(record, panel, renewals)
+
+    def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        history, upcoming = outlook.history.take(part), outlook.upcoming.take(part)
+        shard, rng = Shard(history, laws), _generator(record, seed, part)
+        prior = upcoming.expected(sample.beta)
+        past, coefficient = shard.coefficients(sample)[:2]
+        claims = draw_claims(prior * draw_theta(shard, sample, rng), laws, sample, rng)
+        first_row = np.diff(upcoming.policy, prepend=-1)
+        chances = [
+            np.exp(
+                log_predictive(history, replace(upcoming, claims=k * first_row), laws, sample, past)
+            ).mean(axis=0)
+            for k in range(max_claims + 1)
+        ]
+        summary = [(prior * coefficient).mean(axis=0), *_count_interval(claims, interval)]
+        return np.transpose(summary), np.transpose(chances), claims.sum(axis=1)
+
+    size = len(outlook.policies)
+    summary, chances = np.empty((size, 3)), np.empty((size, max_claims + 1))
+    total = np.zeros(len(sample), np.int64)
+    for part, result in in_chunks("Predicting", outlook.history, len(sample), work):
+        summary[part], chances[part] = result[:2]
+        total += result[2]
+    table = pd.DataFrame(summary, outlook.policies, ["mean", "lower", "upper"])
+    chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1.0)
+    probabilities = pd.DataFrame(chances, outlook.policies).rename_axis(columns="claims")
+    probabilities["more"] = np.maximum(1 - chances.sum(axis=1), 0.0)
+    return Prediction(
+        table.astype({"lower": int, "upper": int}),
+        probabilities,
+        xr.DataArray(total, dims="sample", name="total_claims"),
+        interval,
+    )
+
+
+def find_policies(panel: Panel, policies: Sequence[Any]) -> np.ndarray:
+    """Return where the given ids stand in the panel."""
+    wanted = pd.Index(policies if pd.api.types.is_list_like(policies) else [policies])
+    found = match_policies(wanted, panel.policies)
+    if (found < 0).any():
+        raise DataError(f"{panel.source} has no policy {wanted[found < 0][:5].tolist()}.")
+    return found
+
+
+def theta(
+    record: Record, panel: Panel, policies: Sequence[Any] | None = None, seed: int | None = None
+) -> xr.DataArray:
+    """Return what `Fit.theta` describes."""
+    require_whole("seed", seed or 0, 0)
+    chosen = np.arange(panel.n_policies) if policies is None else find_policies(panel, policies)
+    sample, posterior = record.draws(), record.idata["posterior"]
+    if len(chosen) * len(sample) > MOST_THETA_VALUES:
+        raise SpecError(
+            f"{len(sample):,} draws of {len(chosen):,} policies would not fit in memory. Ask for "
+            f"at most {MOST_THETA_VALUES // len(sample):,} at a time with policies=; rate() gives "
+            "every policy's interval."
+        )
+    book = record.book(panel).take(chosen)
+
+    def work(part: np.ndarray) -> np.ndarray:
+        shard = Shard(book.take(part), record.laws)
+        return draw_theta(shard, sample, _generator(record, seed, part))
+
+    values = np.empty((len(sample), len(chosen)))
+    for part, result in in_chunks("Drawing θ", book, len(sample), work):
+        values[:, part] = result
+    coords = {
+        "chain": posterior["chain"].values,
+        "draw": posterior["draw"].values,
+        "policy": panel.policies[chosen].to_numpy(),
+    }
+    shape = [len(each) for each in coords.values()]
+    return xr.DataArray(values.reshape(shape), coords, list(coords), name="theta")

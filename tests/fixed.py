@@ -1,0 +1,56 @@
+"""Panels and fixed posteriors, so that a test need not sample."""
+
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import bayes_bm as bm
+from bayes_bm.inference.diagnostics import Diagnostics
+from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.problem import Problem
+from bayes_bm.inference.record import Record, posterior_dataset
+from bayes_bm.inference.sampling import Settings
+from bayes_bm.inference.spec import reported
+
+LGPIF_FORMULA = (
+    "LnCoverage + lnDeduct + NoClaimCredit + TypeCity + TypeCounty + TypeMisc + TypeSchool"
+    " + TypeTown"
+)
+
+
+def panel_of(frame, **columns):
+    """Read a frame with the simulator's column names."""
+    frame = pd.DataFrame(frame)
+    roles = {role: role for role in ("exposure", "tariff") if role in frame}
+    return bm.read_panel(
+        frame, policy="policy", period="period", claims="claims", **roles | columns
+    )
+
+
+def lgpif_panel(folder):
+    return bm.read_panel(folder / "lgpif.csv", policy="PolicyNum", period="Year", claims="Freq")
+
+
+def fixed_fit(model, panel, beta, **variances):
+    """Return a fit with the given draws. ``beta`` is terms or draws × terms; all broadcast."""
+    problem = Problem.pose(model, panel)
+    beta = np.atleast_2d(np.asarray(beta, float))
+    size = max([len(beta), *(np.size(each) for each in variances.values())])
+    beta = np.broadcast_to(beta, (size, beta.shape[1])).copy()
+    values = {name: np.full(size, each, float) for name, each in variances.items()}
+    posterior = posterior_dataset(problem.formula.terms, beta, reported(model, values), chains=1)
+    statistics = xr.Dataset({"diverging": (("chain", "draw"), np.zeros((1, size), bool))})
+    record = Record(
+        model,
+        problem.formula,
+        panel.columns,
+        JointPrior.resolve(problem),
+        xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics}),
+        Diagnostics("nuts", 1.0, 4000.0, 4000.0, 0, 0.0, None),
+        asdict(Settings(seed=1)),
+        {"fingerprint": panel.fingerprint, "n_rows": panel.n_rows, "n_policies": panel.n_policies},
+        {},
+    )
+    return bm.Fit(record)
