@@ -64,7 +64,7 @@ def list_rows(
 
 def count_rows(bad: np.ndarray) -> str:
     """Return "1 row" or "1,200 rows"."""
-    count = np.count_nonzero(bad)
+    count = int(np.count_nonzero(bad))
     return f"{count:,} row{'s' * (count != 1)}"
 
 
