@@ -1,7 +1,6 @@
 """A formula that has learnt its levels, knots and centring, and the design that it gives."""
 
 import math
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -23,6 +22,7 @@ from bayes_bm.data.formula_expression import CATEGORIES
 from bayes_bm.data.formula_factor import Covariates, Factor
 from bayes_bm.data.formula_syntax import MAX_TERMS, check_formula, parse_factor, parse_formula
 from bayes_bm.data.panel import Panel, Renewals
+from bayes_bm.data.table import list_rows, name_key
 from bayes_bm.errors import DataError, FitFileError, SpecError, warn
 
 __all__ = ["Design", "Formula", "check_formula", "formula_columns"]
@@ -123,7 +123,7 @@ class Formula:
                 f"The formula uses the claims column, {panel.columns.claims!r}, as a covariate. "
                 "It is what the model predicts: leave it out."
             )
-        covariates = _covariates(panel, parsed.names)
+        covariates = _covariates(panel, [Factor(each) for each in parsed.factors])
         learnt = [Factor.learn(expression, covariates) for expression in parsed.factors]
         factors = tuple(factor for factor, _ in learnt)
         formula = cls(text, variables, factors, _full_rank_blocks(parsed.terms, factors))
@@ -148,7 +148,7 @@ class Formula:
         DataError
             If a column is missing, a level is unseen, or a term is not finite.
         """
-        covariates = _covariates(table, self._names())
+        covariates = _covariates(table, self._factors)
         return self._build([factor.values(covariates) for factor in self._factors], covariates)[0]
 
     def to_dict(self) -> dict[str, Any]:
@@ -196,9 +196,6 @@ class Formula:
                 f"The saved formula is damaged ({error}). Restore the file, or fit the model again."
             ) from None
         return formula
-
-    def _names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(n for each in self._factors for n in each.expression.names))
 
     def _refuse_too_many_terms(self) -> None:
         widths = [
@@ -263,27 +260,24 @@ def formula_columns(text: str, available: Sequence[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(_resolve(name, available) for name in parse_formula(text).names))
 
 
-def _covariates(table: Panel | Renewals, names: Sequence[str]) -> Covariates:
+def _resolve(name: str, available: Sequence[str]) -> str:
+    if name in available:
+        return name
+    alike = [each for each in available if name_key(each) == name_key(name)]
+    return alike[0] if len(alike) == 1 else name
+
+
+def _covariates(table: Panel | Renewals, factors: Sequence[Factor]) -> Covariates:
+    names = list(dict.fromkeys(name for each in factors for name in each.expression.names))
     columns: dict[str, Any] = {}
     if names:
-        for name, column in table.covariates(list(names)).items():
+        # Codes such as 1, 2 and 2A are stray text to the reader, unless it is told otherwise.
+        numeric = {name for each in factors for name in each.numeric_names()}
+        frame = table.covariates(names, factors=[name for name in names if name not in numeric])
+        for name, column in frame.items():
             is_text = isinstance(column.dtype, pd.CategoricalDtype)
             columns[str(name)] = column.array if is_text else column.to_numpy(np.float64)
-    return Covariates(columns, len(table.policy_index), table.source, partial(_name_rows, table))
-
-
-def _name_rows(table: Panel | Renewals, rows: NDArray[np.bool_]) -> str:
-    policies = table.policies[np.unique(table.policy_index[rows])[:3]]
-    return f"{rows.sum():,} rows, first in policies {', '.join(map(str, policies))}"
-
-
-def _resolve(name: str, available: Sequence[str]) -> str:
-    def fold(text: str) -> str:
-        letters = unicodedata.normalize("NFKD", " ".join(text.split())).casefold()
-        return "".join(each for each in letters if not unicodedata.combining(each))
-
-    alike = [each for each in available if fold(each) == fold(name)]
-    return alike[0] if len(alike) == 1 else name
+    return Covariates(columns, table.n_rows, table.source, partial(list_rows, table._numbers))
 
 
 def _full_rank_blocks(

@@ -74,7 +74,7 @@ def _knots(node: Node, learnt: Sequence[float]) -> Sequence[float]:
 
 
 def _learn_recurrence(x: Floats, degree: int) -> list[float]:
-    """[√n, a₁, b₁, a₂, b₂, ...] of orthonormal p_k = ((x − a_k) p_{k−1} − b_{k−1} p_{k−2}) / b_k."""
+    """[√n, a₁, b₁, ...] of orthonormal p_k = ((x − a_k) p_{k−1} − b_{k−1} p_{k−2}) / b_k."""
     learnt = [float(np.sqrt(len(x)))]
     previous, current, norm = np.zeros_like(x), np.full_like(x, 1 / learnt[0]), 0.0
     for _ in range(degree):

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayes_bm.data.formula_bases import Floats
-from bayes_bm.data.formula_factor import Factor, list_some
+from bayes_bm.data.formula_factor import Factor
+from bayes_bm.data.table import some
 from bayes_bm.errors import DataError, warn
 
 _CHUNK_CELLS = 500_000
@@ -26,7 +27,7 @@ def refuse_collinear(matrix: Floats, terms: Sequence[str], intercept: bool, sour
     size = np.maximum(-low, high)
     if empty := [term for term, each in zip(terms, size, strict=True) if each == 0]:
         raise DataError(
-            f"No coefficient can be estimated for {list_some(empty)}: constant at zero in every "
+            f"No coefficient can be estimated for {some(empty)}: constant at zero in every "
             f"row of {source}. Leave it out or, in an interaction, merge levels until every "
             "combination occurs."
         )
@@ -35,7 +36,7 @@ def refuse_collinear(matrix: Floats, terms: Sequence[str], intercept: bool, sour
         low, high, size = low[1:], high[1:], size[1:]
         if len(constant := np.flatnonzero(high / size - low / size < 1e-12)):
             raise DataError(
-                f"{list_some([terms[k] for k in constant])} is constant in {source}, and so "
+                f"{some([terms[k] for k in constant.tolist()])} is constant in {source}, and so "
                 "collinear with the Intercept. Leave it out of the formula."
             )
     if len(terms) < 2:
@@ -53,7 +54,7 @@ def refuse_collinear(matrix: Floats, terms: Sequence[str], intercept: bool, sour
         *others, last = (terms[k] for k in dependent)
         raise DataError(
             f"These terms are collinear in {source}: {last!r} is a linear combination of "
-            f"{list_some(others, 20)}{' and perhaps the Intercept' if intercept else ''}, so "
+            f"{some(others, 20)}{' and perhaps the Intercept' if intercept else ''}, so "
             "their effects cannot be told apart. Leave one of them out. (For powers of one "
             "column, use poly().)"
         )
@@ -82,10 +83,10 @@ def warn_of_no_claims(
         if factor.levels:
             seen = np.bincount(values[claimed], minlength=len(factor.levels))
             if bare := [factor.levels[k] for k in np.flatnonzero(seen == 0)]:
-                groups.append(f"{factor.expression.label} is {list_some(bare)}")
+                groups.append(f"{factor.expression.label} is {some(bare, 8)}")
             covered.update(factor.names(True), factor.names(False))
     with_claims = matrix[claimed]
-    for k in np.flatnonzero(with_claims.min(axis=0) == with_claims.max(axis=0)):
+    for k in np.flatnonzero(with_claims.min(axis=0) == with_claims.max(axis=0)).tolist():
         value, column = with_claims[0, k], matrix[:, k]
         if terms[k] not in covered and np.all((column == 0) | (column == 1)) and np.ptp(column):
             groups.append(f"{terms[k]} is {1 - value:.0f}")

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from bayes_bm.data.formula_bases import Floats, basis_values, basis_width, learn_basis
 from bayes_bm.data.formula_expression import BASES, CATEGORIES, Expression, Literal, Node
 from bayes_bm.data.formula_syntax import MAX_TERMS
+from bayes_bm.data.table import some
 from bayes_bm.errors import DataError, suggest
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -94,6 +95,16 @@ class Factor:
             return self._recode(*_labelled(self.expression.tree, values), table)
         return evaluator.finite(self.expression.tree) if _is_text(values) else values
 
+    def numeric_names(self) -> Iterator[str]:
+        """The columns that it may need as numbers: all but those known to hold categories."""
+        tree = self.expression.tree
+        if tree.operation == "column" and not self.levels:
+            yield tree.options["value"]
+        for node in tree.walk():
+            is_text_test = node.operation == "in" and str in map(type, node.options["value"])
+            if node.operation != "C" and not is_text_test:
+                yield from (n.options["value"] for n in node.operands if n.operation == "column")
+
     def names(self, reduced: bool) -> list[str]:
         """The names of its columns; `reduced` leaves the reference level out."""
         label, tree = self.expression.label, self.expression.tree
@@ -118,17 +129,11 @@ class Factor:
         if unseen:
             raise DataError(
                 f"{self.expression.label} has {'levels' if unseen[1:] else 'a level'} in "
-                f"{table.source} that the fit never saw: {list_some(unseen)} "
+                f"{table.source} that the fit never saw: {some(unseen, 8)} "
                 f"({table.name_rows(recoded < 0)}). {suggest(unseen[0], self.levels)} "
                 "Recode those rows to a fitted level, or refit on data that include them."
             )
         return recoded
-
-
-def list_some(names: Sequence[str], most: int = 8) -> str:
-    """Return the first few names in quotes, and how many more there are."""
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + more
 
 
 class _Evaluator:
@@ -172,7 +177,7 @@ class _Evaluator:
                 raise DataError(
                     f"{self.expression.label} needs numbers, but column "
                     f"{node.options['value']!r} of {self.table.source} holds categories, such as "
-                    f"{list_some(list(map(str, result.categories[:3])))}. "
+                    f"{some(result.categories)}. "
                     "Correct the column, or use it as a factor when fitting."
                 )
         elif node.operation == "in":

@@ -233,6 +233,15 @@ def test_text_levels_match_a_file_in_which_they_look_like_numbers(book, tmp_path
     assert rows_of(formula.design(renewals)).tolist() == [[1, 1, 0], [1, 0, 0]]
 
 
+def test_codes_that_mix_digits_and_letters_need_to_be_declared_a_factor(book, tmp_path):
+    book["zone"] = book["code"].astype(str).mask(book.index < 20, "2A")
+    book.to_csv(tmp_path / "book.csv", index=False)
+    levels = learn("C(zone) + I(zone == '2A'):noise", tmp_path / "book.csv")[0].levels
+    assert set(levels["C(zone)"]) == {"1", "2", "2A", "10"}
+    with pytest.raises(DataError, match="2A"):
+        learn("zone", tmp_path / "book.csv")
+
+
 def test_unseen_level_is_named(book):
     formula = learn("region", book)[0]
     book.loc[5, "region"] = "Costa"

@@ -1,10 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 from scipy import stats
 
-from bayes_bm.data.simulate import draw_counts, draw_effect, simulate
+from bayes_bm.data.formula import Formula
+from bayes_bm.data.read import read_panel
+from bayes_bm.data.simulate import MOTOR_FORMULA, draw_counts, draw_effect, simulate
 from bayes_bm.errors import SpecError
 
 
@@ -52,9 +53,10 @@ def test_motor_book_has_entries_lapses_part_years_and_ageing():
 
 def test_motor_formula_describes_the_true_rate():
     book = simulate(2000, rating_factors=True, seed=5)
-    covariates = "cr(driver_age, df=5) + region + vehicle_class + np.log(mileage)"
-    fit = smf.ols(f"np.log(true_rate / exposure) ~ 0 + {covariates}", book).fit()
-    assert fit.resid.std() < 0.02
+    panel = read_panel(book, policy="policy", period="period", claims="claims")
+    design = Formula.learn(MOTOR_FORMULA, panel)[1]
+    x, truth = design.matrix[design.row], np.log(book["true_rate"] / book["exposure"])
+    assert np.std(truth - x @ np.linalg.lstsq(x, truth)[0]) < 0.02
 
 
 def test_one_seed_gives_one_book():
