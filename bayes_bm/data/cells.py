@@ -80,6 +80,9 @@ class Cells:
         exact = np.array([isinstance(each, Integral | Decimal) for each in values], bool)
         return cls(codes, text, stored, ~exact & (np.abs(stored) >= 1e15))
 
+    def __len__(self) -> int:
+        return len(self.codes)
+
     @cached_property
     def blank(self) -> np.ndarray:
         """Which distinct values are empty, or a spreadsheet's error code."""

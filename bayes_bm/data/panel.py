@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from bayes_bm.data.cells import Cells, cell_text
 from bayes_bm.data.ids import ids_as_text
-from bayes_bm.data.table import find_column, list_rows
+from bayes_bm.data.table import ambiguous_column, find_column, list_rows
 from bayes_bm.errors import DataError
 
 
@@ -38,6 +38,7 @@ class _PolicyRows:
     source: str
     _numbers: np.ndarray  # each row's number in the source
     _faults: Mapping[str, str] = field(default_factory=dict)  # why a column is not numbers
+    _repeated: frozenset[str] = frozenset()  # names that the source had twice
 
     @property
     def n_rows(self) -> int:
@@ -76,6 +77,8 @@ class _PolicyRows:
         names = self.column_names
         name = names[find_column(asked, names, self.source)]
         column, where = self.frame[name], f"{self.source}: column {name!r}"
+        if name in self._repeated:
+            raise ambiguous_column(asked, [name, name], self.source)
         if name in self._faults and not is_factor:
             raise DataError(self._faults[name])
         if column.dtype.kind in "mMc":

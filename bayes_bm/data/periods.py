@@ -136,6 +136,20 @@ def _unwrapped(digits: Sequence[str]) -> list[int]:
     return [_year(f"{each:02}") for each in values] if crosses else values
 
 
+def _year_moved_to_front(numbers: Sequence[int], day_first: bool | None) -> list[int] | None:
+    """Return sort keys for MMYYYY and DDMMYYYY, whose order as numbers is not their true one."""
+    keys = []
+    for number in numbers:
+        front, year = divmod(number, 10_000)
+        day, month = divmod(front, 100)
+        if day and (day_first is False or month > 12):
+            day, month = month, day
+        if not (1950 <= year <= 2049 and 1 <= month <= 12 and 0 <= day <= 31):
+            return None
+        keys.append(year * 10_000 + month * 100 + day)
+    return keys
+
+
 def _all(read: Callable[[str], Reading | None], labels: Sequence[str]) -> list[Reading] | None:
     readings = []
     for label in labels:
@@ -193,14 +207,19 @@ def _read_labels(table: Table, place: int, cells: Cells, options: Options) -> li
         return _in_given_order(table, place, cells, labels, order)
     if readings := _all(_number, labels):
         numbers = [label for _, label in readings]
-        keys = _unwrapped([str(each) for each in numbers])
-        if keys != numbers:
+        keys, form = _unwrapped([str(each) for each in numbers]), "two-digit years that cross 2000"
+        if year_first := _year_moved_to_front(numbers, options.day_first):
+            keys, form = year_first, "dates that end in the year"
+        ordered = list(zip(keys, numbers, strict=True))
+        if _ranks(ordered) != _ranks(readings):
             table.notes.append(
-                f"Read column {table.names[place]!r} as two-digit years that cross 2000 "
-                "(option: period_order)."
+                f"Read column {table.names[place]!r} as {form} (options: period_order, day_first)."
             )
-        return list(zip(keys, numbers, strict=True))
+        return ordered
     if not np.isnan(cells.stored).any():
+        if {0.11, 0.2} <= set(np.round(cells.stored % 1, 6).tolist()):
+            problem = "has months stored as decimals, where 2019.1 is January or October,"
+            table.refuse(place, np.ones(len(cells.codes), bool), problem, "Write them as 2019-01.")
         return [(each, each) for each in cells.stored.tolist()]
     if all(re.fullmatch(r"\d{4}([.,](0|25|50?|75|00))?", label) for label in labels):
         return [(float(label.replace(",", ".")),) * 2 for label in labels]
@@ -227,7 +246,7 @@ def read_periods(table: Table, place: int, options: Options) -> tuple[np.ndarray
     column, name = table.columns[place], table.names[place]
     if isinstance(column, pd.Series) and column.dtype == np.int64 and not options.period_order:
         codes, distinct = pd.factorize(column.to_numpy(), sort=True)
-        if not 95 <= distinct[-1] <= 99:
+        if distinct[-1] < 95 or 99 < distinct[-1] < 10_000:  # plain counters or years
             return codes.astype(np.int64, copy=False), pd.Index(distinct, name=name)
     cells = Cells.of(column)
     missing = cells.blank | matches(cells.text, NO_VALUE)

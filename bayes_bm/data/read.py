@@ -14,7 +14,7 @@ from bayes_bm.data.options import Options
 from bayes_bm.data.panel import Columns, Panel, Renewals
 from bayes_bm.data.periods import read_periods
 from bayes_bm.data.sources import load_table
-from bayes_bm.data.table import ambiguous_column, count_rows, list_rows
+from bayes_bm.data.table import count_rows, list_rows
 from bayes_bm.errors import SpecError, warn
 
 
@@ -77,9 +77,8 @@ def read_panel(
 
     Examples
     --------
-    >>> book = pd.DataFrame(
-    ...     {"Policy": ["007", "7", "7"], "Quarter": ["Q1 2020", "Q1 2020", "Q4 2019"], "N": [0, 2, 1]}
-    ... )
+    >>> quarters = ["Q1 2020", "Q1 2020", "Q4 2019"]
+    >>> book = pd.DataFrame({"Policy": ["007", "7", "7"], "Quarter": quarters, "N": [0, 2, 1]})
     >>> panel = read_panel(book, policy="policy", period="quarter", claims="n")
     >>> list(panel.policies), list(panel.periods), panel.claims.tolist()
     (['7', '007'], ['Q4 2019', 'Q1 2020'], [1, 2, 0])
@@ -244,10 +243,10 @@ class _Reader:
             else:
                 weights[role] = np.ones(len(order))
         ready = {self.places[role]: values for role, values in known.items()}
-        columns, faults = {}, {}
+        columns, faults, repeated = {}, {}, set()
         for place, name in enumerate(table.names):
             if name in columns:
-                faults[name] = str(ambiguous_column(name, [name, name], table.source))
+                repeated.add(name)
             elif place in ready:
                 columns[name] = ready[place]
             else:
@@ -261,4 +260,5 @@ class _Reader:
             "source": table.source,
             "_numbers": table.numbers[order],
             "_faults": faults,
+            "_repeated": frozenset(repeated),
         }

@@ -68,8 +68,10 @@ def _refuse_totals(table: Table, policy: int, period: int | None) -> None:
     keys = [policy] if period is None else [policy, period]
     unkeyed = np.logical_or.reduce([is_blank(table.columns[place]) for place in keys])
     for place in range(len(table.columns)) if unkeyed.any() else keys:
-        if not isinstance(cells := table.columns[place], Cells):
+        column = table.columns[place]
+        if isinstance(column, pd.Series) and not isinstance(column.dtype, pd.CategoricalDtype):
             continue
+        cells = Cells.of(column)
         total = matches(cells.text, _TOTAL)[cells.codes] & (unkeyed | (place in keys))
         if unkeyed.any():  # with a period of its own, "Total Logistics" is a policyholder
             total |= matches(cells.text, _SUBTOTAL)[cells.codes] & unkeyed
