@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from bayes_bm.model import Model
     from bayes_bm.rating.limits import apply_limits
     from bayes_bm.rating.scale import Scale
+    from bayes_bm.studies.study import study
 
 __version__ = "0.1.0"
 
@@ -44,6 +45,7 @@ _FUNCTIONS_AND_CLASSES = {
     "read_panel": "data.read",
     "score_tests": "checks.score",
     "simulate": "data.simulate",
+    "study": "studies.study",
     "write_table": "data.output",
 }
 _MODULES = {
@@ -70,6 +72,7 @@ __all__ = [
     "read_panel",
     "score_tests",
     "simulate",
+    "study",
     "write_table",
 ]
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from bayes_bm import __version__
-from bayes_bm.cli import fitting, tariffs
+from bayes_bm.cli import fitting, studying, tariffs
 from bayes_bm.cli.options import say
 from bayes_bm.errors import BayesBMError, BayesBMWarning
 
@@ -20,6 +20,7 @@ app.command()(fitting.rate)
 app.command()(tariffs.table)
 app.command()(tariffs.explain)
 app.command()(tariffs.scale)
+app.command()(studying.study)
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,0 +1,155 @@
+"""Simulation-based calibration of the default fit and of its rating.
+
+Parameters are drawn from the prior, and a book from them. If the posterior is right, each true
+value's rank among the posterior draws is uniform, and a 90% interval holds it 90% of the time.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.stats import binomtest
+
+from bayes_bm.data.panel import Panel
+from bayes_bm.data.read import read_panel
+from bayes_bm.data.simulate import draw_counts, draw_effect
+from bayes_bm.inference.diagnostics import flatten
+from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.posterior import as_draws
+from bayes_bm.inference.priors import Prior, Priors
+from bayes_bm.inference.problem import Problem
+from bayes_bm.inference.spec import laws, reported
+from bayes_bm.likelihood.book import Book, Draws, Laws
+from bayes_bm.likelihood.shard import Shard
+from bayes_bm.model import Model
+from bayes_bm.studies import figures, uniformity
+from bayes_bm.studies.plan import Plan, Row, attempt
+
+INTERVAL = 0.9
+# The default intercept is centred on the data, which calibration forbids, and the default
+# coefficients would often give a book millions of claims. The variances keep their defaults.
+PRIORS = Priors(
+    intercept=Prior("normal", mu=-1, sigma=1),
+    beta=Prior("normal", mu=0, sigma=0.5),
+)
+_POLICIES, _PERIODS = 200, 5
+_EVERY_THETA = "theta_all_policies"
+
+
+@cache
+def _design() -> Panel:
+    """A book with one claim in every row: a class, a score, late entries and part years."""
+    rng = np.random.default_rng(0)
+    policy, period = np.divmod(np.arange(_POLICIES * _PERIODS), _PERIODS)
+    entry = np.where(rng.random(_POLICIES) < 0.3, rng.integers(_PERIODS, size=_POLICIES), 0)
+    frame = pd.DataFrame({"policy": policy, "period": period, "claims": 1})
+    frame["exposure"] = np.where(period == entry[policy], rng.uniform(0.25, 1, len(policy)), 1.0)
+    frame["urban"] = policy % 2
+    frame["score"] = rng.standard_normal(_POLICIES)[policy]
+    columns = {name: name for name in ("policy", "period", "claims", "exposure")}
+    return read_panel(frame[period >= entry[policy]], **columns)  # type: ignore[arg-type]
+
+
+@cache
+def _problem(model: str) -> Problem:
+    return Problem.pose(Model(model, "urban + score", priors=PRIORS), _design())
+
+
+def _derived(book: Book, effects: Laws, draws: Draws, policy: int) -> dict[str, np.ndarray]:
+    """The log-likelihood, which a posterior that ignored the data would get wrong, and rates."""
+    _, coefficient, factor, _ = Shard(book.take(np.array([policy])), effects).coefficients(draws)
+    return {
+        "log_likelihood": Shard(book, effects).total(draws),
+        "bm": coefficient[:, 0],
+        "buhlmann_z": factor[:, 0],
+    }
+
+
+def _calibrate(rng: np.random.Generator, name: str) -> Row:
+    problem = _problem(name)
+    model, book, effects = problem.spec, problem.book, laws(problem.spec)
+    assert isinstance(model, Model)
+    beta, sampled = JointPrior.resolve(problem).draw(rng, 1)
+    values = reported(model, sampled)
+    truth = as_draws(model, beta, values)
+    v, alpha, b = truth.variances[0]
+    theta = draw_effect(rng, v, model.mixing, _POLICIES)
+    mean = book.base * np.exp(book.matrix @ beta[0])[book.design] * theta[book.policy]
+    book = replace(book, claims=draw_counts(rng, mean, alpha, b, model.saturated_mixing))
+    # One policy a book, because ranks from one book share its parameters and are not independent.
+    policy = int(rng.integers(_POLICIES))
+
+    panel = read_panel(_design().frame.assign(claims=book.claims), **vars(_design().columns))
+    fit = model.fit(panel, seed=int(rng.integers(2**31)), cores=1)
+    rates = fit.rate(panel, interval=INTERVAL)
+
+    true = dict(zip(problem.formula.terms, beta.T, strict=True)) | values
+    true |= _derived(book, effects, truth, policy) | {"theta": theta[[policy]]}
+    draws = fit._record.draws()
+    kept = np.arange(uniformity.RANK_DRAWS) * len(draws) // uniformity.RANK_DRAWS
+    names, chains = flatten(fit.idata["posterior"])
+    # The next two are increasing functions of another parameter, and would repeat its ranks.
+    repeats = {"sigma2"} | (set() if "noise_split" in names else {"overdispersion"})
+    whole = {n: each.ravel() for n, each in zip(names, chains, strict=True) if n not in repeats}
+    thinned = {n: each[kept] for n, each in whole.items()}
+    thinned |= _derived(book, effects, draws[kept], policy)
+    levels = rng.random((1, len(kept), 1))
+    own = Shard(book.take(np.array([policy])), effects)
+    thinned["theta"] = own.theta_quantiles(draws[kept], levels).ravel()
+
+    ends = [(1 - INTERVAL) / 2, (1 + INTERVAL) / 2]
+    intervals = {n: np.quantile(each, ends) for n, each in whole.items()}
+    for each in ("bm", "buhlmann_z", "theta"):
+        intervals[each] = rates.loc[policy, [f"{each}_lower", f"{each}_upper"]].to_numpy(float)
+    row: Row = {"method": fit.diagnostics.method, "claims": int(book.claims.sum())}
+    row |= {f"true_{n}": float(true[n][0]) for n in whole}
+    row |= {f"rank_{n}": int((each < true[n]).sum()) for n, each in thinned.items()}
+    row |= {f"covered_{n}": float(lo <= true[n][0] <= hi) for n, (lo, hi) in intervals.items()}
+    every = (rates["theta_lower"] <= theta[rates.index]) & (
+        theta[rates.index] <= rates["theta_upper"]
+    )
+    return row | {f"covered_{_EVERY_THETA}": float(every.mean())}
+
+
+def _replicate(rng: np.random.Generator, model: str) -> list[Row]:
+    return [attempt(lambda: _calibrate(rng, model))]
+
+
+def _summarise(rows: pd.DataFrame) -> pd.DataFrame:
+    lines = []
+    for model, fits in rows.groupby("model", sort=False):
+        good = fits[fits["failure"] == ""].dropna(axis="columns", how="all")
+        method = fits.reindex(columns=["method"])["method"]
+        counts = {
+            "replications": len(good),
+            "failed": len(fits) - len(good),
+            "laplace": int((method == "laplace").sum()),
+            "nuts": int((method == "nuts").sum()),
+            "warned": int((fits["warning"] != "").sum()),
+        }
+        measured = [c.split("_", 1)[1] for c in good if c.startswith(("rank_", "covered_"))]
+        for name in dict.fromkeys(measured or [""]):
+            line = dict.fromkeys(("rank_p_value", "coverage", "se", "coverage_p_value"), np.nan)
+            if (ranks := good.get(f"rank_{name}")) is not None:
+                line["rank_p_value"] = uniformity.p_value(ranks.to_numpy())
+            if (covered := good.get(f"covered_{name}")) is not None:
+                line |= {"coverage": covered.mean(), "se": covered.sem()}
+                if name != _EVERY_THETA:
+                    test = binomtest(int(covered.sum()), len(covered), INTERVAL)
+                    line["coverage_p_value"] = test.pvalue
+            lines.append({"model": model, "quantity": name} | line | counts)
+    return pd.DataFrame(lines)
+
+
+CALIBRATION = Plan(
+    "calibration",
+    f"Ranks and {INTERVAL:.0%} coverage of the default fit: {_POLICIES} policies, up to "
+    f"{_PERIODS} periods, intercept {PRIORS.intercept}, beta {PRIORS.beta}.",
+    [{"model": name} for name in ("poisson_shared", "nb_shared", "nb_shared_saturated")],
+    200,
+    _replicate,
+    _summarise,
+    figures.calibration,
+    batch=1,
+)
