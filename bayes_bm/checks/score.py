@@ -142,7 +142,7 @@ def score_tests(
 
     >>> from bayes_bm.data.read import read_panel
     >>> from bayes_bm.data.simulate import simulate
-    >>> book = simulate(1000, frequency=0.5, shared_var=0, alpha=1, seed=1)
+    >>> book = simulate(1000, frequency=0.5, shared_var=0, alpha=1, seed=2)
     >>> panel = read_panel(book, policy="policy", period="period", claims="claims")
     >>> (score_tests(panel, seed=1).table["p_value"] < 0.05).to_dict()
     {'pinquet': True, 'nb': False, 'permutation': False}

@@ -117,7 +117,8 @@ class CountRegression:
             if abs(gradient @ step) < tolerance:
                 return NullFit(beta, alpha, mean)
             before = self._loglik(linear, mean, alpha)
-            step /= max(np.abs(self._x @ step).max() / 5, 1)
+            # Only rises are capped: rows without claims may have far to fall.
+            step /= max(np.max(self._x @ step / (linear.max() + 5 - linear)), 1)
             for _ in range(40):
                 linear, rate, mean = self._predict(beta + step)
                 if self._loglik(linear, mean, alpha) >= before - 1e-10 * (1 + abs(before)):
@@ -126,7 +127,7 @@ class CountRegression:
             beta = beta + step
         raise FitError(
             "The regression behind the score tests did not converge. Look for extreme covariate "
-            "values or exposures, or try a simpler formula."
+            "values or exposures or, if there are few claims, use a formula with fewer terms."
         )
 
     def _predict(self, beta: Floats) -> tuple[Floats, Floats, Floats]:

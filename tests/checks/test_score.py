@@ -242,6 +242,14 @@ def test_degenerate_books_show_no_dependence(claims):
     assert np.isfinite(result.statistics["nb"])
 
 
+def test_covariate_that_separates_the_claims_still_converges():
+    x = np.concatenate([np.zeros(20), -np.geomspace(1e-3, 10, 20)])
+    claims = np.concatenate([np.random.default_rng(7).poisson(2, 20), np.zeros(20, int)])
+    result = score_tests_from_arrays(claims, np.arange(40) // 4, sm.add_constant(x), seed=1)
+    without = score_tests_from_arrays(claims[:20], np.arange(20) // 4, seed=1)
+    assert result.statistics == pytest.approx(without.statistics, rel=1e-5)
+
+
 def test_drawn_seed_repeats_the_result(book):
     result = score_tests(panel_of(book))
     assert score_tests(panel_of(book), seed=result.seed).to_dict() == result.to_dict()
