@@ -1,6 +1,7 @@
 """A column of text or mixed cells, held as its distinct values so that each is examined once."""
 
 import datetime
+import unicodedata
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
@@ -21,6 +22,18 @@ NO_VALUE = r"(?i)^(na|n/a|n\.a\.|nan|null|none|<na>|nat|\\N|\.)$"
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
     """Return which of the strings hold the regular expression."""
     return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
+
+
+def as_seen(text: pa.Array) -> pa.Array:
+    """Give text that looks the same one spelling: composed accents, and ordinary spaces."""
+    unusual = pc.invert(pc.string_is_ascii(text))
+    if not pc.any(unusual).as_py():
+        return text
+    plain = [
+        " ".join(unicodedata.normalize("NFC", each).split())
+        for each in text.filter(unusual).to_pylist()
+    ]
+    return pc.replace_with_mask(text, unusual, pa.array(plain, text.type))
 
 
 def cell_text(value: Any) -> str:
@@ -99,8 +112,9 @@ class Cells:
 
     def categorical(self) -> pd.Categorical:
         """Return the column as text, with its levels sorted."""
-        levels = pc.unique(self.text.filter(~self.blank)).sort()
-        place = pc.fill_null(pc.index_in(self.text, levels), -1).to_numpy()
+        text = as_seen(self.text)
+        levels = pc.unique(text.filter(~self.blank)).sort()
+        place = pc.fill_null(pc.index_in(text, levels), -1).to_numpy()
         return pd.Categorical.from_codes(place[self.codes], pd.Index(pd.array(levels, "str")))
 
 

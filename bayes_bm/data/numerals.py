@@ -55,6 +55,8 @@ class _Numerals:
         self.percent = np.zeros(len(text), bool)
         if not self.plain:
             self.missing = cells.blank | matches(text, NO_VALUE)
+            if matches(text, "[０-９]").any():
+                text = pc.utf8_normalize(text, "NFKC")
             if matches(text, rf"[−–(%]|-$|{_CURRENCY}").any():
                 self.percent = matches(text, "%$")
                 text = _undecorated(text)
@@ -65,6 +67,11 @@ class _Numerals:
         }
         self.numeric = np.logical_or.reduce([*self.fits.values(), ~np.isnan(cells.stored)])
         self.stray = ~self.numeric & ~self.missing
+        # A number in another style than the options say is a fault, and not a factor's level.
+        self.like_number = self.numeric
+        if self.stray.any() and (options.decimal or options.thousands is not None):
+            any_style = "|".join(_pattern(mark, None) for mark in ".,")
+            self.like_number = self.numeric | matches(text, any_style)
 
     @cached_property
     def marks(self) -> set[str]:
@@ -181,12 +188,11 @@ class NumberReader:
             return Typed(column.array)
         numerals, name = self._numerals(place), table.names[place]
         codes, given = column.codes, ~numerals.missing
-        if not numerals.numeric.any():
+        digits, words = numerals.like_number, given & ~numerals.like_number
+        if not digits.any():
             return self._words(name, column, given)
-        if self._holds_codes(name, numerals):
-            return Typed(column.categorical())
-        by_value = numerals.numeric.sum() > numerals.stray.sum()
-        if not by_value and numerals.numeric[codes].sum() < numerals.stray[codes].sum():
+        mostly_words = digits.sum() <= words.sum() and digits[codes].sum() < words[codes].sum()
+        if mostly_words or self._holds_codes(name, numerals):
             return Typed(column.categorical())
         remedy = "Correct those cells or, if the column is a factor, list it in the option factors."
         try:

@@ -209,7 +209,7 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
         sheet.freeze_panes(1, 0)
         for place, name in enumerate(frame.columns):
             sheet.set_column(place, place, min(max(len(name) + 2, 12), 40))
-            sheet.write_string(0, place, _literal(name), bold)
+            _write_string(sheet, 0, place, name, bold)
         for row, values in enumerate(frame.itertuples(index=False, name=None), 1):
             for place, value in enumerate(values):
                 _write_cell(sheet, row, place, value)
@@ -219,23 +219,22 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
             raise error.args[0] from None
 
 
-def _literal(text: str) -> str:
+def _write_string(sheet: Any, row: int, place: int, text: str, *style: Any) -> None:
     if len(text) > _CELL_LENGTH:
         raise ValueError(f"a cell holds {_CELL_LENGTH:,} characters, and {text[:20]!r}... has more")
-    # XlsxWriter takes text of this shape for its own markup, and would copy it in unescaped.
+    # Older releases of XlsxWriter take text of this shape for markup, unless it comes in pieces.
     if text.startswith("<r>") and text.endswith("</r>"):
-        from xml.sax.saxutils import escape as escape_markup
-
-        return f"<r><t>{escape_markup(text)}</t></r>"
-    return text
+        sheet.write_rich_string(row, place, text[0], text[1], text[2:], *style)
+    else:
+        sheet.write_string(row, place, text, *style)
 
 
 def _write_cell(sheet: Any, row: int, place: int, value: Any) -> None:
-    if isinstance(value, float | np.floating) and abs(value) < np.inf:
+    if isinstance(value, float | np.floating) and np.isfinite(value):
         sheet.write_number(row, place, value)
     elif isinstance(value, bool | np.bool_):
         sheet.write_boolean(row, place, bool(value))
     elif isinstance(value, int | np.integer) and abs(int(value)) < 10**11:
         sheet.write_number(row, place, value)  # Excel would show a longer id as 1.23E+11
     elif text := cell_text(value):
-        sheet.write_string(row, place, _literal(text))
+        _write_string(sheet, row, place, text)

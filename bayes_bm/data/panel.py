@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from bayes_bm.data.cells import Cells, cell_text
-from bayes_bm.data.ids import ids_as_text
+from bayes_bm.data.ids import ids_as_text, warn_of_near_misses
 from bayes_bm.data.table import ambiguous_column, find_column, list_rows
 from bayes_bm.errors import DataError
 
@@ -107,8 +107,9 @@ class _PolicyRows:
 def _with_text_levels(values: pd.Categorical) -> pd.Categorical:
     """Keep the order of the levels that occur, and merge those that differ only in spaces."""
     used = np.bincount(values.codes + 1, minlength=len(values.categories) + 1)[1:] > 0
-    labels = [cell_text(each).strip() or None for each in values.categories]
-    place, levels = pd.factorize(np.where(used, np.array(labels, object), None))
+    labels = np.array([cell_text(each).strip() or None for each in values.categories], object)
+    labels[~used] = None
+    place, levels = pd.factorize(labels)
     codes = np.append(place, -1)[values.codes]
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype="str"), ordered=values.ordered)
 
@@ -232,5 +233,9 @@ def match_policies(wanted: pd.Index, known: pd.Index) -> np.ndarray:
     >>> match_policies(pd.Index(["7", "007", "12"]), pd.Index([12, 7]))
     array([ 1, -1,  0])
     """
-    found = pc.index_in(ids_as_text(pd.Index(wanted)), ids_as_text(pd.Index(known)))
-    return pc.fill_null(found, -1).to_numpy().astype(np.int64)
+    asked, held = ids_as_text(pd.Index(wanted)), ids_as_text(pd.Index(known))
+    found = pc.fill_null(pc.index_in(asked, held), -1).to_numpy().astype(np.int64)
+    if (found < 0).any():
+        unclaimed = np.bincount(found + 1, minlength=len(held) + 1)[1:] == 0
+        warn_of_near_misses(asked.filter(found < 0), held.filter(unclaimed))
+    return found

@@ -120,6 +120,7 @@ def read_panel(
     policy_index, policies = read_ids(table, at["policy"])
     period_index, periods = read_periods(table, at["period"], options)
     counts = rows.check_claims(table, at["claims"], reader.read("claims"))
+    rows.warn_of_total(table, counts)
     cell = policy_index * len(periods) + period_index
     order = reader.sort(cell, "a policy and period")
     policy_index, period_index, counts = policy_index[order], period_index[order], counts[order]
@@ -213,8 +214,9 @@ class _Reader:
 
     def sort(self, key: np.ndarray, unit: str) -> np.ndarray:
         """Return the order of the rows. Only with exposure may a key have several."""
-        table, order = self.table, np.argsort(key, kind="stable")
+        table, order = self.table, np.argsort(key)
         if (np.diff(key[order]) == 0).any():
+            order = np.argsort(key, kind="stable")  # slower, but the same on every machine
             repeated = rows.repeated_rows(key)
             if "exposure" not in self.places:
                 remedy = (

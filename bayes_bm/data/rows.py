@@ -46,7 +46,7 @@ def _drop_repeated_headers(table: Table, policy: int) -> None:
         return
     repeats = ids.codes == code
     key = name_key(table.names[policy - 1])
-    for row in np.flatnonzero(repeats):
+    for row in np.flatnonzero(repeats).tolist():
         repeats[row] = name_key(text_at(table.columns[policy - 1], row)) == key
     table.drop(repeats, "with the header repeated")
 
@@ -84,6 +84,16 @@ def refuse_unlabelled_total(table: Table, place: int, claims: np.ndarray, keys: 
     if unkeyed.any() and (total := np.nansum(claims[~unkeyed])) > 1:
         problem = "holds the sum of the other rows, as a totals row does,"
         table.refuse(place, unkeyed & (claims == total), problem, _REMOVE_TOTAL)
+
+
+def warn_of_total(table: Table, claims: np.ndarray) -> None:
+    """Warn if the first or last row holds the sum of many others, whatever it is called."""
+    for row in (0, -1):
+        if 2 * claims[row] == claims.sum() and np.count_nonzero(claims) > 10:
+            warn(
+                f"{table.source}: row {table.numbers[row]} holds as many claims as all other rows "
+                "together. If it is a totals row, remove it."
+            )
 
 
 def check_claims(table: Table, place: int, claims: np.ndarray) -> np.ndarray:
