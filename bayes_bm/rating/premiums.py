@@ -63,7 +63,7 @@ def _theta_interval(
     return central_interval(pooled.reshape(ranks.size, -1), widened)
 
 
-def _rate_chunk(
+def rate_chunk(
     history: Book, upcoming: Book, laws: Laws, draws: Draws, interval: float
 ) -> dict[str, np.ndarray]:
     shard = Shard(history, laws)
@@ -102,7 +102,7 @@ def rate(
     history, upcoming, place = outlook.distinct()
 
     def work(part: np.ndarray) -> dict[str, np.ndarray]:
-        return _rate_chunk(history.take(part), upcoming.take(part), record.laws, sample, interval)
+        return rate_chunk(history.take(part), upcoming.take(part), record.laws, sample, interval)
 
     columns: dict[str, np.ndarray] = {}
     for part, result in in_chunks("Rating", history, len(sample), work):

@@ -1,0 +1,187 @@
+"""One policy's rate, year by year."""
+
+from dataclasses import dataclass, replace
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_bm.data.panel import Panel, match_policies
+from bayes_bm.errors import DataError, SpecError
+from bayes_bm.inference.record import Record
+from bayes_bm.inference.sampling import require_probability, require_whole
+from bayes_bm.likelihood.book import Book, Draws, Laws
+from bayes_bm.likelihood.shard import Shard
+from bayes_bm.rating.outlook import Outlook, rating_draws
+from bayes_bm.rating.predictive import log_predictive
+from bayes_bm.rating.premiums import central_interval, rate_chunk
+
+_MOST_CLAIMS = 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Explanation:
+    """How a policy came by its coefficient, and where it could go next.
+
+    Attributes
+    ----------
+    policy
+        The policy's id.
+    rate
+        Its figures for next period, named as in `Fit.rate`.
+    profile
+        The rating factors behind next period's a priori frequency.
+    history
+        By period: ``exposure``, ``prior_frequency``, ``claims``, the coefficient ``bm`` at the
+        end of the period with its interval, and its relative ``change`` over the period.
+    next_period
+        By next period's claims: their ``probability``, and the ``bm`` and ``change`` that follow.
+    interval
+        The probability of the intervals.
+    """
+
+    policy: Any
+    rate: pd.Series
+    profile: pd.DataFrame
+    history: pd.DataFrame
+    next_period: pd.DataFrame
+    interval: float
+
+    def _parts(self) -> list[str | pd.DataFrame]:
+        rate = self.rate
+        parts: list[str | pd.DataFrame] = [
+            f"Policy {self.policy}: a priori frequency {rate['prior_frequency']:.4g}, coefficient "
+            f"{rate['bm']:.3f} ({self.interval:.0%} interval {rate['bm_lower']:.3f} to "
+            f"{rate['bm_upper']:.3f}), so {rate['frequency']:.4g} claims are expected next period.",
+            f"Its own risk lies between {rate['theta_lower']:.2f} and {rate['theta_upper']:.2f} "
+            f"times the a priori frequency, with probability {self.interval:.0%}.",
+        ]
+        if self.profile.size:
+            parts += ["Rating factors:", self.profile]
+        if len(self.history):
+            parts += ["The coefficient starts at 1. After each period:", self.history.reset_index()]
+        else:
+            parts.append("The policy is new, so its coefficient is 1.")
+        return [*parts, "After next period, by its claims:", self.next_period.reset_index()]
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            part if isinstance(part, str) else part.to_string(**_STYLE) for part in self._parts()
+        )
+
+    def _repr_html_(self) -> str:
+        return "\n".join(
+            f"<p>{escape(part)}</p>" if isinstance(part, str) else part.to_html(**_STYLE)
+            for part in self._parts()
+        )
+
+
+_STYLE: dict[str, Any] = {
+    "index": False,
+    "float_format": "{:.6g}".format,
+    "formatters": {
+        "change": "{:+.1%}".format,
+        "probability": "{:.1%}".format,
+        "prior_frequency": "{:.4f}".format,
+        **dict.fromkeys(["bm", "bm_lower", "bm_upper"], "{:.3f}".format),
+    },
+}
+
+
+def explain(
+    record: Record,
+    panel: Panel,
+    policy: Any,
+    renewals: Any = None,
+    max_claims: int = 2,
+    interval: float = 0.9,
+    draws: int | None = None,
+) -> Explanation:
+    """Return what `Fit.explain` describes."""
+    require_probability("interval", interval)
+    require_whole("max_claims", max_claims, 0)
+    if max_claims > _MOST_CLAIMS:
+        raise SpecError(f"max_claims is at most {_MOST_CLAIMS}, not {max_claims}.")
+    if pd.api.types.is_list_like(policy):
+        raise SpecError("explain takes one policy's id. For several, call it for each.")
+    sample, laws = rating_draws(record, draws), record.laws
+    outlook, wanted = Outlook.of(record, panel, renewals), pd.Index([policy])
+    place = match_policies(wanted, outlook.policies)
+    if place[0] < 0:
+        raise DataError(
+            f"{outlook.table.source} has no policy {policy!r}. Its ids look like "
+            f"{outlook.policies[:3].tolist()}."
+        )
+    history, upcoming = outlook.history.take(place), outlook.upcoming.take(place)
+    columns = rate_chunk(history, upcoming, laws, sample, interval)
+    rate = pd.Series({name: values[0] for name, values in columns.items()})
+    if rate["prior_frequency"] == 0:
+        max_claims = 0  # without exposure, no other outcome can happen
+    exposure = panel.exposure[panel.policy_index == match_policies(wanted, panel.policies)[0]]
+    rows = outlook.table_rows[outlook.upcoming.policy == place[0]]
+    profile = outlook.table.covariates(record.formula.variables).iloc[rows].reset_index(drop=True)
+    if record.columns.tariff:
+        profile[record.columns.tariff] = outlook.table.tariff[rows]
+    return Explanation(
+        outlook.policies[place].tolist()[0],
+        rate,
+        profile,
+        _history(history, exposure, panel.periods, laws, sample, interval),
+        _next_period(history, upcoming, rate["bm"], max_claims, laws, sample, interval),
+        interval,
+    )
+
+
+def _coefficients(book: Book, laws: Laws, draws: Draws, interval: float) -> dict[str, np.ndarray]:
+    values = np.ones((1, 0))
+    if book.n_policies:
+        values = Shard(book, laws).coefficients(draws)[1]
+    lower, upper = central_interval(values, interval)
+    return {"bm": values.mean(axis=0), "bm_lower": lower, "bm_upper": upper}
+
+
+def _history(
+    history: Book, exposure: np.ndarray, labels: pd.Index, laws: Laws, draws: Draws, interval: float
+) -> pd.DataFrame:
+    """Rate the policy as it stood at the end of each of its periods."""
+    size = len(history.cell_start)
+    copies = history.take(np.zeros(size, np.int64))
+    so_far = copies.rows(np.tile(history.cell, size) <= copies.policy)
+    periods = replace(history, n_policies=size, policy=history.cell)
+    table = pd.DataFrame(
+        {
+            "exposure": np.bincount(history.cell, exposure),
+            "prior_frequency": periods.expected(draws.beta).mean(axis=0),
+            "claims": history.cell_claims,
+            **_coefficients(so_far, laws, draws, interval),
+        },
+        pd.Index(labels[history.period[history.cell_start]], name="period"),
+    )
+    table["change"] = table["bm"] / table["bm"].shift(fill_value=1.0) - 1
+    return table
+
+
+def _next_period(
+    history: Book,
+    upcoming: Book,
+    now: float,
+    max_claims: int,
+    laws: Laws,
+    draws: Draws,
+    interval: float,
+) -> pd.DataFrame:
+    """Rate the policy as it would stand after each number of claims next period."""
+    copies = np.zeros(max_claims + 1, np.int64)
+    history, upcoming = history.take(copies), upcoming.take(copies)
+    first_row = np.diff(upcoming.policy, prepend=-1)
+    upcoming = replace(upcoming, claims=upcoming.policy * first_row)
+    table = pd.DataFrame(
+        {
+            "probability": np.exp(log_predictive(history, upcoming, laws, draws)).mean(axis=0),
+            **_coefficients(history.followed_by(upcoming), laws, draws, interval),
+        },
+        pd.RangeIndex(max_claims + 1, name="claims"),
+    )
+    table["change"] = table["bm"] / now - 1
+    return table

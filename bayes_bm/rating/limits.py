@@ -1,0 +1,212 @@
+"""Commercial limits on the coefficients, with rebalancing, and what they cost."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import kl_div
+
+from bayes_bm.errors import DataError, SpecError
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LimitedRates:
+    """Rates under a floor and a cap, and what those cost.
+
+    Attributes
+    ----------
+    table
+        The rates, with ``limited_bm``, ``limited_frequency`` and, if they have a premium,
+        ``limited_premium``. The other columns are as they were.
+    floor, cap
+        The limits, or None.
+    factor
+        What every coefficient was multiplied by before the limits were applied.
+    at_floor, at_cap
+        How many policies stand at each limit.
+    claims_change, premium_change
+        The relative change in the book's total frequency and premium (None without a premium).
+    claims_moved
+        The share of the book's expected claims that policies are no longer charged for
+        themselves.
+    extra_deviance
+        The expected rise in next period's Poisson deviance: 2Σ(f log(f/g) − f + g), with f the
+        frequency and g the limited frequency.
+    gain_lost
+        That as a share of what experience rating gains on the a priori frequency. NaN if it
+        gains nothing.
+    """
+
+    table: pd.DataFrame
+    floor: float | None
+    cap: float | None
+    factor: float
+    at_floor: int
+    at_cap: int
+    claims_change: float
+    premium_change: float | None
+    claims_moved: float
+    extra_deviance: float
+    gain_lost: float
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{name} {limit:g}: {count:,} of {len(self.table):,} policies."
+            for name, limit, count in (
+                ("Floor", self.floor, self.at_floor),
+                ("Cap", self.cap, self.at_cap),
+            )
+            if limit is not None
+        ]
+        if self.factor != 1:
+            lines.append(f"Rebalanced: coefficients × {self.factor:.4f}, then limited.")
+        for name, change in (("frequency", self.claims_change), ("premium", self.premium_change)):
+            if change is not None:
+                words = "is unchanged" if abs(change) < 1e-9 else f"changes by {change:+.2%}"
+                lines.append(f"The book's total {name} {words}.")
+        cost = (
+            f"Cost in accuracy: the expected Poisson deviance rises by {self.extra_deviance:,.1f}"
+        )
+        if not np.isnan(self.gain_lost):
+            cost += f", which is {self.gain_lost:.1%} of what experience rating gains"
+        moved = f"{self.claims_moved:.1%} of expected claims are not charged to their own policy."
+        return "\n".join([*lines, f"{cost}.", moved])
+
+
+def check_limits(floor: float | None, cap: float | None) -> None:
+    """Refuse limits that make no sense for any book."""
+    if floor is None and cap is None:
+        raise SpecError("Give a floor, a cap or both, such as floor=0.5 and cap=2.")
+    for name, limit in (("floor", floor), ("cap", cap)):
+        if limit is None or (name == "floor" and limit == 0):
+            continue
+        if isinstance(limit, bool) or not isinstance(limit, Real) or not 0 < limit < np.inf:
+            raise SpecError(
+                f"{name} must be a positive coefficient, such as 0.5 or 2, not {limit!r}."
+            )
+    if floor is not None and cap is not None and floor > cap:
+        raise SpecError(f"The floor, {floor:g}, is above the cap, {cap:g}. Swap them.")
+
+
+def apply_limits(
+    rates: pd.DataFrame,
+    *,
+    floor: float | None = None,
+    cap: float | None = None,
+    balance: Literal["frequency", "premium"] | None = "frequency",
+) -> LimitedRates:
+    """Hold the coefficients between a floor and a cap, and keep the book's expected claims.
+
+    The limited coefficient is min(max(k × bm, floor), cap), with the one factor k that keeps the
+    total. Each policy's frequency and premium change in proportion to its coefficient.
+
+    Parameters
+    ----------
+    rates
+        The table from `Fit.rate`.
+    floor, cap
+        The least and the greatest coefficient.
+    balance
+        The column whose total is kept. With one severity for the whole book, either keeps both.
+        None applies the limits without rebalancing.
+
+    Raises
+    ------
+    SpecError
+        If no coefficients within the limits keep the total.
+
+    Examples
+    --------
+    >>> rates = pd.DataFrame({"prior_frequency": 0.1, "bm": [0.4, 0.6, 1.0, 2.0]})
+    >>> rates["frequency"] = rates["prior_frequency"] * rates["bm"]
+    >>> apply_limits(rates, floor=0.6, cap=1.4).table["limited_bm"].round(3).tolist()
+    [0.6, 0.75, 1.25, 1.4]
+    """
+    check_limits(floor, cap)
+    if balance not in ("frequency", "premium", None):
+        raise SpecError(f"balance must be 'frequency', 'premium' or None, not {balance!r}.")
+    _check_rates(rates, balance)
+    low, high = floor or 0.0, cap or np.inf
+    coefficient = rates["bm"].to_numpy(float)
+    factor = 1.0
+    if balance is not None:
+        factor = _balancing_factor(coefficient, rates[balance].to_numpy(float), low, high)
+    limited = np.clip(factor * coefficient, low, high)
+    table, change = rates.assign(limited_bm=limited), {}
+    for name in rates.columns.intersection(["frequency", "premium"]):
+        table[f"limited_{name}"] = rates[name] * (limited / coefficient)
+        change[name] = float(table[f"limited_{name}"].sum() / rates[name].sum() - 1)
+    best, charged = table["frequency"], table["limited_frequency"]
+    extra, gain = (2 * float(kl_div(best, g).sum()) for g in (charged, table["prior_frequency"]))
+    return LimitedRates(
+        table,
+        floor,
+        cap,
+        factor,
+        at_floor=int((limited == low).sum()),
+        at_cap=int((limited == high).sum()),
+        claims_change=change["frequency"],
+        premium_change=change.get("premium"),
+        claims_moved=float((best - charged).clip(lower=0).sum() / best.sum()),
+        extra_deviance=extra,
+        gain_lost=extra / gain if gain > _ROUNDING * best.sum() else np.nan,
+    )
+
+
+def _check_rates(rates: pd.DataFrame, balance: str | None) -> None:
+    needed = ["prior_frequency", "bm", "frequency"]
+    if not isinstance(rates, pd.DataFrame) or not set(needed) <= set(rates.columns):
+        raise DataError(f"Limits apply to the table from fit.rate, with the columns {needed}.")
+    if "premium" in rates:
+        needed.append("premium")
+    elif balance == "premium":
+        raise DataError("The rates have no premium to balance. Rate with a severity first.")
+    for name in needed:
+        values = rates[name]
+        if not pd.api.types.is_numeric_dtype(values):
+            raise DataError(f"The rates' column {name!r} does not hold numbers.")
+        values = values.to_numpy(float, na_value=np.nan)
+        # A policy without exposure has no frequency, but it still has a coefficient.
+        good = np.isfinite(values) & (values > 0 if name == "bm" else values >= 0)
+        if not good.all():
+            raise DataError(
+                f"The rates' column {name!r} is missing or not positive for policies "
+                f"{rates.index[~good][:5].tolist()}. Use the table from fit.rate as it is."
+            )
+        if not values.any():
+            raise DataError(f"The rates hold no policy with a positive {name}: nothing to limit.")
+
+
+def _balancing_factor(
+    coefficient: np.ndarray, amount: np.ndarray, low: float, high: float
+) -> float:
+    """Solve for k. The total rises with k, from everybody at the floor to everybody at the cap."""
+    # Not prior_frequency: frequency is a mean of products, and idle limits must leave it alone.
+    weight = amount / coefficient
+    weight /= weight.sum()
+    average = weight @ coefficient
+    if not low * (1 - _ROUNDING) <= average <= high * (1 + _ROUNDING):
+        name, limit, remedy = ("floor", low, "Lower") if low > average else ("cap", high, "Raise")
+        raise SpecError(
+            f"The limits make balance impossible: the book's average coefficient is {average:.4f}, "
+            f"so even with every policy at the {name} of {limit:g} the total would change by "
+            f"{limit / average - 1:+.2%}. {remedy} the {name} past that average, or do without "
+            "rebalancing."
+        )
+
+    def excess(factor: float) -> float:
+        return weight @ np.clip(factor * coefficient, low, high) / average - 1
+
+    if abs(excess(1.0)) <= _ROUNDING:
+        return 1.0
+    # At these ends every coefficient lies on one side of the average.
+    ends = average / coefficient.max(), average / coefficient.min()
+    for end in ends:
+        if abs(excess(end)) <= 2 * _ROUNDING:
+            return float(end)
+    return float(brentq(excess, *ends, xtol=1e-300, rtol=1e-15, maxiter=500))
