@@ -123,6 +123,40 @@ class Fit:
         self._record.warn_if_unreliable()
         return premiums.rate(self._record, panel, renewals, severity, interval, draws)
 
+    def rate_parquet(
+        self,
+        source: str | os.PathLike[str],
+        out: str | os.PathLike[str],
+        *,
+        renewals: str | os.PathLike[str] | None = None,
+        severity: float | str | None = None,
+        interval: float = 0.9,
+        client: Any = None,
+    ) -> int:
+        """Rate a book that is too large for memory, part by part, into one Parquet file.
+
+        The numbers are those of `rate`, in no particular order of policies.
+
+        Parameters
+        ----------
+        source, renewals
+            Parquet files or folders of them, with the column names used at fitting. A policy's
+            rows may lie in several files.
+        client
+            A Dask ``Client`` or a scheduler's address; the workers must see the same paths.
+            Without it the work stays in this process.
+
+        Returns
+        -------
+        int
+            The number of policies rated.
+        """
+        from bayes_bm.rating.partitioned import rate_parquet
+
+        self._record.warn_if_unreliable()
+        options = {"severity": severity, "interval": interval}
+        return rate_parquet(self._record, source, out, renewals, client, options)
+
     def predict(
         self,
         panel: Panel,

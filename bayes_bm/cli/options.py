@@ -23,7 +23,8 @@ def _in_panel(title: str) -> Callable[..., Any]:
 
 
 _column = functools.partial(_in_panel("Columns"), metavar="COLUMN")
-_reading = _in_panel("Reading the file (guessed unless given)")
+_READING = "Reading the file (guessed unless given)"
+_reading = _in_panel(_READING)
 _sampling = functools.partial(typer.Option, rich_help_panel="Sampling")
 
 ClaimsFile = Annotated[
@@ -59,6 +60,22 @@ class Reading:
     decimal: Annotated[str | None, _reading("The decimal mark: '.' or ','.")] = None
     thousands: Annotated[str | None, _reading("The thousands separator.")] = None
     header_row: Annotated[int | None, _reading("The header's row, counted from 1.")] = None
+    day_first: Annotated[
+        bool | None,
+        typer.Option(
+            "--day-first/--month-first",
+            help="Whether 01/02/2024 is in February.",
+            rich_help_panel=_READING,
+            show_default=False,
+        ),
+    ] = None
+    period_order: Annotated[
+        list[str] | None, _reading("Each period's label, earliest first. Repeat it.", "LABEL")
+    ] = None
+    factors: Annotated[list[str] | None, _reading("Read it as text. Repeat it.", "COLUMN")] = None
+    numbers: Annotated[list[str] | None, _reading("Read it as numbers. Repeat it.", "COLUMN")] = (
+        None
+    )
     drop_missing: Annotated[
         list[str] | None, _reading("Drop rows where this covariate is missing.", "COLUMN")
     ] = None

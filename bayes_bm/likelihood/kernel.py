@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_bm.likelihood import conjugate, saturated
 from bayes_bm.likelihood import periods as plain
-from bayes_bm.likelihood import saturated
 from bayes_bm.likelihood.lanes import (
     WIDTH,
     Lanes,
@@ -22,7 +22,7 @@ from bayes_bm.likelihood.lanes import (
     store,
     where,
 )
-from bayes_bm.likelihood.quadrature import CENTRE, NODE_ROWS, Nodes, describe, variance_score
+from bayes_bm.likelihood.quadrature import CENTRE, GAMMA, NODE_ROWS, Nodes, describe, variance_score
 
 INTEGRAL, GRADIENT, RATING, QUANTILES = range(4)
 RATING_OUTPUTS = 4  # the log integral, E[θ], Bühlmann's factor and Bühlmann's coefficient
@@ -58,6 +58,13 @@ def _rate(periods: plain.Periods, variance: float, noise: float, out: Pointer, g
     complement = 1.0 / (weight * variance + 1.0)
     store(out, 2 * gap, weight * variance * complement)
     store(out, 3 * gap, (weighted_claims * variance + 1.0) * complement)
+
+
+@inner
+def _store_scores(out: Pointer, gap: int, shared: Lanes, alpha: Lanes, saturated: Lanes) -> None:
+    store(out, gap, shared)
+    store(out, 2 * gap, alpha)
+    store(out, 3 * gap, saturated)
 
 
 @inner
@@ -137,6 +144,7 @@ def integrate_shard(
     rows = layout.block_start[blocks]
     rate = offset(memory, 5 * NODE_ROWS)
     rate_score, log_rate = offset(rate, rows), offset(rate, 2 * rows)
+    weight = pointer(layout.weight, 0)
     row_slot, row_design, row_base = layout.row_slot, layout.row_design, layout.row_base
     for draw in range(rates.shape[0]):
         design_rate = pointer(rates, draw * rates.shape[1])
@@ -163,6 +171,19 @@ def integrate_shard(
             for t in range(periods.size):
                 claims += load(periods.claims, t)
                 total_rate += load(periods.rate, t)
+            result = pointer(out, (draw * out.shape[1] * blocks + block) * WIDTH)
+            scores = offset(rate_score, start)
+            if shared.law == GAMMA and noise == 0.0 and task != QUANTILES:
+                value, score, mean = conjugate.integrate(claims, total_rate, shared.variance)
+                store(result, 0, value)
+                if task == RATING:
+                    store(result, blocks, mean)
+                    _rate(periods, shared.variance, noise, result, blocks)
+                elif task == GRADIENT:
+                    _store_scores(result, blocks, score, spread(0.0), spread(0.0))
+                    for t in range(periods.size):
+                        store(scores, t, 0.0 - mean * load(weight, block))
+                continue
             if table_space is None:
                 value, scale, first, last = plain.integrate(
                     periods, claims, total_rate, shared, refine, nodes
@@ -177,7 +198,6 @@ def integrate_shard(
                     )
                     if not saturated.fill_wanted(table, layout.counts, alpha, own, refine, nodes):
                         break
-            result = pointer(out, (draw * out.shape[1] * blocks + block) * WIDTH)
             if task == QUANTILES:
                 _quantiles(nodes, first, last, out.shape[1], result, blocks)
                 continue
@@ -186,7 +206,6 @@ def integrate_shard(
                 store(result, blocks, _mean_theta(nodes, first, last, scale))
                 _rate(periods, shared.variance, noise, result, blocks)
             elif task == GRADIENT:
-                scores = offset(rate_score, start)
                 if table_space is None:
                     alpha_score = plain.scores(periods, nodes, first, last, scale, scores)
                     saturated_score = spread(0.0)
@@ -194,12 +213,10 @@ def integrate_shard(
                     alpha_score, saturated_score = saturated.scores(
                         noisy, nodes, first, last, scale, scores
                     )
-                store(result, blocks, variance_score(shared, nodes, first, last) * scale)
-                store(result, 2 * blocks, alpha_score)
-                store(result, 3 * blocks, saturated_score)
-                weight = load(pointer(layout.weight, 0), block)
+                score = variance_score(shared, nodes, first, last) * scale
+                _store_scores(result, blocks, score, alpha_score, saturated_score)
                 for t in range(periods.size):
-                    store(scores, t, load(scores, t) * weight)
+                    store(scores, t, load(scores, t) * load(weight, block))
         if task == GRADIENT:
             totals = np.zeros(rates.shape[1])
             for i in range(row_slot.size):

@@ -172,10 +172,6 @@ class Shard:
         """Return the log integral, E[θ | history], Bühlmann's factor and his coefficient."""
         out = np.empty((kernel.RATING_OUTPUTS, len(draws), self.book.n_policies))
         self._by_policy(kernel.RATING, draws, _RATING_REFINE, out)
-        if self.laws == Laws("gamma"):
-            # Poisson-gamma is exactly linear in the claims: Bühlmann's formula is its closed form.
-            poisson = draws.variances[:, 1] == 0
-            out[1, poisson] = out[3, poisson]
         out[1][:, self.book.policy_periods == 0] = 1.0
         return out
 
