@@ -48,7 +48,13 @@ def load_table(source: Any, wanted: Sequence[str], options: Options) -> Table:
 def _from_pandas(frame: pd.DataFrame, source: str) -> Table:
     check_size(len(frame), source)
     names = [cell_text(name) for name in frame.columns]
-    columns = [_column(column) for _, column in frame.items()]
+    try:
+        columns = [_column(column) for _, column in frame.items()]
+    except UnicodeEncodeError as error:
+        raise DataError(
+            f"{source} holds text that was decoded wrongly, {error.object[:40]!a}. Load it again "
+            "with its true encoding."
+        ) from None
     # After set_index or groupby, the policy and the period are in the index.
     for level, name in enumerate(frame.index.names):
         if name is not None and name_key(name) not in map(name_key, names):
@@ -124,14 +130,22 @@ def _from_file(file: IO[bytes], source: str, wanted: Sequence[str], options: Opt
 
         parquet = ParquetFile(file)
         check_size(parquet.metadata.num_rows, source)
-        return _from_arrow(parquet.read(use_pandas_metadata=True), source)
+        try:
+            return _from_arrow(parquet.read(use_pandas_metadata=True), source)
+        except DataError:
+            raise
+        except (ValueError, KeyError, TypeError) as error:  # from pandas' notes in the file
+            raise pa.ArrowInvalid(f"its description of the columns is wrong: {error}") from None
     if start.startswith(_ZIP) and (member := _only_member(file, source)):
         file = member
     elif start.startswith((_ZIP, _OLD_EXCEL)):
         from bayes_bm.data.workbook import read_workbook
 
         file.seek(0)
-        return read_workbook(file.read(), source, wanted, options)
+        try:
+            return read_workbook(file.read(), source, wanted, options)
+        except (NotImplementedError, RuntimeError) as error:  # how zipfile meets a bad header
+            raise zipfile.BadZipFile(error) from None
     for magic, module in _COMPRESSED.items():
         if start.startswith(magic):
             file = module.open(file)

@@ -1,6 +1,8 @@
 """Spreadsheets, whose cells are numbers, dates or text in any mixture."""
 
 import io
+import re
+import zipfile
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,9 +16,14 @@ from bayes_bm.data.options import Options
 from bayes_bm.data.table import Table, name_key, some
 from bayes_bm.errors import DataError, suggest
 
+_MOST_CELLS = 200_000_000
+_EXTENT = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>/]*>')
+
 
 def read_workbook(data: bytes, source: str, wanted: Sequence[str], options: Options) -> Table:
     """Return the table on the sheet that was named, or else on the one that has the columns."""
+    _check_extent(data, source)
     try:
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
             sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
@@ -46,6 +53,31 @@ def read_workbook(data: bytes, source: str, wanted: Sequence[str], options: Opti
     if len(names) > 1 and options.sheet is None:
         table.notes.insert(0, f"Read the sheet {name!r}, of {len(names)} (option: sheet).")
     return table
+
+
+def _check_extent(data: bytes, source: str) -> None:
+    """A sheet is loaded as a full rectangle, so one far-off cell could exhaust the memory."""
+
+    def area(corners: list[tuple[bytes, bytes]]) -> int:
+        letters = max((each for each, _ in corners), key=lambda x: (len(x), x), default=b"")
+        width = sum((letter - 64) * 26**power for power, letter in enumerate(letters[::-1]))
+        return width * max((int(row) for _, row in corners), default=0)
+
+    if not zipfile.is_zipfile(io.BytesIO(data)):
+        return
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    for name in archive.namelist():
+        if not name.startswith("xl/worksheets/"):
+            continue
+        with archive.open(name) as sheet:
+            if area(_EXTENT.findall(sheet.read(4000))) <= _MOST_CELLS:
+                continue
+        # The declared extent counts cells that are only formatted, and those do no harm.
+        if area(_FILLED_CELL.findall(archive.read(name))) > _MOST_CELLS:
+            raise DataError(
+                f"{source} has a sheet that spans more than {_MOST_CELLS:,} cells. Delete stray "
+                "cells far from the table (Ctrl+End finds them), or save the table as CSV."
+            )
 
 
 def _rows(book: CalamineWorkbook, name: str, most: int | None = None) -> list[list[Any]]:

@@ -82,12 +82,13 @@ def test_content_outranks_the_ending(tmp_path):
         (b"Policy,Year,Claims\n,,\n\n", "header but no rows"),
         (gzip.compress(book_text().encode())[:-20], "damaged or cut short"),
         (book().to_parquet()[:-20], "damaged or cut short"),
+        (book().to_parquet().replace(b'"columns"', b'"columns!'), "damaged or cut short"),
         (b"PK\x03\x04 cut", "damaged or cut short"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "cannot be opened as a workbook"),
         (bytes(range(256)), "not a CSV, TSV, xlsx or Parquet file"),
         (b"<html><table></table></html>", "not a CSV file"),
     ],
-    ids=range(10),
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_empty_damaged_and_foreign_files(tmp_path, content, message):
     with pytest.raises(DataError, match=message):
@@ -101,6 +102,7 @@ def test_what_is_not_a_table(tmp_path):
         (tmp_path, "is a folder"),
         ([1, 2], "Cannot read a list"),
         (pd.DataFrame(), "is empty"),
+        (pd.DataFrame({"Policy": ["\udce9"]}, dtype=object), "decoded wrongly"),
         (book()[:0], "no rows"),
     ]:
         with pytest.raises(DataError, match=message):

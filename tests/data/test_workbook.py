@@ -49,6 +49,17 @@ def test_choice_of_sheet(tmp_path):
         assert_is_book(path, sheet="Olde")
 
 
+def test_a_far_off_cell_is_refused_unless_it_is_only_formatted(tmp_path):
+    book = openpyxl.load_workbook(path := workbook(tmp_path, Data=TABLE))
+    book["Data"]["XFD100000"].number_format = "0.00"
+    book.save(path)
+    assert_is_book(path)
+    book["Data"]["XFD100000"] = "x"
+    book.save(path)
+    with pytest.raises(DataError, match="stray cells far from the table"):
+        assert_is_book(path)
+
+
 def test_date_cells(tmp_path):
     dates = [datetime.datetime(2020, 2, 1), datetime.date(2019, 12, 1), "2020-01-02"]
     path = workbook(tmp_path, Data=[HEADER[:3], *([1, date, 0] for date in dates)])
