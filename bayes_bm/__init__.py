@@ -18,7 +18,10 @@ from bayes_bm.errors import (
 )
 
 if TYPE_CHECKING:
+    from bayes_bm.checks.compare import compare
+    from bayes_bm.checks.loo_arviz import to_arviz
     from bayes_bm.checks.score import score_tests
+    from bayes_bm.checks.verdict import verdict
     from bayes_bm.data import datasets
     from bayes_bm.data.output import write_table
     from bayes_bm.data.panel import Panel
@@ -41,11 +44,14 @@ _FUNCTIONS_AND_CLASSES = {
     "Priors": "inference.priors",
     "Scale": "rating.scale",
     "apply_limits": "rating.limits",
+    "compare": "checks.compare",
     "load": "fit",
     "read_panel": "data.read",
     "score_tests": "checks.score",
     "simulate": "data.simulate",
     "study": "studies.study",
+    "to_arviz": "checks.loo_arviz",
+    "verdict": "checks.verdict",
     "write_table": "data.output",
 }
 _MODULES = {
@@ -67,12 +73,15 @@ __all__ = [
     "Scale",
     "SpecError",
     "apply_limits",
+    "compare",
     "datasets",
     "load",
     "read_panel",
     "score_tests",
     "simulate",
     "study",
+    "to_arviz",
+    "verdict",
     "write_table",
 ]
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from bayes_bm import __version__
-from bayes_bm.cli import fitting, studying, tariffs
+from bayes_bm.cli import comparing, fitting, studying, tariffs
 from bayes_bm.cli.options import say
 from bayes_bm.errors import BayesBMError, BayesBMWarning
 
@@ -17,6 +17,9 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 app.command()(fitting.fit)
 app.command()(fitting.rate)
+app.command()(comparing.verdict)
+app.command("test")(comparing.score)
+app.command()(comparing.compare)
 app.command()(tariffs.table)
 app.command()(tariffs.explain)
 app.command()(tariffs.scale)

@@ -1,0 +1,147 @@
+"""The commands ``test``, ``compare`` and ``verdict``."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, cast
+
+import typer
+
+from bayes_bm.cli import options as o
+from bayes_bm.errors import SpecError
+
+if TYPE_CHECKING:
+    from bayes_bm.checks.compare import Comparison
+    from bayes_bm.checks.loo_units import Unit
+    from bayes_bm.data.panel import Panel
+    from bayes_bm.fit import Fit
+    from bayes_bm.model import Model
+
+DEFAULT_MODELS = ("poisson", "nb", "poisson_shared", "nb_shared")
+
+Models = Annotated[
+    list[str] | None,
+    typer.Option(
+        help="A model's name, a spec (NAME.toml) or a saved fit of this file. Repeat it. By "
+        f"default {', '.join(DEFAULT_MODELS)}."
+    ),
+]
+UnitName = Annotated[
+    str,
+    typer.Option(help="What to leave out: policy, period, or last (each policy's last period)."),
+]
+MaxRefits = Annotated[
+    int, typer.Option(min=0, help="The most refits of a model, where Pareto k is too high.")
+]
+
+
+@o.with_groups
+def score(
+    file: o.ClaimsFile,
+    *,
+    columns: o.ColumnNames,
+    formula: o.FormulaText = None,
+    permutations: Annotated[int, typer.Option(help="The number of shuffles.")] = 999,
+    seed: o.Seed = None,
+    as_json: o.AsJson = False,
+    reading: o.Reading,
+) -> None:
+    """Test whether a policy's periods depend on each other, three ways."""
+    from bayes_bm.checks.score import score_tests
+
+    panel = o.load_panel(file, columns, reading)
+    _show(score_tests(panel, formula or "1", permutations=permutations, seed=seed), as_json)
+
+
+@o.with_groups
+def compare(
+    file: o.ClaimsFile,
+    *,
+    columns: o.ColumnNames,
+    model: Models = None,
+    formula: o.FormulaText = None,
+    mixing: o.MixingName = None,
+    unit: UnitName = "policy",
+    max_refits: MaxRefits = 10,
+    as_json: o.AsJson = False,
+    sampling: o.Sampling,
+    reading: o.Reading,
+) -> None:
+    """Rank models by leave-one-out cross-validation."""
+    chosen = _choose(model, formula, mixing, unit)
+    panel = o.load_panel(file, columns, reading)
+    _show(_rank(chosen, panel, unit, max_refits, sampling), as_json)
+
+
+@o.with_groups
+def verdict(
+    file: o.ClaimsFile,
+    *,
+    columns: o.ColumnNames,
+    model: Models = None,
+    formula: o.FormulaText = None,
+    mixing: o.MixingName = None,
+    unit: UnitName = "policy",
+    max_refits: MaxRefits = 10,
+    as_json: o.AsJson = False,
+    sampling: o.Sampling,
+    reading: o.Reading,
+) -> None:
+    """Say whether history predicts claims, and which model to rate with."""
+    from bayes_bm.checks import verdict as checks
+    from bayes_bm.fit import Fit
+
+    chosen = _choose(model, formula, mixing, unit)
+    models = [each.model if isinstance(each, Fit) else each for each in chosen.values()]
+    formula = checks.choose_formula(formula, models)
+    panel = o.load_panel(file, columns, reading)
+    with checks.zero_is_expected():
+        ranking = _rank(chosen, panel, unit, max_refits, sampling)
+    options: dict[str, Any] = {"draws": sampling.draws, "seed": sampling.seed}
+    _show(checks.verdict(panel, formula, comparison=ranking, **options), as_json)
+
+
+def _choose(
+    names: list[str] | None, formula: str | None, mixing: str | None, unit: str
+) -> dict[str, "Model | Fit"]:
+    """Check every ``--model`` before any work starts. Each is called what the user called it."""
+    from bayes_bm.checks.loo_units import require_unit
+    from bayes_bm.fit import load
+    from bayes_bm.inference.spec import MODELS
+
+    require_unit(unit)
+    chosen: dict[str, Model | Fit] = {}
+    for name in names or DEFAULT_MODELS:
+        if name in chosen:
+            raise SpecError(f"--model {name} is given twice. Give each model once.")
+        ending = Path(name).suffix.lower()
+        is_saved = name not in MODELS and ending != ".toml" and (ending or Path(name).is_file())
+        chosen[name] = load(name) if is_saved else o.choose_model(name, formula, mixing)
+    return chosen
+
+
+def _rank(
+    chosen: dict[str, "Model | Fit"],
+    panel: "Panel",
+    unit: str,
+    max_refits: int,
+    sampling: o.Sampling,
+) -> "Comparison":
+    from bayes_bm.checks import compare as checks
+    from bayes_bm.checks.loo_units import fitted_problem
+    from bayes_bm.fit import Fit
+    from bayes_bm.inference.sampling import choose_seed
+
+    fits = {name: each for name, each in chosen.items() if isinstance(each, Fit)}
+    for name, fit in fits.items():
+        fitted_problem(fit, panel, name)
+    options = asdict(sampling) | {"seed": choose_seed(sampling.seed)}
+    for name, each in chosen.items():
+        if not isinstance(each, Fit):
+            o.say(f"Fitting {name} with the formula {each.formula!r}, seed {options['seed']}.")
+            fits[name] = each.fit(panel, **options)
+    return checks.compare(fits, panel, cast("Unit", unit), max_refits=max_refits)
+
+
+def _show(result: Any, as_json: bool) -> None:
+    typer.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
