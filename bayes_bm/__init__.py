@@ -18,9 +18,12 @@ from bayes_bm.errors import (
 )
 
 if TYPE_CHECKING:
+    from bayes_bm.checks.backtest import backtest
     from bayes_bm.checks.compare import compare
     from bayes_bm.checks.loo_arviz import to_arviz
+    from bayes_bm.checks.predictive_checks import predictive_checks
     from bayes_bm.checks.score import score_tests
+    from bayes_bm.checks.sensitivity import sensitivity
     from bayes_bm.checks.verdict import verdict
     from bayes_bm.data import datasets
     from bayes_bm.data.output import write_table
@@ -44,10 +47,13 @@ _FUNCTIONS_AND_CLASSES = {
     "Priors": "inference.priors",
     "Scale": "rating.scale",
     "apply_limits": "rating.limits",
+    "backtest": "checks.backtest",
     "compare": "checks.compare",
     "load": "fit",
+    "predictive_checks": "checks.predictive_checks",
     "read_panel": "data.read",
     "score_tests": "checks.score",
+    "sensitivity": "checks.sensitivity",
     "simulate": "data.simulate",
     "study": "studies.study",
     "to_arviz": "checks.loo_arviz",
@@ -73,11 +79,14 @@ __all__ = [
     "Scale",
     "SpecError",
     "apply_limits",
+    "backtest",
     "compare",
     "datasets",
     "load",
+    "predictive_checks",
     "read_panel",
     "score_tests",
+    "sensitivity",
     "simulate",
     "study",
     "to_arviz",

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from bayes_bm import __version__
-from bayes_bm.cli import comparing, fitting, studying, tariffs
+from bayes_bm.cli import checking, comparing, fitting, studying, tariffs
 from bayes_bm.cli.options import say
 from bayes_bm.errors import BayesBMError, BayesBMWarning
 
@@ -20,6 +20,8 @@ app.command()(fitting.rate)
 app.command()(comparing.verdict)
 app.command("test")(comparing.score)
 app.command()(comparing.compare)
+app.command()(checking.sensitivity)
+app.command()(checking.backtest)
 app.command()(tariffs.table)
 app.command()(tariffs.explain)
 app.command()(tariffs.scale)

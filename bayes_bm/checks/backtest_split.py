@@ -1,0 +1,64 @@
+"""A panel cut at one period: what a forecast may know, and what it is judged on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from bayes_bm.data.cells import cell_text
+from bayes_bm.data.formula import Formula, _covariates
+from bayes_bm.data.formula_factor import _Evaluator, _find_levels, _labelled
+from bayes_bm.data.panel import Panel
+from bayes_bm.data.table import some
+from bayes_bm.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """The periods before a held-out one, and that period. Later periods are in neither."""
+
+    label: str
+    past: Panel
+    held_out: Panel
+    n_left_out: int = 0
+    unseen: tuple[str, ...] = ()
+
+    @classmethod
+    def at(cls, panel: Panel, position: int) -> Self:
+        """Cut at a position in ``panel.periods``."""
+        label = cell_text(panel.periods[position])
+        past = panel.subset(panel.period_index < position)
+        held_out = panel.subset(panel.period_index == position)
+        return cls(
+            label,
+            replace(past, source=f"{panel.source} before {label}"),
+            replace(held_out, source=f"period {label} of {panel.source}"),
+        )
+
+    def without_unseen_levels(self, formulas: Iterable[Formula]) -> Self:
+        """Leave out each policy that some formula cannot rate, so that all score the same ones."""
+        held_out, unseen = self.held_out, {}
+        left_out = np.zeros(held_out.n_policies, bool)
+        for formula in formulas:
+            table = _covariates(held_out, formula._factors)
+            for factor in (each for each in formula._factors if each.levels):
+                values = _Evaluator(factor.expression, table, iter(factor.centring)).outermost()
+                codes, labels = _labelled(factor.expression.tree, values)
+                is_new = np.array(_find_levels(labels, factor.levels)) < 0
+                if is_new.any():
+                    left_out[held_out.policy_index[is_new[codes]]] = True
+                    levels = some(labels[k] for k in np.flatnonzero(is_new))
+                    unseen[factor.expression.label] = f"{factor.expression.label} is {levels}"
+        if left_out.all():
+            raise DataError(
+                f"Every policy in {held_out.source} has a level that no earlier period has "
+                f"({'; '.join(unseen.values())}), so none can be forecast. If that factor is the "
+                "period itself, leave it out of the formula or use it as a numeric trend."
+            )
+        return replace(
+            self,
+            held_out=held_out.subset(~left_out[held_out.policy_index]),
+            n_left_out=int(left_out.sum()),
+            unseen=tuple(unseen.values()),
+        )

@@ -1,0 +1,78 @@
+"""The sensitivity tables in plain words."""
+
+from collections.abc import Collection, Iterable, Iterator
+
+import pandas as pd
+
+from bayes_bm.checks.sensitivity_scaling import LIKELIHOOD, THRESHOLD
+
+_MOST_NAMED = 5
+
+
+def _listed(names: Iterable[str]) -> str:
+    names = list(dict.fromkeys(names))
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
+
+
+def diagnose(table: pd.DataFrame, at_zero: Collection[str]) -> list[str]:
+    """Name the reason for each row of the summary: ArviZ's two, or a variance at its boundary."""
+
+    def reason(name: object, row: pd.Series) -> str:
+        if not row["flagged"]:
+            return "robust"
+        if name in at_zero:
+            return "near zero"
+        if not row["scaled"]:
+            return "moved by a refit"
+        return "prior and data pull apart" if row[LIKELIHOOD] >= THRESHOLD else "weak data"
+
+    return [reason(name, row) for name, row in table.iterrows()]
+
+
+def about_parameters(table: pd.DataFrame, parameters: pd.DataFrame) -> Iterator[str]:
+    """Yield a sentence for each prior and reason, and for each refit that moved a parameter."""
+    for (prior, reason), rows in table.groupby(["strongest_prior", "diagnosis"], sort=False):
+        names = _listed(rows.sort_values("prior", ascending=False).index)
+        if reason == "prior and data pull apart":
+            yield (
+                f"The prior on {prior} pulls against the data for {names}. Check that it says what "
+                "you believe, or widen it."
+            )
+        elif reason == "weak data":
+            yield f"The data say little about {names}, so the prior on {prior} decides."
+    at_zero = table.index[table["diagnosis"] == "near zero"]
+    for name in at_zero:
+        yield f"{name} cannot be told from zero, so the prior decides just how small it is."
+    moved = parameters[parameters["flagged"] & ~parameters["parameter"].isin(at_zero)]
+    for alternative, rows in moved.groupby("alternative", sort=False):
+        rows = rows.sort_values("shift", key=abs, ascending=False)
+        worst = rows.iloc[0]
+        others = f" They also move {_listed(rows['parameter'][1:])}." if len(rows) > 1 else ""
+        yield (
+            f"The {alternative} priors move {worst['parameter']} from {worst['fitted']:.3g} to "
+            f"{worst['mean']:.3g}, or {abs(worst['shift']):.1f} posterior standard deviations."
+            + others
+        )
+
+
+def about_charges(charges: pd.DataFrame) -> Iterator[str]:
+    """Yield a sentence for each alternative that changes what is charged."""
+    for (alternative, kind), rows in charges.groupby(["alternative", "kind"], sort=False):
+        if changes := [_change(row) for _, row in rows[rows["flagged"]].iterrows()]:
+            if kind == "prior":
+                yield f"The {alternative} priors change {'; '.join(changes)}."
+            else:
+                yield (
+                    f"The mixing distribution matters: {alternative} changes {'; '.join(changes)}. "
+                    "That is a choice of model, not of prior: let compare or backtest decide it."
+                )
+
+
+def _change(row: pd.Series) -> str:
+    typical, largest = row["typical"], abs(row["largest"])
+    if row["quantity"] == "total_premium":
+        return f"total premium by {row['largest']:+.1%}"
+    if row["quantity"] == "coefficient":
+        return f"a coefficient by {typical:.1%} typically and {largest:.1%} at most"
+    return f"a Bühlmann factor by {typical:.3f} typically and {largest:.3f} at most"

@@ -1,0 +1,81 @@
+"""The alternative priors and mixing distribution, and fits under them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from bayes_bm.errors import SpecError
+from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.priors import Prior, Priors
+from bayes_bm.inference.problem import Problem
+from bayes_bm.inference.record import Record
+from bayes_bm.inference.sampling import Settings, draw_posterior
+from bayes_bm.inference.spec import MIXINGS, MODELS, Spec, sampled
+from bayes_bm.likelihood.book import Book
+
+# Name: the prior of every slope, and of every variance.
+_STANDARD = {
+    "wider": (Prior("normal", mu=0, sigma=5), Prior("half_normal_sd", sigma=3)),
+    "narrower": (Prior("normal", mu=0, sigma=1), Prior("half_normal_sd", sigma=0.5)),
+    "away_from_zero": (None, Prior("gamma", shape=2, rate=2)),
+}
+
+
+def standard_alternatives(spec: Spec) -> dict[str, Spec]:
+    """Return the default priors, three other sets, and the other mixing distribution."""
+    variances = [name for name in sampled(spec) if name != "noise_split"]
+    priors = {"default": Priors()} | {
+        name: Priors(beta=slope, **dict.fromkeys(variances, variance))
+        for name, (slope, variance) in _STANDARD.items()
+        if slope or variances
+    }
+    found = {name: replace(spec, priors=each) for name, each in priors.items()}
+    if option := _main_mixing(spec):
+        other: Any = MIXINGS[1 - MIXINGS.index(getattr(spec, option))]
+        found[f"{other}_mixing"] = replace(spec, **{option: other})
+    return {name: each for name, each in found.items() if each != spec}
+
+
+def _main_mixing(spec: Spec) -> str | None:
+    if "shared_var" in MODELS[spec.name]:
+        return "mixing"
+    return "saturated_mixing" if "saturated_var" in MODELS[spec.name] else None
+
+
+def choose_alternatives(spec: Spec, given: Any) -> dict[str, Spec]:
+    """Return the standard alternatives, or check the user's."""
+    if given is None:
+        return standard_alternatives(spec)
+    if not isinstance(given, Mapping):
+        raise SpecError(
+            "alternatives must be a dict from a name to Priors or a Model, or {} for no refits."
+        )
+    found = {}
+    for name, each in given.items():
+        other = each if isinstance(each, Spec) else replace(spec, priors=each)
+        if (other.name, other.formula) != (spec.name, spec.formula):
+            raise SpecError(
+                f"The alternative {name!r} must be {spec.name} with the formula {spec.formula!r}, "
+                "and differ only in priors or mixing. To compare models, use bm.compare."
+            )
+        found[str(name)] = other
+    return found
+
+
+def changes_mixing(spec: Spec, other: Spec) -> bool:
+    """Say whether an alternative changes the model itself, and not just its priors."""
+    effects = {"shared_var": "mixing", "saturated_var": "saturated_mixing"}
+    options = [option for name, option in effects.items() if name in MODELS[spec.name]]
+    return any(getattr(spec, each) != getattr(other, each) for each in options)
+
+
+def pose(record: Record, book: Book, spec: Spec) -> tuple[Problem, JointPrior]:
+    """Apply an alternative to the fitted book, refusing a prior that does not suit it."""
+    problem = Problem(spec, record.formula, book)
+    return problem, JointPrior.resolve(problem)
+
+
+def refit(record: Record, problem: Problem, prior: JointPrior, cores: int | None) -> Record:
+    """Sample with the fit's own settings and seed, so that the two share their random numbers."""
+    idata, diagnostics = draw_posterior(problem, prior, Settings(**record.settings), cores)
+    return replace(record, spec=problem.spec, prior=prior, idata=idata, diagnostics=diagnostics)

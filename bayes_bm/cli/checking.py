@@ -1,0 +1,99 @@
+"""The commands ``backtest`` and ``sensitivity``."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bayes_bm.cli import options as o
+from bayes_bm.errors import SpecError
+
+
+def _show(result: Any, as_json: bool) -> None:
+    typer.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
+
+
+def _labels(names: list[str]) -> list[str]:
+    """Name a spec by its file, without the folder unless that is all that tells two apart."""
+    if len(set(names)) < len(names):
+        raise SpecError(f"{max(names, key=names.count)} is given twice. Give each once.")
+    stems = [Path(name).stem for name in names]
+    return stems if len(set(stems)) == len(stems) else names
+
+
+@o.with_groups
+def backtest(
+    file: o.ClaimsFile,
+    *,
+    columns: o.ColumnNames,
+    model: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="A model's name, or a spec: NAME.toml. Repeat it.",
+            show_default="poisson_shared and nb_shared",
+        ),
+    ] = None,
+    formula: o.FormulaText = None,
+    mixing: o.MixingName = None,
+    hold_out: Annotated[
+        str | None, typer.Option(help="The period to forecast.", show_default="the last")
+    ] = None,
+    origins: Annotated[int, typer.Option(help="Hold out this many periods in turn.")] = 1,
+    interval: o.Interval = 0.9,
+    draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
+    seed: o.Seed = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Each policy's forecasts: .csv, .parquet or .xlsx.")
+    ] = None,
+    as_json: o.AsJson = False,
+    reading: o.Reading,
+) -> None:
+    """Fit on earlier periods, forecast a held-out one, and score it against the tariff alone."""
+    from bayes_bm.checks.backtest import backtest as run
+    from bayes_bm.data.output import check_table_output, write_table
+
+    names = model or ["poisson_shared", "nb_shared"]
+    if out:
+        check_table_output(out, [file, *map(Path, names)])
+    chosen = [o.choose_model(name, formula, mixing) for name in names]
+    models = dict(zip(_labels(names), chosen, strict=True))
+    panel = o.load_panel(file, columns, reading)
+    options: dict[str, Any] = {"origins": origins, "interval": interval, "draws": draws}
+    result = run(models, panel, hold_out, seed=seed, **options)
+    _show(result, as_json)
+    if out:
+        write_table(result.forecasts, out, index=False)
+        o.say(f"Wrote {out}.")
+
+
+@o.with_groups
+def sensitivity(
+    fit_file: o.FitFile,
+    file: o.ClaimsFile,
+    *,
+    alternative: Annotated[
+        list[Path] | None,
+        typer.Option(help="A spec whose priors and mixing replace the standard set. Repeat it."),
+    ] = None,
+    refits: Annotated[bool, typer.Option(help="Refit under other priors and mixing.")] = True,
+    as_json: o.AsJson = False,
+    columns: o.RenamedColumns,
+    reading: o.Reading,
+) -> None:
+    """Measure how far the priors and the mixing distribution decide a saved fit's premiums."""
+    from dataclasses import replace
+
+    from bayes_bm.checks.sensitivity import sensitivity as run
+    from bayes_bm.fit import load
+    from bayes_bm.model import Model
+
+    if alternative and not refits:
+        raise SpecError("--alternative asks for a refit and --no-refits forbids it. Drop one.")
+    fitted = load(fit_file)
+    models: dict[str, Model] | None = None if refits else {}
+    if alternative:
+        specs = [replace(Model.from_toml(p), formula=fitted.model.formula) for p in alternative]
+        models = dict(zip(_labels([str(each) for each in alternative]), specs, strict=True))
+    panel = o.load_history(fitted, file, columns, reading)
+    _show(run(fitted, panel, alternatives=models), as_json)
