@@ -34,7 +34,8 @@ PRIORS = Priors(
     beta=Prior("normal", mu=0, sigma=0.5),
 )
 _POLICIES, _PERIODS = 200, 5
-_EVERY_THETA = "theta_all_policies"
+_RATED = 16  # policies of each book, whose intervals of θ are pooled
+_POOLED = "theta_pooled"
 
 
 @cache
@@ -77,12 +78,13 @@ def _calibrate(rng: np.random.Generator, name: str) -> Row:
     theta = draw_effect(rng, v, model.mixing, _POLICIES)
     mean = book.base * np.exp(book.matrix @ beta[0])[book.design] * theta[book.policy]
     book = replace(book, claims=draw_counts(rng, mean, alpha, b, model.saturated_mixing))
-    # One policy a book, because ranks from one book share its parameters and are not independent.
-    policy = int(rng.integers(_POLICIES))
+    rated = rng.choice(_POLICIES, _RATED, replace=False)
+    # One policy a book is ranked: those of one book share its parameters, so are not independent.
+    policy = int(rated[0])
 
     panel = read_panel(_design().frame.assign(claims=book.claims), **vars(_design().columns))
     fit = model.fit(panel, seed=int(rng.integers(2**31)), cores=1)
-    rates = fit.rate(panel, interval=INTERVAL)
+    rates = fit.rate(panel.subset(np.isin(book.policy, rated)), interval=INTERVAL)
 
     true = dict(zip(problem.formula.terms, beta.T, strict=True)) | values
     true |= _derived(book, effects, truth, policy) | {"theta": theta[[policy]]}
@@ -106,10 +108,8 @@ def _calibrate(rng: np.random.Generator, name: str) -> Row:
     row |= {f"true_{n}": float(true[n][0]) for n in whole}
     row |= {f"rank_{n}": int((each < true[n]).sum()) for n, each in thinned.items()}
     row |= {f"covered_{n}": float(lo <= true[n][0] <= hi) for n, (lo, hi) in intervals.items()}
-    every = (rates["theta_lower"] <= theta[rates.index]) & (
-        theta[rates.index] <= rates["theta_upper"]
-    )
-    return row | {f"covered_{_EVERY_THETA}": float(every.mean())}
+    held = pd.Series(theta)[rates.index].between(rates["theta_lower"], rates["theta_upper"])
+    return row | {f"covered_{_POOLED}": float(held.mean())}
 
 
 def _replicate(rng: np.random.Generator, model: str) -> list[Row]:
@@ -135,7 +135,7 @@ def _summarise(rows: pd.DataFrame) -> pd.DataFrame:
                 line["rank_p_value"] = uniformity.p_value(ranks.to_numpy())
             if (covered := good.get(f"covered_{name}")) is not None:
                 line |= {"coverage": covered.mean(), "se": covered.sem()}
-                if name != _EVERY_THETA:
+                if name != _POOLED:
                     test = binomtest(int(covered.sum()), len(covered), INTERVAL)
                     line["coverage_p_value"] = test.pvalue
             lines.append({"model": model, "quantity": name} | line | counts)
