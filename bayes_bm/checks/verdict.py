@@ -283,7 +283,10 @@ def _weigh(
     panel: Panel, tests: ScoreTests, ranking: Comparison, best: Callable[[tuple[str, ...]], str]
 ) -> Evidence:
     shared, independent = best(_NOISY_SHARED), best(_NOISY)
-    posterior, null = (ranking.fits[name].idata["posterior"] for name in (shared, independent))
+    posterior, null = (
+        ranking.fits[name].idata.children["posterior"].to_dataset()
+        for name in (shared, independent)
+    )
     variance = posterior["shared_var"].values
     factor, spread = _credibility(ranking.fits[shared], panel)
     p_values = {name: None if np.isnan(p) else float(p) for name, p in tests.p_values.items()}

@@ -135,7 +135,7 @@ def _rank(
     fits = {name: each for name, each in chosen.items() if isinstance(each, Fit)}
     for name, fit in fits.items():
         fitted_problem(fit, panel, name)
-    options = asdict(sampling) | {"seed": choose_seed(sampling.seed)}
+    options: dict[str, Any] = asdict(sampling) | {"seed": choose_seed(sampling.seed)}
     for name, each in chosen.items():
         if not isinstance(each, Fit):
             o.say(f"Fitting {name} with the formula {each.formula!r}, seed {options['seed']}.")
