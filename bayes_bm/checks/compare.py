@@ -136,8 +136,12 @@ class Comparison:
         return [
             f"{name}: Pareto k stays above {largest_k(loo.n_draws):.2g} for {count:,} of "
             f"{len(loo.elpd):,} units after {loo.refits} refit(s), so its elpd is unreliable and "
-            "probably too high. The model may not suit the most extreme policies. Allow more "
-            "refits with max_refits (--max-refits)."
+            "probably too high. The model may not suit the most extreme policies. "
+            + (
+                "Allow more refits with max_refits (--max-refits)."
+                if loo.refits + count > self._max_refits
+                else "The refits for them did not converge; pareto_k shows which they are."
+            )
             for name, loo in self._results.items()
             if (count := loo.unreliable.sum())
         ]

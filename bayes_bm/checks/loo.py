@@ -81,6 +81,8 @@ def refit(record: Record, units: Units, unit: int) -> float | None:
     settings = Settings(**record.settings)
     settings = replace(settings, seed=seed, draws=_REFIT_DRAWS, chains=_REFIT_CHAINS, method="auto")
     problem = Problem(record.spec, record.formula, units.without(unit))
+    # A term that varied only within the unit would now have no spread to scale the search by.
+    vars(problem)["centre_and_scale"] = record.prior.centre, record.prior.scale
     try:
         idata, diagnostics = draw_posterior(problem, record.prior, settings)
     except (FitError, np.linalg.LinAlgError):

@@ -1,7 +1,7 @@
 """The commands ``test``, ``compare`` and ``verdict``."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
 
@@ -19,20 +19,23 @@ if TYPE_CHECKING:
 
 DEFAULT_MODELS = ("poisson", "nb", "poisson_shared", "nb_shared")
 
-Models = Annotated[
-    list[str] | None,
-    typer.Option(
-        help="A model's name, a spec (NAME.toml) or a saved fit of this file. Repeat it. By "
-        f"default {', '.join(DEFAULT_MODELS)}."
-    ),
-]
-UnitName = Annotated[
-    str,
-    typer.Option(help="What to leave out: policy, period, or last (each policy's last period)."),
-]
-MaxRefits = Annotated[
-    int, typer.Option(min=0, help="The most refits of a model, where Pareto k is too high.")
-]
+_MODEL = typer.Option(
+    help="A model's name, a spec (NAME.toml) or a saved fit of this file. Repeat it. By default "
+    f"{', '.join(DEFAULT_MODELS)}."
+)
+_UNIT = typer.Option(help="What to leave out: policy, period, or last (each policy's last period).")
+_REFITS = typer.Option(min=0, help="The most refits of a model, where Pareto k is too high.")
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The models to compare, and how."""
+
+    model: Annotated[list[str] | None, _MODEL] = None
+    formula: o.FormulaText = None
+    mixing: o.MixingName = None
+    unit: Annotated[str, _UNIT] = "policy"
+    max_refits: Annotated[int, _REFITS] = 10
 
 
 @o.with_groups
@@ -58,19 +61,15 @@ def compare(
     file: o.ClaimsFile,
     *,
     columns: o.ColumnNames,
-    model: Models = None,
-    formula: o.FormulaText = None,
-    mixing: o.MixingName = None,
-    unit: UnitName = "policy",
-    max_refits: MaxRefits = 10,
+    candidates: Candidates,
     as_json: o.AsJson = False,
     sampling: o.Sampling,
     reading: o.Reading,
 ) -> None:
     """Rank models by leave-one-out cross-validation."""
-    chosen = _choose(model, formula, mixing, unit)
+    chosen = _choose(candidates)
     panel = o.load_panel(file, columns, reading)
-    _show(_rank(chosen, panel, unit, max_refits, sampling), as_json)
+    _show(_rank(chosen, panel, candidates, sampling), as_json)
 
 
 @o.with_groups
@@ -78,11 +77,7 @@ def verdict(
     file: o.ClaimsFile,
     *,
     columns: o.ColumnNames,
-    model: Models = None,
-    formula: o.FormulaText = None,
-    mixing: o.MixingName = None,
-    unit: UnitName = "policy",
-    max_refits: MaxRefits = 10,
+    candidates: Candidates,
     as_json: o.AsJson = False,
     sampling: o.Sampling,
     reading: o.Reading,
@@ -91,40 +86,40 @@ def verdict(
     from bayes_bm.checks import verdict as checks
     from bayes_bm.fit import Fit
 
-    chosen = _choose(model, formula, mixing, unit)
+    chosen = _choose(candidates)
     models = [each.model if isinstance(each, Fit) else each for each in chosen.values()]
-    formula = checks.choose_formula(formula, models)
+    formula = checks.choose_formula(candidates.formula, models)
     panel = o.load_panel(file, columns, reading)
     with checks.zero_is_expected():
-        ranking = _rank(chosen, panel, unit, max_refits, sampling)
+        ranking = _rank(chosen, panel, candidates, sampling)
     options: dict[str, Any] = {"draws": sampling.draws, "seed": sampling.seed}
     _show(checks.verdict(panel, formula, comparison=ranking, **options), as_json)
 
 
-def _choose(
-    names: list[str] | None, formula: str | None, mixing: str | None, unit: str
-) -> dict[str, "Model | Fit"]:
+def _choose(candidates: Candidates) -> dict[str, "Model | Fit"]:
     """Check every ``--model`` before any work starts. Each is called what the user called it."""
     from bayes_bm.checks.loo_units import require_unit
     from bayes_bm.fit import load
     from bayes_bm.inference.spec import MODELS
 
-    require_unit(unit)
+    require_unit(candidates.unit)
     chosen: dict[str, Model | Fit] = {}
-    for name in names or DEFAULT_MODELS:
+    for name in candidates.model or DEFAULT_MODELS:
         if name in chosen:
             raise SpecError(f"--model {name} is given twice. Give each model once.")
         ending = Path(name).suffix.lower()
         is_saved = name not in MODELS and ending != ".toml" and (ending or Path(name).is_file())
-        chosen[name] = load(name) if is_saved else o.choose_model(name, formula, mixing)
+        if is_saved:
+            chosen[name] = load(name)
+        else:
+            chosen[name] = o.choose_model(name, candidates.formula, candidates.mixing)
     return chosen
 
 
 def _rank(
     chosen: dict[str, "Model | Fit"],
     panel: "Panel",
-    unit: str,
-    max_refits: int,
+    candidates: Candidates,
     sampling: o.Sampling,
 ) -> "Comparison":
     from bayes_bm.checks import compare as checks
@@ -140,7 +135,8 @@ def _rank(
         if not isinstance(each, Fit):
             o.say(f"Fitting {name} with the formula {each.formula!r}, seed {options['seed']}.")
             fits[name] = each.fit(panel, **options)
-    return checks.compare(fits, panel, cast("Unit", unit), max_refits=max_refits)
+    unit = cast("Unit", candidates.unit)
+    return checks.compare(fits, panel, unit, max_refits=candidates.max_refits)
 
 
 def _show(result: Any, as_json: bool) -> None:

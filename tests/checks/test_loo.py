@@ -169,8 +169,16 @@ def test_a_failed_refit_is_not_counted(outliers, monkeypatch, fault):
         return fit.idata, replace(fit.diagnostics, max_r_hat=1.5)
 
     monkeypatch.setattr(loo, "draw_posterior", fail)
-    with pytest.warns(bm.BayesBMWarning, match="3 of 40 units after 0 refit"):
+    with pytest.warns(bm.BayesBMWarning, match="3 of 40 units after 0 refit.*did not converge"):
         bm.compare([fit], panel)
+
+
+def test_a_policy_that_holds_all_of_a_terms_variation_can_be_refitted():
+    frame = bm.simulate(30, 3, frequency=1, shared_var=0, seed=1).assign(x=0.0)
+    frame.loc[:2, ["x", "claims"]] = [[1, 2], [2, 5], [3, 12]]
+    panel = panel_of(frame)
+    table = bm.compare([bm.Model("poisson", "x").fit(panel, seed=1)], panel).table
+    assert table[["refits", "unreliable"]].to_numpy().tolist() == [[1, 0]]
 
 
 def test_chunks_and_cores_change_nothing(monkeypatch):
