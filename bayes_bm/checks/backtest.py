@@ -1,8 +1,7 @@
 """Fit on the past, forecast a held-out period, and score the forecasts."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,15 +75,16 @@ class Backtest(Printable):
     @property
     def findings(self) -> tuple[str, ...]:
         """For each model with a shared effect, what claim history added, in plain words."""
-        found = []
+        found, deviance = [], self.table["deviance"]
         for model in self.table.query("premium == 'buhlmann'")["model"]:
             gain, error = self.table.loc[model, ["history_gain", "history_gain_se"]]
             effect = "made no clear difference to"
             if abs(gain) > 2 * error:
                 effect = "improved" if gain > 0 else "worsened"
             found.append(
-                f"Claim history {effect} the forecast of {model}: {gain:+,.1f} in log score "
-                f"(standard error {error:,.1f}) against the same model with histories hidden."
+                f"Claim history {effect} the log score of {model}: {gain:+,.1f} (standard error "
+                f"{error:,.1f}) against the same model with histories hidden. Its premium has a "
+                f"deviance of {deviance[model]:.4g}, and the tariff {deviance[TARIFF]:.4g}."
             )
         return tuple(found)
 
@@ -165,14 +165,13 @@ def backtest(
     if len(formulas) > 1:
         notes.append(f"The formulas differ. The tariff uses the first, {first.formula!r}.")
     # Every period is cut and checked first, so that a refusal does not come after long fits.
-    splits = [_split(panel, each, formulas, notes) for each in _positions(panel, period, origins)]
+    cuts = [Split.at(panel, position) for position in _positions(panel, period, origins)]
+    splits = [_noted(cut, notes, _forecastable, formulas) for cut in cuts]
 
     frames, labels = [], {}
     for split in splits:
         for name, model in named.items():
-            with _noting(f"For {split.label}", notes):
-                fit = model.fit(split.past, settings.draws, chains, settings.seed, cores=cores)
-                found = forecast(fit._record, split, interval)
+            found = _noted(split, notes, _fit_and_forecast, model, settings, interval, cores)
             if name == TARIFF:
                 tariff = found["posterior"]
             for premium, rows in found.items():
@@ -232,33 +231,37 @@ def _positions(panel: Panel, period: object, origins: int) -> range:
     return range(last - origins + 1, last + 1)
 
 
-def _split(panel: Panel, position: int, formulas: list[str], notes: list[str]) -> Split:
-    split = Split.at(panel, position)
-    with _noting(f"For {split.label}", notes):
-        learnt = [Formula.learn(text, split.past)[0] for text in formulas]
-        split = split.without_unseen_levels(learnt)
-        if split.n_left_out:
-            warn(
-                f"Left out of every forecast: {split.n_left_out:,} of "
-                f"{split.n_left_out + split.held_out.n_policies:,} policies, with a level that no "
-                f"earlier period has ({'; '.join(split.unseen)}). Merge it with a known level to "
-                "have them scored."
-            )
+def _forecastable(split: Split, formulas: list[str]) -> Split:
+    split = split.without_unseen_levels(Formula.learn(text, split.past)[0] for text in formulas)
+    if split.n_left_out:
+        warn(
+            f"Left out of every forecast: {split.n_left_out:,} of "
+            f"{split.n_left_out + split.held_out.n_policies:,} policies, with a level that no "
+            f"earlier period has ({'; '.join(split.unseen)}). Merge it with a known level to have "
+            "them scored."
+        )
     return split
 
 
-@contextmanager
-def _noting(context: str, notes: list[str]) -> Iterator[None]:
-    """Keep each warning as a note, and raise it once, saying which held-out period it is about."""
+def _fit_and_forecast(
+    split: Split, model: Model, settings: Settings, interval: float, cores: int | None
+) -> dict[str, pd.DataFrame]:
+    fit = model.fit(split.past, settings.draws, settings.chains, settings.seed, cores=cores)
+    return forecast(fit._record, split, interval)
+
+
+def _noted[R](split: Split, notes: list[str], work: Callable[..., R], *arguments: Any) -> R:
+    """Work on a split. Keep each warning as a note, and raise it once, naming the period."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", BayesBMWarning)
-        yield
+        result = work(split, *arguments)
     for each in caught:
         if not issubclass(each.category, BayesBMWarning):
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-        elif (note := f"{context}: {each.message}") not in notes:
+        elif (note := f"In the backtest of {split.label}: {each.message}") not in notes:
             notes.append(note)
             warn(note)
+    return result
 
 
 def _periods(forecasts: pd.DataFrame, splits: list[Split], notes: list[str]) -> pd.DataFrame:

@@ -15,15 +15,17 @@ from bayes_bm.inference.posterior import as_draws
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.sampling import require_probability, require_whole
 from bayes_bm.inference.spec import reported
+from bayes_bm.likelihood.book import Book, Draws
 
 REPLICATIONS = 500
+_DOMINANT = 0.25
 _PRIOR_POLICIES = 5000  # a prior is so wide that more policies would add nothing
 _WORDS = {
     "frequency": "claim frequency",
     "zeros": "share of policy-periods without a claim",
     "variance": "variance",
-    "variance_over_mean": "ratio of variance to mean",
-    "correlation_lag_1": "correlation between adjacent periods",
+    "excess_variance": "variance beyond the Poisson's, over the squared mean,",
+    "relative_covariance": "covariance of adjacent periods, over the squared mean,",
 }
 _FORMATS = dict.fromkeys(("observed", "median", "lower", "upper"), ".4g") | {
     "tail_probability": ".3f"
@@ -140,7 +142,19 @@ def predictive_checks(
     table["lag"] = pd.array([None, *lags], "Int64")
     table["count"] = moments.pairs[[0, *lags]]
     findings = _findings(table, record.laws.shared is not None)
+    if table["flagged"].iloc[1:].any() and (share := _largest_share(book, draws)) > _DOMINANT:
+        findings += (
+            f"A single policy makes up {share:.0%} of the variance, so these figures are mostly "
+            "about that one.",
+        )
     return PredictiveChecks(table, replicated, "posterior", float(interval), int(seed), findings)
+
+
+def _largest_share(book: Book, draws: Draws) -> float:
+    """Return the most that one policy holds of the squared residuals."""
+    mean = book.base * np.exp(book.matrix @ draws.beta.mean(axis=0))[book.design]
+    squares = np.bincount(book.cell, book.claims - mean) ** 2
+    return np.bincount(book.policy[book.cell_start], squares).max() / squares.sum()
 
 
 def _misses(table: pd.DataFrame, source: str) -> list[str]:
@@ -191,15 +205,15 @@ def prior_checks(
     moments = replicate(book, record.laws, draws, 1, seed, centred=False)
     mean = moments.mean
     variance, covariance = moments.products - mean**2
-    # A book without claims counts as Poisson and uncorrelated, which is the limit.
+    # Over the squared mean they measure the effects' variances, whatever the frequency drawn.
+    square = np.where(mean > 0, mean**2, np.inf)
     statistics = {
         "frequency": mean * moments.pairs[0] / exposure.sum(),
         "zeros": moments.zeros,
-        "variance_over_mean": np.divide(variance, mean, np.ones_like(mean), where=mean > 0),
+        "excess_variance": (variance - mean) / square,
     }
     if moments.pairs[1]:
-        zeros = np.zeros_like(mean)
-        statistics["correlation_lag_1"] = np.divide(covariance, variance, zeros, where=variance > 0)
+        statistics["relative_covariance"] = covariance / square
     table, replicated = confront(statistics, interval)
     findings = _misses(table, "the priors") or ["The priors allow a book like this one."]
     return PredictiveChecks(table, replicated, "prior", float(interval), seed, tuple(findings))

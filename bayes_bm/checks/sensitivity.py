@@ -18,9 +18,11 @@ from bayes_bm.errors import DataError, SpecError, warn
 from bayes_bm.fit import Fit
 from bayes_bm.inference.diagnostics import near_zero
 from bayes_bm.inference.priors import Priors
+from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.sampling import require_whole
 from bayes_bm.inference.spec import sampled, to_table
+from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.marginal import Marginal
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
@@ -147,7 +149,7 @@ def sensitivity(
     """
     record = record_of(fit)
     book = record.book(panel)
-    _require_suitable(record, panel)
+    _require_suitable(record, panel, book)
     if cores is not None:
         require_whole("cores", cores, 1)
     specs = choose_alternatives(record.spec, alternatives)
@@ -180,13 +182,13 @@ def sensitivity(
     power_scaling = pd.concat(scaled, ignore_index=True)
     parameters = _frame(parameter_rows, _PARAMETER_COLUMNS)
     charges = _frame(charge_rows, _CHARGE_COLUMNS)
-    at_zero = near_zero(record.idata["posterior"])
+    at_zero = near_zero(record.idata.children["posterior"])
     table = _summary(values | base.totals, power_scaling, parameters, charges, at_zero)
     prior_predictive = prior_checks(record, panel, fit.seed)
     if not posed:
         notes.append("No refits were run, so changes in single policies' rates are not measured.")
     findings = (
-        _headline(table, charges),
+        words.headline(_flagged(table, charges)),
         *words.about_parameters(table, parameters),
         *words.about_charges(charges),
         *prior_predictive.findings,
@@ -197,12 +199,20 @@ def sensitivity(
     )
 
 
-def _require_suitable(record: Record, panel: Panel) -> None:
+def _require_suitable(record: Record, panel: Panel, book: Book) -> None:
     if panel.fingerprint != record.data["fingerprint"]:
         raise DataError(
             f"The fit was not made from {panel.source}: the policies, periods, claims, exposure or "
             f"tariff differ ({panel.n_rows:,} rows here, {record.data['n_rows']:,} at fitting). "
             "Pass the panel that it was fitted to, or fit again."
+        )
+    # The fingerprint leaves the covariates out, but the prior remembers their means and spreads.
+    centre, scale = Problem(record.spec, record.formula, book).centre_and_scale
+    moved = np.maximum(abs(centre - record.prior.centre), abs(scale - record.prior.scale))
+    if (differs := moved > 1e-6 * record.prior.scale).any():
+        raise DataError(
+            f"The values of {record.formula.terms[differs.argmax()]} in {panel.source} are not "
+            "those at fitting. Pass the panel that the model was fitted to, or fit again."
         )
     if (count := len(record.draws())) < _FEWEST_DRAWS:
         raise SpecError(
@@ -273,18 +283,3 @@ def _moved_charges(charges: pd.DataFrame) -> list[str]:
 
 def _flagged(table: pd.DataFrame, charges: pd.DataFrame) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*table.index[table["flagged"]], *_moved_charges(charges)]))
-
-
-def _headline(table: pd.DataFrame, charges: pd.DataFrame) -> str:
-    flagged = _flagged(table, charges)
-    if not flagged:
-        return "The data, not the priors, decide this fit: nothing is flagged for the priors."
-    meanings = {
-        "shared_var": "the shared variance",
-        "buhlmann_z": "the Bühlmann factors",
-        "coefficient": "some bonus-malus coefficients",
-        "total_premium": "total premium",
-    }
-    if affected := [meaning for name, meaning in meanings.items() if name in flagged]:
-        return f"The priors have a say in {', '.join(affected)}."
-    return "The priors have a say in some parameters, but what is charged is not flagged."

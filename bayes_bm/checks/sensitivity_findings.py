@@ -7,12 +7,28 @@ import pandas as pd
 from bayes_bm.checks.sensitivity_scaling import LIKELIHOOD, THRESHOLD
 
 _MOST_NAMED = 5
+_WHAT_MATTERS = {
+    "shared_var": "the shared variance",
+    "buhlmann_z": "the Bühlmann factors",
+    "coefficient": "some bonus-malus coefficients",
+    "total_premium": "total premium",
+}
 
 
 def _listed(names: Iterable[str]) -> str:
     names = list(dict.fromkeys(names))
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
+    if len(names) > _MOST_NAMED:
+        names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def headline(flagged: Collection[str]) -> str:
+    """Sum up what the priors have a say in."""
+    if not flagged:
+        return "The data, not the priors, decide this fit: nothing is flagged for the priors."
+    if affected := [meaning for name, meaning in _WHAT_MATTERS.items() if name in flagged]:
+        return f"The priors have a say in {_listed(affected)}."
+    return "The priors have a say in some parameters, but hardly in what is charged."
 
 
 def diagnose(table: pd.DataFrame, at_zero: Collection[str]) -> list[str]:
@@ -25,7 +41,7 @@ def diagnose(table: pd.DataFrame, at_zero: Collection[str]) -> list[str]:
             return "near zero"
         if not row["scaled"]:
             return "moved by a refit"
-        return "prior and data pull apart" if row[LIKELIHOOD] >= THRESHOLD else "weak data"
+        return "prior competes with data" if row[LIKELIHOOD] >= THRESHOLD else "weak data"
 
     return [reason(name, row) for name, row in table.iterrows()]
 
@@ -34,10 +50,11 @@ def about_parameters(table: pd.DataFrame, parameters: pd.DataFrame) -> Iterator[
     """Yield a sentence for each prior and reason, and for each refit that moved a parameter."""
     for (prior, reason), rows in table.groupby(["strongest_prior", "diagnosis"], sort=False):
         names = _listed(rows.sort_values("prior", ascending=False).index)
-        if reason == "prior and data pull apart":
+        if reason == "prior competes with data":
             yield (
-                f"The prior on {prior} pulls against the data for {names}. Check that it says what "
-                "you believe, or widen it."
+                f"The prior on {prior} competes with the data over {names} (sensitivity "
+                f"{rows['prior'].max():.2f}, flagged from {THRESHOLD}). Check that it says what "
+                "you believe."
             )
         elif reason == "weak data":
             yield f"The data say little about {names}, so the prior on {prior} decides."
