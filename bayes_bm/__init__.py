@@ -28,13 +28,15 @@ if TYPE_CHECKING:
     from bayes_bm.data import datasets
     from bayes_bm.data.output import write_table
     from bayes_bm.data.panel import Panel
-    from bayes_bm.data.read import read_panel
+    from bayes_bm.data.read import read_panel, read_renewals
     from bayes_bm.data.simulate import simulate
     from bayes_bm.fit import Fit, load
     from bayes_bm.inference.priors import Prior, Priors
     from bayes_bm.model import Model
     from bayes_bm.rating.limits import apply_limits
     from bayes_bm.rating.scale import Scale
+    from bayes_bm.report import plots
+    from bayes_bm.report.analysis import analyse
     from bayes_bm.studies.study import study
 
 __version__ = "0.1.0"
@@ -49,9 +51,11 @@ _FUNCTIONS_AND_CLASSES = {
     "apply_limits": "rating.limits",
     "backtest": "checks.backtest",
     "compare": "checks.compare",
+    "analyse": "report.analysis",
     "load": "fit",
     "predictive_checks": "checks.predictive_checks",
     "read_panel": "data.read",
+    "read_renewals": "data.read",
     "score_tests": "checks.score",
     "sensitivity": "checks.sensitivity",
     "simulate": "data.simulate",
@@ -62,6 +66,7 @@ _FUNCTIONS_AND_CLASSES = {
 }
 _MODULES = {
     "datasets": "data.datasets",
+    "plots": "report.plots",
 }
 
 __all__ = [
@@ -78,13 +83,16 @@ __all__ = [
     "Priors",
     "Scale",
     "SpecError",
+    "analyse",
     "apply_limits",
     "backtest",
     "compare",
     "datasets",
     "load",
+    "plots",
     "predictive_checks",
     "read_panel",
+    "read_renewals",
     "score_tests",
     "sensitivity",
     "simulate",

@@ -1,5 +1,6 @@
 """The one family of exceptions that the library raises, and its one warning."""
 
+import contextlib
 import difflib
 import os
 import warnings
@@ -36,7 +37,8 @@ class BayesBMWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the caller's own line and not at the library's."""
-    warnings.warn(message, BayesBMWarning, skip_file_prefixes=(os.path.dirname(__file__),))
+    skipped = (os.path.dirname(__file__), os.path.splitext(contextlib.__file__)[0])
+    warnings.warn(message, BayesBMWarning, skip_file_prefixes=skipped)
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

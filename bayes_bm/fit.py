@@ -15,6 +15,7 @@ from bayes_bm.inference.sampling import require_probability
 from bayes_bm.inference.spec import splits_noise
 from bayes_bm.inference.storage import load_record, save_record
 from bayes_bm.rating import coefficient_table, explanation, predictive, premiums
+from bayes_bm.rating.factors import rating_factors
 
 if TYPE_CHECKING:
     from bayes_bm.model import Model
@@ -69,6 +70,22 @@ class Fit:
             mirrored = self.model.saturated_mixing == "gamma"
             table.attrs["notes"].append(_SPLIT_NOTE + _MIRROR_NOTE * mirrored)
         return table
+
+    def rating_factors(self, panel: Panel, *, interval: float = 0.9) -> pd.DataFrame:
+        """Return the rating factors as relativities, exp((x − x_base)'β).
+
+        One covariate moves at a time, with the others at their base: the level with the most
+        exposure in the panel, or the median. A continuous covariate is shown at five quantiles,
+        so splines and logarithms read as easily as a factor.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``factor`` and ``value``: the posterior median ``relativity`` with ``lower`` and
+            ``upper``, ``is_base``, a level's ``exposure`` and ``claims``, and ``interval``.
+        """
+        self._record.warn_if_unreliable()
+        return rating_factors(self._record, panel, interval)
 
     def rate(
         self,

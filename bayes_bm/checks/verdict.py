@@ -264,7 +264,7 @@ def _fit_missing(
 def zero_is_expected() -> Iterator[None]:
     """Hold back a fit's warning that a variance is near zero, which is the verdict's to say."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\w+ cannot be told from zero", BayesBMWarning)
+        warnings.filterwarnings("ignore", r".* cannot be told from zero", BayesBMWarning)
         yield
 
 

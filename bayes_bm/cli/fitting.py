@@ -37,9 +37,7 @@ def rate(
     fit_file: o.FitFile,
     file: o.ClaimsFile,
     *,
-    renewals: o.RenewalsFile = None,
-    severity: o.Severity = None,
-    interval: o.Interval = 0.9,
+    pricing: o.Pricing,
     out: Annotated[Path, typer.Option(help="The premiums: .csv, .parquet or .xlsx.")] = Path(
         "premiums.csv"
     ),
@@ -49,15 +47,22 @@ def rate(
     """Price next period for the policies in a claims file, from a saved fit."""
     from bayes_bm.data.output import check_table_output, write_table
     from bayes_bm.fit import load
+    from bayes_bm.rating.limits import apply_limits, check_limits
 
-    check_table_output(out, [each for each in (fit_file, file, renewals) if each])
+    check_table_output(out, [fit_file, file, *pricing.inputs()])
+    if limited := pricing.floor is not None or pricing.cap is not None:
+        check_limits(pricing.floor, pricing.cap)
     fitted = load(fit_file)
     panel = o.load_history(fitted, file, columns, reading)
-    rates = fitted.rate(panel, renewals, o.number_or_column(severity), interval=interval)
-    write_table(rates, out)
+    severity, interval = o.number_or_column(pricing.severity), pricing.interval
+    rates = fitted.rate(panel, pricing.load_renewals(panel), severity, interval=interval)
+    limits = apply_limits(rates, floor=pricing.floor, cap=pricing.cap) if limited else None
+    write_table(rates if limits is None else limits.table, out)
     typer.echo(
         f"Rated {len(rates):,} policies ({rates['is_new'].sum():,} new): "
         f"{rates['frequency'].sum():,.1f} claims expected, coefficients from "
         f"{rates['bm'].min():.2f} to {rates['bm'].max():.2f}, {interval:.0%} intervals."
     )
+    if limits is not None:
+        typer.echo(limits)
     o.say(f"Wrote {out}.")

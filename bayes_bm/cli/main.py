@@ -9,12 +9,14 @@ from typing import Annotated, Any
 import typer
 
 from bayes_bm import __version__
-from bayes_bm.cli import checking, comparing, fitting, studying, tariffs
+from bayes_bm.cli import analysing, checking, comparing, fitting, studying, tariffs
 from bayes_bm.cli.options import say
 from bayes_bm.errors import BayesBMError, BayesBMWarning
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
+app.command()(analysing.demo)
+app.command()(analysing.analyse)
 app.command()(fitting.fit)
 app.command()(fitting.rate)
 app.command()(comparing.verdict)
@@ -45,6 +47,7 @@ def _start(
 
 def main(arguments: list[str] | None = None) -> int:
     """Run the command line and return its exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a legacy console lacks θ and α
@@ -58,7 +61,7 @@ def main(arguments: list[str] | None = None) -> int:
     with warnings.catch_warnings(action="always", category=BayesBMWarning):
         warnings.showwarning = show_once  # type: ignore[assignment]
         try:
-            app(arguments, prog_name="bayes-bm")
+            app(arguments, prog_name="bayes-bm", obj=arguments)
         except SystemExit as stop:
             if stop.code == 130:
                 say("Interrupted.")

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from bayes_bm.errors import SpecError
+
 if TYPE_CHECKING:
-    from bayes_bm.data.panel import Panel
+    from bayes_bm.data.panel import Panel, Renewals
     from bayes_bm.fit import Fit
     from bayes_bm.model import Model
 
@@ -25,6 +27,7 @@ def _in_panel(title: str) -> Callable[..., Any]:
 _column = functools.partial(_in_panel("Columns"), metavar="COLUMN")
 _READING = "Reading the file (guessed unless given)"
 _reading = _in_panel(_READING)
+_pricing = _in_panel("Pricing")
 _sampling = functools.partial(typer.Option, rich_help_panel="Sampling")
 
 ClaimsFile = Annotated[
@@ -43,11 +46,6 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of tex
 RenewalsFile = Annotated[
     Path | None, typer.Option(help="Next period's policies, covariates and exposure.")
 ]
-Severity = Annotated[
-    str | None, typer.Option(help="The expected cost of a claim: a number or a column.")
-]
-Floor = Annotated[float | None, typer.Option(help="The lowest coefficient to charge.")]
-Cap = Annotated[float | None, typer.Option(help="The highest coefficient to charge.")]
 
 
 @dataclass(frozen=True)
@@ -119,6 +117,46 @@ class Sampling:
     target_accept: Annotated[float, _sampling(help="NUTS's target acceptance rate.")] = 0.85
 
 
+@dataclass(frozen=True)
+class Pricing:
+    """What is rated, and how it becomes a premium."""
+
+    renewals: Annotated[
+        Path | None, _pricing("Next period's policies, covariates and exposure.")
+    ] = None
+    renewals_option: Annotated[
+        list[str] | None,
+        _pricing("A reading option for the renewals, such as sheet=2027. Repeat it.", "NAME=VALUE"),
+    ] = None
+    severity: Annotated[str | None, _pricing("The cost of a claim: a number or a column.")] = None
+    floor: Annotated[float | None, _pricing("The lowest coefficient to charge.")] = None
+    cap: Annotated[float | None, _pricing("The highest coefficient to charge.")] = None
+    interval: Annotated[float, _pricing("The probability of each interval (0.9).")] = 0.9
+
+    def inputs(self) -> list[Path]:
+        return [self.renewals] if self.renewals else []
+
+    def load_renewals(self, panel: "Panel") -> "Renewals | None":
+        """Read the renewals, if there are any, and print what was guessed."""
+        from bayes_bm.rating.outlook import as_renewals
+
+        if self.renewals is None:
+            return None
+        options: dict[str, Any] = {}
+        for option in self.renewals_option or []:
+            name, equals, value = option.partition("=")
+            if not equals:
+                raise SpecError(f"--renewals-option takes NAME=VALUE, not {option!r}.")
+            name = name.replace("-", "_")
+            if name in ("factors", "numbers", "drop_missing"):
+                options.setdefault(name, []).append(value)
+            else:
+                options[name] = int(value) if name == "header_row" and value.isdecimal() else value
+        renewals = as_renewals(self.renewals, panel, **options)
+        _report_reading(renewals)
+        return renewals
+
+
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass of options: typer sees its fields, the command the whole."""
     signature = inspect.signature(command)
@@ -155,10 +193,14 @@ def load_panel(file: Path, columns: ColumnNames, reading: Reading) -> "Panel":
     from bayes_bm.data.read import read_panel
 
     panel = read_panel(file, **asdict(columns), **reading.given())
-    say(f"Read {panel.source}: {panel.n_rows:,} rows, {panel.n_policies:,} policies.")
-    for note in panel.notes:
-        say(f"  {note}")
+    _report_reading(panel)
     return panel
+
+
+def _report_reading(table: "Panel | Renewals") -> None:
+    say(f"Read {table.source}: {table.n_rows:,} rows, {table.n_policies:,} policies.")
+    for note in table.notes:
+        say(f"  {note}")
 
 
 def load_history(fit: "Fit", file: Path, renamed: RenamedColumns, reading: Reading) -> "Panel":
@@ -167,13 +209,18 @@ def load_history(fit: "Fit", file: Path, renamed: RenamedColumns, reading: Readi
     return load_panel(file, ColumnNames(**(asdict(fit._record.columns) | changes)), reading)
 
 
+def is_spec(name: str) -> bool:
+    """Say whether ``--model`` names a spec file."""
+    return name.lower().endswith(".toml")
+
+
 def choose_model(name: str, formula: str | None, mixing: str | None = None) -> "Model":
     """Return the model of that name or in that spec file. The options given override a spec."""
     from dataclasses import replace
 
     from bayes_bm.model import Model
 
-    model = Model.from_toml(name) if name.lower().endswith(".toml") else Model(name)
+    model = Model.from_toml(name) if is_spec(name) else Model(name)
     changes: dict[str, Any] = {"formula": formula, "mixing": mixing}
     return replace(model, **{key: value for key, value in changes.items() if value is not None})
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_bm.data.panel import Panel, Renewals, match_policies
 from bayes_bm.data.read import read_renewals
+from bayes_bm.data.table import name_key
 from bayes_bm.errors import DataError, SpecError, warn
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.sampling import require_whole
@@ -27,6 +28,20 @@ def rating_draws(record: Record, draws: int | None = None) -> Draws:
     elif record.data["n_policies"] > _LARGE_BOOK:
         draws = _LARGE_BOOK_DRAWS
     return record.draws() if draws is None else record.draws().thin(draws)
+
+
+def as_renewals(source: Any, panel: Panel, **options: Any) -> Renewals:
+    """Read renewals by the column names of the history, unless they are read already."""
+    if isinstance(source, Renewals):
+        return source
+    renewals = read_renewals(source, panel.columns, **options)
+    if not panel.columns.exposure and "exposure" in map(name_key, renewals.column_names):
+        warn(
+            f"The exposure column of {renewals.source} is not used, because the history was read "
+            "without exposure: every renewal is rated for one full period. To use it, give the "
+            "history an exposure column too."
+        )
+    return renewals
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +65,7 @@ class Outlook:
             exposure = np.bincount(latest.policy, panel.exposure[rows])[latest.policy]
             upcoming = replace(latest, base=latest.base / exposure, claims=latest.claims * 0)
             return cls(panel.policies, history, upcoming, panel, rows)
-        if not isinstance(renewals, Renewals):
-            columns = replace(panel.columns, exposure=record.columns.exposure)
-            if panel.columns.exposure and record.columns.exposure:
-                columns = panel.columns
-            renewals = read_renewals(renewals, columns)
+        renewals = as_renewals(renewals, panel)
         design, zeros = record.formula.design(renewals), np.zeros_like(renewals.policy_index)
         upcoming = Book(
             len(renewals.policies),

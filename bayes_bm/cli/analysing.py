@@ -1,0 +1,122 @@
+"""The commands ``analyse`` and ``demo``."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bayes_bm.cli import options as o
+
+if TYPE_CHECKING:
+    from bayes_bm.report.analysis import Analysis
+
+_DEMO_POLICIES = 3000
+
+
+@o.with_groups
+def analyse(
+    context: typer.Context,
+    file: o.ClaimsFile,
+    *,
+    columns: o.ColumnNames,
+    out: Annotated[Path, typer.Option(help="The folder for the report, premiums and fit.")],
+    formula: o.FormulaText = None,
+    model: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="A model's name or a spec (NAME.toml). Repeat it. By default poisson, nb, "
+            "poisson_shared and nb_shared; any of these kinds that is missing is added."
+        ),
+    ] = None,
+    mixing: o.MixingName = None,
+    pricing: o.Pricing,
+    hold_out: Annotated[
+        str | None,
+        typer.Option(help="The period that the backtest forecasts; by default the last."),
+    ] = None,
+    skip: Annotated[
+        list[str] | None,
+        typer.Option(help="Leave out backtest, sensitivity or predictive_checks. Repeat it."),
+    ] = None,
+    table_format: Annotated[str, typer.Option(help="The premiums: csv, parquet or xlsx.")] = "csv",
+    draws: Annotated[int, typer.Option(help="Draws from each of four chains.")] = 1000,
+    seed: o.Seed = None,
+    reading: o.Reading,
+) -> None:
+    """Run the whole job: print the verdict, and write a report, premiums and the fit."""
+    from bayes_bm.checks.verdict import choose_formula
+    from bayes_bm.report import analysis
+
+    names = model or analysis.DEFAULT_MODELS
+    inputs = [file, *pricing.inputs(), *(Path(name) for name in names if o.is_spec(name))]
+    analysis.check_folder(out, table_format, inputs)
+    specs = [o.choose_model(name, None) for name in names if o.is_spec(name)]
+    shared_formula = choose_formula(formula, specs)
+    models = {name: o.choose_model(name, shared_formula, mixing) for name in names}
+    panel = o.load_panel(file, columns, reading)
+    result = analysis.analyse(
+        panel,
+        shared_formula,
+        models=models,
+        renewals=pricing.load_renewals(panel),
+        severity=o.number_or_column(pricing.severity),
+        floor=pricing.floor,
+        cap=pricing.cap,
+        interval=pricing.interval,
+        period=hold_out,
+        skip=skip or (),
+        draws=draws,
+        seed=seed,
+    )
+    chosen_seed = ["--seed", str(result.fit.seed)] if seed is None else []
+    _finish(result, out, table_format, None, [*(context.obj or ["analyse"]), *chosen_seed])
+
+
+def demo(
+    out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("bayes-bm-demo"),
+    policies: Annotated[int, typer.Option(help="The size of the book.")] = _DEMO_POLICIES,
+    seed: Annotated[int, typer.Option(help="One seed gives one book and one result.")] = 1,
+) -> None:
+    """Analyse a simulated motor book, to see what the tool does."""
+    from bayes_bm.data.output import check_output, write_table
+    from bayes_bm.data.simulate import MOTOR_FORMULA, simulate
+    from bayes_bm.report import analysis
+
+    analysis.check_folder(out, "csv")
+    truth = {"frequency": 0.2, "shared_var": 0.6, "alpha": 0.8}
+    book = simulate(policies, 5, **truth, rating_factors=True, seed=seed)  # type: ignore[arg-type]
+    o.say(
+        f"This motor book is simulated: {policies:,} policies over 5 years, with "
+        f"{', '.join(f'{name} {value}' for name, value in truth.items())}."
+    )
+    check_output(out, folder=True).mkdir(parents=True, exist_ok=True)
+    file = out / "simulated_claims.csv"
+    write_table(book.drop(columns=["true_rate", "true_theta"]), file, index=False)
+    columns = o.ColumnNames("policy", "period", "claims", "exposure")
+    panel = o.load_panel(file, columns, o.Reading())
+    result = analysis.analyse(panel, MOTOR_FORMULA, severity=2500, seed=seed)
+    named = [word for role, name in vars(columns).items() if name for word in (f"--{role}", name)]
+    rest = [
+        "--formula",
+        MOTOR_FORMULA,
+        "--severity",
+        "2500",
+        "--seed",
+        str(seed),
+        "--out",
+        str(out),
+    ]
+    title = "Experience rating of a simulated motor book"
+    _finish(result, out, "csv", title, ["analyse", str(file), *named, *rest])
+
+
+def _finish(
+    result: "Analysis", out: Path, table_format: str, title: str | None, arguments: list[str]
+) -> None:
+    typer.echo(f"\n{result}")
+    if result.limits is not None:
+        typer.echo(f"\n{result.limits}")
+    command = shlex.join(["bayes-bm", *arguments])
+    result.save(out, table_format=table_format, title=title, command=command)
+    o.say(f"\nWrote {out / 'report.html'}, with premiums.{table_format} and fit.nc beside it.")

@@ -1,0 +1,57 @@
+"""Rating factors as relativities: what each value of a covariate multiplies the frequency by."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_bm.data.panel import Columns, Panel
+from bayes_bm.data.read import read_renewals
+from bayes_bm.inference.problem import require_panel
+from bayes_bm.inference.record import Record
+from bayes_bm.inference.sampling import require_probability
+from bayes_bm.rating.premiums import central_interval
+
+_FEW_VALUES = 12
+_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_ID = "id of a profile"
+
+
+def _values(column: pd.Series, panel: Panel, is_factor: bool) -> tuple[pd.DataFrame, Any]:
+    """Return the values to show, with exposure and claims if that is all of them; and the base."""
+    totals = (
+        pd.DataFrame({"exposure": panel.exposure, "claims": panel.claims}).groupby(column).sum()
+    )
+    if is_factor or len(totals) <= _FEW_VALUES or not pd.api.types.is_numeric_dtype(column):
+        return totals, totals["exposure"].idxmax()
+    shown = np.quantile(column, _QUANTILES, weights=panel.exposure, method="inverted_cdf")
+    return pd.DataFrame(index=np.unique(shown), columns=totals.columns, dtype=float), shown[2]
+
+
+def rating_factors(record: Record, panel: Panel, interval: float) -> pd.DataFrame:
+    """Return the table that `Fit.rating_factors` describes."""
+    require_panel(panel)
+    require_probability("interval", interval)
+    formula, names = record.formula, record.formula.variables
+    factors = [name for name in names if {name, f"C({name})"} & set(formula.levels)]
+    covariates = panel.covariates(names, factors=factors)
+    shown = {name: _values(covariates[name], panel, name in factors) for name in names}
+    base = {name: value for name, (_, value) in shown.items()}
+    keys = [(name, value) for name in names for value in shown[name][0].index]
+    index = pd.MultiIndex.from_arrays(
+        [pd.Index([key[level] for key in keys], dtype=object) for level in (0, 1)],
+        names=["factor", "value"],
+    )
+    profiles = pd.DataFrame([base, *(base | {name: value} for name, value in keys)])
+    profiles = profiles.astype({name: covariates[name].dtype for name in names})
+    profiles[_ID] = np.arange(len(profiles))
+    design = formula.design(read_renewals(profiles, Columns(_ID, "", "")))
+    rows = design.matrix[design.row]
+    draws = np.exp(record.draws().beta @ (rows[1:] - rows[0]).T)
+    lower, upper = central_interval(draws, interval)
+    # The median, because the mean of a rare level's relativity is carried by its long tail.
+    table = pd.DataFrame({"relativity": np.median(draws, axis=0)}, index)
+    table = table.assign(lower=lower, upper=upper, is_base=[base[n] == v for n, v in keys])
+    for total in ("exposure", "claims"):
+        table[total] = np.array([shown[name][0][total].loc[value] for name, value in keys], float)
+    return table.assign(interval=interval)

@@ -1,0 +1,149 @@
+"""The report's tables, as text that is ready to print."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayes_bm.checks.score import ScoreTests
+from bayes_bm.data.panel import Panel
+from bayes_bm.fit import Fit
+
+_CHANGES = {
+    "Over 25% less": -0.25,
+    "10% to 25% less": -0.10,
+    "2% to 10% less": -0.02,
+    "Within 2%": 0.02,
+    "2% to 10% more": 0.10,
+    "10% to 25% more": 0.25,
+    "Over 25% more": np.inf,
+}
+_CLAIMS = {"0": 0, "1": 1, "2": 2, "3 to 5": 5, "6 to 10": 10, "Over 10": np.inf}
+_RIVALS = {"poisson": "tariff alone", "poisson_shared": "Poisson model"}
+_TESTS = {
+    "pinquet": ("Pinquet's", "any overdispersion"),
+    "nb": ("Negative binomial", "overdispersion beyond the negative binomial"),
+    "permutation": ("Permutation", "–"),
+}
+_REFITS = {
+    "wider": "Wider priors",
+    "narrower": "Narrower priors",
+    "away_from_zero": "Variance priors that avoid zero",
+    "default": "The default priors",
+    "gamma_mixing": "A gamma random effect",
+    "lognormal_mixing": "A lognormal random effect",
+}
+_MOST_PERIODS = 24
+
+
+def as_text(frame: pd.DataFrame, columns: Mapping[str, tuple[str, str]]) -> pd.DataFrame:
+    """Pick columns, each with its heading and format. A missing value is a dash."""
+    text = {
+        heading: ["–" if pd.isna(each) else format(each, spec) for each in frame[name]]
+        for name, (heading, spec) in columns.items()
+        if name in frame
+    }
+    return pd.DataFrame(text, frame.index)
+
+
+def by_period(panel: Panel) -> pd.DataFrame:
+    """Return the book's size and claims in each period, or in the latest if there are many."""
+    rows = pd.DataFrame(
+        {"policy": panel.policy_index, "exposure": panel.exposure, "claims": panel.claims}
+    )
+    totals = {"policy": "nunique", "exposure": "sum", "claims": "sum"}
+    table = rows.groupby(panel.period_index).agg(totals).set_axis(panel.periods.astype(str))
+    table = table.tail(_MOST_PERIODS)
+    table.loc["All periods"] = [panel.n_policies, rows["exposure"].sum(), rows["claims"].sum()]
+    table["frequency"] = table["claims"] / table["exposure"]
+    columns = {"policy": ("Policies", ",.0f"), "exposure": ("Exposure", ",.1f")}
+    columns |= {"claims": ("Claims", ",.0f"), "frequency": ("Frequency", ".3f")}
+    return as_text(table.rename_axis("Period"), columns)
+
+
+def typical_frequency(fit: Fit, panel: Panel) -> float:
+    """Return the median policy's a priori claims per unit of exposure, to two digits."""
+    record = fit._record
+    expected = record.book(panel).expected(record.draws().beta.mean(axis=0, keepdims=True))[0]
+    return float(f"{np.median(expected / np.bincount(panel.policy_index, panel.exposure)):.2g}")
+
+
+def _band(values: pd.Series, upper_ends: Mapping[str, float]) -> pd.Series:
+    return pd.cut(values, [-np.inf, *upper_ends.values()], labels=list(upper_ends))
+
+
+def _charged(rates: pd.DataFrame, name: str) -> pd.Series:
+    return rates.get(f"limited_{name}", rates[name])
+
+
+def shifts(rates: pd.DataFrame, rivals: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """Return the share of policies in each band of change against each rival."""
+    shares = {
+        kind: _band(_charged(rates, "frequency") / theirs - 1, _CHANGES).value_counts(
+            normalize=True, sort=False
+        )
+        for kind, theirs in rivals.items()
+    }
+    columns = {kind: (f"Than under the {words}", ".1%") for kind, words in _RIVALS.items()}
+    return as_text(pd.DataFrame(shares).rename_axis("Share of policies that pay"), columns)
+
+
+def shifts_by_claims(rates: pd.DataFrame, rivals: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """Return the change in total charge against each rival, by the number of past claims."""
+    band = _band(rates["past_claims"], _CLAIMS).cat.add_categories("New policy")
+    band = band.mask(rates["is_new"], "New policy")
+    parts = pd.DataFrame(
+        {"policies": 1, "bm": _charged(rates, "bm"), "ours": _charged(rates, "frequency"), **rivals}
+    )
+    table = parts.groupby(band).sum().rename(index=str)
+    table.loc["All"] = parts.sum()
+    table["bm"] /= table["policies"]
+    columns = {"policies": ("Policies", ",.0f"), "bm": ("Mean coefficient", ".2f")}
+    for kind, words in _RIVALS.items():
+        table[kind] = table["ours"] / table[kind] - 1
+        columns[kind] = (f"Against the {words}", "+z.1%")
+    return as_text(table.rename_axis("Past claims"), columns)
+
+
+def diagnostics(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """Return each fit's worst diagnostics."""
+    table = pd.DataFrame(
+        [vars(fit.diagnostics) for fit in fits.values()], pd.Index(fits, name="Model")
+    )
+    table["ess"] = table[["min_ess_bulk", "min_ess_tail"]].min(axis=1)
+    table["verdict"] = [
+        "see above" if fit.diagnostics.problems else "sound" for fit in fits.values()
+    ]
+    columns = {"method": ("Method", ""), "max_r_hat": ("R-hat", ".3f")}
+    columns |= {"ess": ("Smallest ESS", ",.0f"), "divergences": ("Divergences", ",")}
+    columns |= {"quadrature_error": ("Quadrature error", ".0e"), "verdict": ("Status", "")}
+    return as_text(table, columns)
+
+
+def tests(result: ScoreTests) -> pd.DataFrame:
+    """Return the score tests, each with what it can be misled by."""
+    table = result.table.loc[list(_TESTS)]
+    text = as_text(table, {"statistic": ("Statistic", "z,.2f"), "p_value": ("p-value", ".4f")})
+    text["p-value"] = text["p-value"].replace("0.0000", "< 0.0001")
+    text["Also rejects on"] = [misled for _, misled in _TESTS.values()]
+    return text.set_axis(pd.Index([name for name, _ in _TESTS.values()], name="Test"))
+
+
+def refits(charges: pd.DataFrame, experience: bool) -> pd.DataFrame:
+    """Return what each alternative of the sensitivity analysis does to the charges."""
+    wide = charges.set_index(["alternative", "quantity"])[["typical", "largest"]].unstack(
+        sort=False
+    )
+    wide = wide.set_axis([f"{size} {quantity}" for size, quantity in wide.columns], axis=1)
+    columns = {
+        "typical coefficient": ("Typical coefficient", ".1%"),
+        "largest coefficient": ("Most changed coefficient", "+z.1%"),
+        "typical buhlmann_z": ("Typical Z", ".3f"),
+        "largest buhlmann_z": ("Most changed Z", "+z.3f"),
+    }
+    columns = (columns if experience else {}) | {
+        "largest total_premium": ("Total premium", "+z.1%")
+    }
+    return as_text(wide.rename(index=lambda name: _REFITS.get(name, name)), columns).rename_axis(
+        "Refit"
+    )
