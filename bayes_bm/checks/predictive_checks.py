@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.checks.backtest_display import Printable, as_records, formatted
-from bayes_bm.checks.replication import confront, replicate
+from bayes_bm.checks.replication import RARE, confront, replicate
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError
 from bayes_bm.fit import Fit
@@ -141,7 +141,7 @@ def predictive_checks(
     table, replicated = confront(statistics, interval)
     table["lag"] = pd.array([None, *lags], "Int64")
     table["count"] = moments.pairs[[0, *lags]]
-    findings = _findings(table, record.laws.shared is not None)
+    findings = _findings(table, replicated, record.laws.shared is not None)
     if table["flagged"].iloc[1:].any() and (share := _largest_share(book, draws)) > _DOMINANT:
         findings += (
             f"A single policy makes up {share:.0%} of the variance, so these figures are mostly "
@@ -169,7 +169,22 @@ def _side(row: pd.Series) -> str:
     return "higher" if row["tail_probability"] < 0.5 else "lower"
 
 
-def _findings(table: pd.DataFrame, has_shared_effect: bool) -> tuple[str, ...]:
+def _fades(lagged: pd.DataFrame, replicated: pd.DataFrame) -> bool:
+    """Say whether the longer lags keep less of the shortest lag's covariance than they should."""
+    # The ratio means nothing unless the shortest lag's covariance is clearly positive.
+    if len(lagged) < 2 or lagged["observed"].iloc[0] <= 0:
+        return False
+    values = np.vstack([lagged["observed"], replicated[lagged.index]])
+    if np.mean(values[1:, 0] <= 0) >= RARE:
+        return False
+    longer = slice(len(lagged) // 2, None)
+    kept = values[:, longer] @ lagged["count"].to_numpy()[longer] / values[:, 0]
+    return bool(np.mean(kept[1:] <= kept[0]) < RARE)
+
+
+def _findings(
+    table: pd.DataFrame, replicated: pd.DataFrame, has_shared_effect: bool
+) -> tuple[str, ...]:
     found, lagged = _misses(table.iloc[:2], "the model"), table.iloc[2:]
     off: dict[str, list[int]] = {}
     for _, row in lagged[lagged["flagged"]].iterrows():
@@ -181,10 +196,10 @@ def _findings(table: pd.DataFrame, has_shared_effect: bool) -> tuple[str, ...]:
         )
     if "higher" in off and not has_shared_effect:
         found.append("This model takes periods as independent. Try one with a shared effect.")
-    elif len(off) == 2 and max(off["higher"]) < min(off["lower"]):
+    elif _fades(lagged, replicated):
         found.append(
-            "So a claim says less as it ages. The model weighs old and recent claims alike, and "
-            "charges too much for old ones."
+            "The covariance falls with the lag faster than the model's, so a claim says less as it "
+            "ages. The model weighs old and recent claims alike, and gives old ones too much."
         )
     if not found:
         found.append("The model reproduces each of these statistics.")
@@ -215,5 +230,11 @@ def prior_checks(
     if moments.pairs[1]:
         statistics["relative_covariance"] = covariance / square
     table, replicated = confront(statistics, interval)
-    findings = _misses(table, "the priors") or ["The priors allow a book like this one."]
+    if findings := _misses(table, "the priors"):
+        findings.append(
+            "Priors that are merely wide can do this too. It matters as far as a parameter or a "
+            "charge is flagged."
+        )
+    else:
+        findings.append("The priors allow a book like this one.")
     return PredictiveChecks(table, replicated, "prior", float(interval), seed, tuple(findings))

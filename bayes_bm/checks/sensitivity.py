@@ -35,7 +35,7 @@ _PARAMETER_COLUMNS = {"alternative": str, "kind": str, "parameter": str} | dict.
     ("fitted", "mean", "sd", "shift", "shift_mcse"), float
 )
 _CHARGE_COLUMNS = {"alternative": str, "kind": str, "quantity": str} | dict.fromkeys(
-    ("typical", "typical_mcse", "largest", "largest_mcse"), float
+    ("typical", "typical_mcse", "largest", "largest_mcse", "share_over_limit"), float
 )
 
 
@@ -59,8 +59,9 @@ class Sensitivity(Printable):
     charges
         One row for each ``alternative`` and ``quantity`` (``coefficient``, ``buhlmann_z``,
         ``total_premium``): the ``typical`` (median absolute) and the ``largest`` (signed) change
-        over policies, each with its ``_mcse``, and ``flagged``. Changes are fractions, but those
-        of the Bühlmann factor are differences.
+        over policies, each with its ``_mcse``; ``share_over_limit``, the share of policies past
+        the limit for the largest; and ``flagged``. Changes are fractions, but those of the
+        Bühlmann factor are differences.
     prior_predictive
         The book against books simulated from the priors.
     alternatives

@@ -95,6 +95,7 @@ class Charges:
                 "typical_mcse": np.median(error),
                 "largest": difference[worst],
                 "largest_mcse": error[worst],
+                "share_over_limit": np.mean(clear > largest_limit),
                 "flagged": bool(np.median(clear) > typical_limit or clear.max() > largest_limit),
             }
         return lines

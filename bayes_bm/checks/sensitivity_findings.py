@@ -4,9 +4,11 @@ from collections.abc import Collection, Iterable, Iterator
 
 import pandas as pd
 
+from bayes_bm.checks.sensitivity_charges import LIMITS
 from bayes_bm.checks.sensitivity_scaling import LIKELIHOOD, THRESHOLD
 
 _MOST_NAMED = 5
+_CHARGES = {"coefficient": ("a coefficient", ".1%"), "buhlmann_z": ("a Bühlmann factor", ".3f")}
 _WHAT_MATTERS = {
     "shared_var": "the shared variance",
     "buhlmann_z": "the Bühlmann factors",
@@ -90,6 +92,9 @@ def _change(row: pd.Series) -> str:
     typical, largest = row["typical"], abs(row["largest"])
     if row["quantity"] == "total_premium":
         return f"total premium by {row['largest']:+.1%}"
-    if row["quantity"] == "coefficient":
-        return f"a coefficient by {typical:.1%} typically and {largest:.1%} at most"
-    return f"a Bühlmann factor by {typical:.3f} typically and {largest:.3f} at most"
+    name, form = _CHARGES[row["quantity"]]
+    text = f"{name} by {typical:{form}} typically and {largest:{form}} at most"
+    if share := row["share_over_limit"]:
+        limit = LIMITS[row["quantity"]][1]
+        text += f" (by over {limit:{form}} for {100 * share:.3g}% of policies)"
+    return text

@@ -61,6 +61,8 @@ def test_changes_equal_those_of_a_users_own_refit(wrong, wrong_fit, small):
     for name, change in expected.items():
         assert found.loc[name, "typical"] == pytest.approx(np.median(abs(change)))
         assert found.loc[name, "largest"] == pytest.approx(change[abs(change).argmax()])
+    over = np.mean(abs(expected["coefficient"]) > 0.1)
+    assert found.loc["coefficient", "share_over_limit"] == pytest.approx(over, abs=0.05)
     row = wrong.parameters.set_index(["alternative", "parameter"]).loc[("default", "shared_var")]
     own, new = (each.summary().loc["shared_var"] for each in (wrong_fit, other))
     assert row["shift"] == pytest.approx((new["mean"] - own["mean"]) / own["sd"])
