@@ -90,7 +90,7 @@ def _calibrate(rng: np.random.Generator, name: str) -> Row:
     true |= _derived(book, effects, truth, policy) | {"theta": theta[[policy]]}
     draws = fit._record.draws()
     kept = np.arange(uniformity.RANK_DRAWS) * len(draws) // uniformity.RANK_DRAWS
-    names, chains = flatten(fit.idata["posterior"])
+    names, chains = flatten(fit.idata.children["posterior"])
     # The next two are increasing functions of another parameter, and would repeat its ranks.
     repeats = {"sigma2"} | (set() if "noise_split" in names else {"overdispersion"})
     whole = {n: each.ravel() for n, each in zip(names, chains, strict=True) if n not in repeats}
@@ -147,7 +147,7 @@ CALIBRATION = Plan(
     f"Ranks and {INTERVAL:.0%} coverage of the default fit: {_POLICIES} policies, up to "
     f"{_PERIODS} periods, intercept {PRIORS.intercept}, beta {PRIORS.beta}.",
     [{"model": name} for name in ("poisson_shared", "nb_shared", "nb_shared_saturated")],
-    200,
+    (1000, 2000, 300),  # a fit of the last model costs ten of the others
     _replicate,
     _summarise,
     figures.calibration,

@@ -25,8 +25,16 @@ STUDY_II_ALPHA = 0.5  # the paper does not state it
 _POLICIES = 120
 _RATING_DRAWS = 500
 _PAPER_MODELS = ("poisson_shared", "nb_shared")
-_QUANTITIES = ("sigma2", "buhlmann_z", "buhlmann_mse", "exact_mse")
-_QUANTITIES += ("buhlmann_excess", "exact_excess", "exact_gain", "mse_over_nb_shared")
+_QUANTITIES = (
+    "sigma2",
+    "buhlmann_z",
+    "buhlmann_mse",
+    "exact_mse",
+    "buhlmann_excess",
+    "exact_excess",
+    "exact_gain",
+    "mse_over_nb_shared",
+)
 
 
 def _rate(book: Book, effects: Laws, draws: Draws) -> tuple[np.ndarray, np.ndarray, float]:

@@ -40,17 +40,18 @@ def _grid(title: str, rows: int, columns: int, size: tuple[float, float], **opti
 
 
 def _legend(figure: "Figure") -> "Figure":
-    handles = {}
+    handles: dict[str, Any] = {}
     for ax in figure.axes:
         handles |= dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
-    figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, frameon=False)
+    below: Any = "outside lower center"  # matplotlib's type hints lack this place
+    figure.legend(handles=handles.values(), loc=below, ncols=5, frameon=False)
     return figure
 
 
 def _curve(ax: "Axes", x: Any, y: Any, se: Any, style: tuple[str, str, str], **more: Any) -> None:
     label, colour, marker = style
-    options = {"label": label, "color": colour, "marker": marker, "markersize": 4} | more
-    ax.errorbar(x, y, 2 * np.nan_to_num(se), **options)
+    more.setdefault("markersize", 4)
+    ax.errorbar(x, y, 2 * np.nan_to_num(se), label=label, color=colour, marker=marker, **more)
 
 
 def table1(table: pd.DataFrame, fits: pd.DataFrame) -> "Figure":
@@ -142,7 +143,7 @@ def simulation(table: pd.DataFrame, fits: pd.DataFrame) -> "Figure":
             ax.plot(line["saturated_var"], line["truth"], label="Truth", **_TRUTH)
         column[0].set_title(f"σ² = {sigma2:.3g}")
         column[-1].set_xticks(np.arange(4) / 3, ["0", "1/3", "2/3", "1"])
-        column[-1].set(xlabel="Var θ_it", ylim=(0, None))
+        column[-1].set(xlabel="Var θ_it", yscale="log")
     for row, label in zip(axes, quantities.values(), strict=True):
         row[0].set_ylabel(label)
     axes[-1, 0].plot([], [], "--", color="grey", label="Exact posterior premium")

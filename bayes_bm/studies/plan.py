@@ -25,6 +25,8 @@ class Plan:
     ----------
     design
         What is simulated and fitted, in words. A checkpoint keeps it, and so notices a change.
+    replications
+        The default number: one for all settings, or one for each.
     replicate
         From a generator and one setting's keywords to a row for each fit or test.
     summarise
@@ -38,11 +40,16 @@ class Plan:
     name: str
     design: str
     settings: Sequence[Row]
-    replications: int
+    replications: int | tuple[int, ...]
     replicate: Callable[..., list[Row]]
     summarise: Callable[[pd.DataFrame], pd.DataFrame]
     draw: Callable[[pd.DataFrame, pd.DataFrame], "Figure"]
     batch: int
+
+    def tasks(self, replications: int | None) -> list[Task]:
+        """List every replication of every setting, by default in the study's own numbers."""
+        counts = np.broadcast_to(replications or self.replications, len(self.settings))
+        return [(setting, each) for setting, count in enumerate(counts) for each in range(count)]
 
 
 def attempt(work: Callable[[], Row], **labels: Any) -> Row:

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Generator
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import closing
-from itertools import batched
+from itertools import batched, groupby
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from bayes_bm.errors import FitError
 from bayes_bm.likelihood.threads import single_threaded_blas
 from bayes_bm.progress import progress_bar
 from bayes_bm.studies.checkpoint import Batch, Checkpoint
-from bayes_bm.studies.plan import Plan
+from bayes_bm.studies.plan import Plan, Task
 
 type Job = tuple[int, list[int]]  # a setting, and some of its replications
 
@@ -40,21 +40,20 @@ def run_batch(plan: Plan, seed: int, job: Job) -> Batch:
 
 
 def complete(
-    plan: Plan, seed: int, replications: int, checkpoint: Checkpoint, cores: int, client: Any
+    plan: Plan, seed: int, tasks: list[Task], checkpoint: Checkpoint, cores: int, client: Any
 ) -> None:
     """Run the replications that the checkpoint lacks, and add them to it as they finish."""
+    missing = [task for task in tasks if task not in checkpoint.done]
     jobs = [
-        (setting, list(some))
-        for setting in range(len(plan.settings))
-        for some in batched(
-            (each for each in range(replications) if (setting, each) not in checkpoint.done),
-            plan.batch,
-        )
+        (setting, [replication for _, replication in some])
+        for setting, group in groupby(missing, key=lambda task: task[0])
+        for some in batched(group, plan.batch)
     ]
     if not jobs:
         return
     # Early replications first mixes quick settings with slow ones, so the time left is honest.
-    jobs.sort(key=lambda job: job[1][0])
+    last = dict(tasks)
+    jobs.sort(key=lambda job: job[1][0] / (last[job[0]] + 1))
     if client is None:
         batches = _on_this_machine(plan, seed, jobs, cores)
     else:

@@ -39,6 +39,8 @@ class Study:
     fits
         A row for each fit of each replication. ``failure`` says why a fit gave no result, and
         ``warning`` what is doubtful about one that did; both are empty when all is well.
+    replications
+        Over all settings.
     files
         The table, the fits and the figure, as written.
     seconds, cpu_seconds
@@ -62,7 +64,7 @@ class Study:
     def _remarks(self) -> str:
         doubtful = ((self.fits["warning"] != "") & (self.fits["failure"] == "")).sum()
         text = (
-            f"{self.replications:,} replications a setting, seed {self.seed}: {len(self.fits):,} "
+            f"{self.replications:,} replications in all, seed {self.seed}: {len(self.fits):,} "
             f"fits, {len(self.failures):,} failed, {doubtful:,} with a warning."
         )
         if "method" in self.fits:
@@ -85,11 +87,27 @@ class Study:
 
 @overload
 def study(  # type: ignore[overload-overlap]
-    name: Literal["all"], out: str | os.PathLike[str], **options: Any
+    name: Literal["all"],
+    out: str | os.PathLike[str],
+    *,
+    replications: int | None = None,
+    seed: int = 1,
+    cores: int | None = None,
+    client: Any = None,
+    restart: bool = False,
 ) -> dict[str, Study]: ...
 @overload
-def study(name: str, out: str | os.PathLike[str], **options: Any) -> Study: ...
-def study(  # type: ignore[misc]
+def study(
+    name: str,
+    out: str | os.PathLike[str],
+    *,
+    replications: int | None = None,
+    seed: int = 1,
+    cores: int | None = None,
+    client: Any = None,
+    restart: bool = False,
+) -> Study: ...
+def study(
     name: str,
     out: str | os.PathLike[str],
     *,
@@ -153,9 +171,8 @@ def study(  # type: ignore[misc]
         opened.append((plan, files, Checkpoint(saved, plan, int(seed), restart=restart)))
     results = {}
     for plan, files, checkpoint in opened:
-        start, count = time.perf_counter(), int(replications or plan.replications)
-        complete(plan, int(seed), count, checkpoint, cores or available_cores(), client)
-        tasks = [(setting, each) for setting in range(len(plan.settings)) for each in range(count)]
+        start, tasks = time.perf_counter(), plan.tasks(replications)
+        complete(plan, int(seed), tasks, checkpoint, cores or available_cores(), client)
         fits = pd.DataFrame(
             plan.settings[task[0]] | {"replication": task[1]} | row
             for task in tasks
@@ -164,7 +181,9 @@ def study(  # type: ignore[misc]
         fits = fits[[*fits.columns.drop(["failure", "warning"]), "failure", "warning"]]
         table = _write(plan, fits, *files)
         seconds = time.perf_counter() - start, sum(checkpoint.cpu_seconds[each] for each in tasks)
-        results[plan.name] = Study(plan.name, table, fits, count, int(seed), tuple(files), *seconds)
+        results[plan.name] = Study(
+            plan.name, table, fits, len(tasks), int(seed), tuple(files), *seconds
+        )
     return results if name == "all" else results[name]
 
 

@@ -55,4 +55,4 @@ def test_a_worker_that_dies_changes_no_number(cluster, alone, tmp_path, monkeypa
 def test_a_local_worker_that_dies_says_how_to_go_on(tmp_path):
     plan = replace(TABLE1, replicate=lambda rng, **setting: os._exit(1))
     with pytest.raises(bm.FitError, match=r"worker process died.*resume"):
-        complete(plan, 1, 1, Checkpoint(tmp_path / "checkpoint", plan, 1), 2, None)
+        complete(plan, 1, plan.tasks(1), Checkpoint(tmp_path / "checkpoint", plan, 1), 2, None)
