@@ -60,7 +60,7 @@ class Fit:
         reader must know beside the figures is in ``attrs["notes"]``, and prints with the fit.
         """
         require_probability("interval", interval)
-        names, values = flatten(self.idata["posterior"])
+        names, values = flatten(self.idata.children["posterior"])
         table = pd.DataFrame({"mean": values.mean((1, 2)), "sd": values.std((1, 2), ddof=1)})
         for level in ((1 - interval) / 2, (1 + interval) / 2):
             table[f"{100 * level:g}%"] = np.quantile(values, level, axis=(1, 2))

@@ -19,9 +19,9 @@ class MarginalLogLikelihood(Op):
     def __init__(self, likelihood: Marginal) -> None:
         self.likelihood = likelihood
 
-    def make_node(self, beta: Any, variances: Any) -> Apply:
-        inputs = [pt.as_tensor(each).astype("float64") for each in (beta, variances)]
-        return Apply(self, inputs, [pt.dscalar(), pt.dvector(), pt.dvector()])
+    def make_node(self, *inputs: Any) -> Apply:
+        beta, variances = (pt.as_tensor(each).astype("float64") for each in inputs)
+        return Apply(self, [beta, variances], [pt.dscalar(), pt.dvector(), pt.dvector()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         beta, variances = inputs

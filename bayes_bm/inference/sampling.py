@@ -144,7 +144,7 @@ def fit_record(spec: Spec, panel: Panel, settings: Settings, cores: int | None =
         dict(_versions()),
     )
     record.warn_if_unreliable()
-    for name in near_zero(idata["posterior"]):
+    for name in near_zero(idata.children["posterior"]):
         meaning = _AT_ZERO.get(name, "the counts show no noise beyond the Poisson's")
         warn(f"{name} cannot be told from zero in {spec.name}: {meaning}. The fit is still sound.")
     return record

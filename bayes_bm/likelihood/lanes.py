@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 WIDTH = 16
 
@@ -26,10 +26,11 @@ _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 _FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
 
-inner = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-inlined = njit(
-    error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True
-)
+_UNWRAPPED: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inner: Any = njit(error_model="numpy", **_UNWRAPPED)
+inlined: Any = njit(error_model="numpy", forceinline=True, **_UNWRAPPED)
+# numba's annotations keep the typing context as a first argument, which callers do not pass.
+intrinsic: Any = extending.intrinsic
 
 
 def compiled(function: Callable[..., Any]) -> Any:

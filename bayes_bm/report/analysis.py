@@ -160,9 +160,18 @@ def analyse(
         panel.find_period(period)
     named, formula = _name_models(models, formula)
     seed = choose_seed(seed)
-    arguments = {"formula": formula, "models": list(named), "severity": severity, "floor": floor}
-    arguments |= {"cap": cap, "interval": interval, "period": period, "skip": list(skip)}
-    arguments |= {"draws": draws, "seed": seed}
+    arguments = {
+        "formula": formula,
+        "models": list(named),
+        "severity": severity,
+        "floor": floor,
+        "cap": cap,
+        "interval": interval,
+        "period": period,
+        "skip": list(skip),
+        "draws": draws,
+        "seed": seed,
+    }
 
     with _collected() as said, zero_is_expected(), progress_bar("Analysing", len(named) + 5) as bar:
 

@@ -17,15 +17,15 @@ from bayes_bm.report import plots, tables
 from bayes_bm.report.analysis import Analysis
 
 _WIDE, _HALF = 7.2, 3.9  # inches
+# The browser draws the text, so a script that matplotlib's fonts lack shows all the same.
+_STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "", "font.size": 9, "text.usetex": False}
 
 
 def _picture(
     draw: Callable[..., Any], *arguments: Any, wide: bool = False, height: float = 3
 ) -> str:
     """Return a plot as a data address. Inside an ``img``, an SVG can neither run nor fetch."""
-    # The browser draws the text, so a script that matplotlib's fonts lack shows all the same.
-    settings = {"svg.fonttype": "none", "svg.hashsalt": "", "font.size": 9, "text.usetex": False}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((_WIDE if wide else _HALF, height), layout="constrained")
         draw(*arguments, ax=figure.subplots())

@@ -113,8 +113,10 @@ def coefficients(rates: pd.DataFrame, *, policies: int = 40, ax: Axes | None = N
     ax = _axes(ax, "Policies by rank of their coefficient (%)", "Multiple of the a priori rate")
     ax.set_yscale("log")
     ax.axhline(1, **_GUIDE)
-    own = {"color": "0.8", "linewidth": 4, "label": f"The policy's own risk θ ({level})"}
-    ax.vlines(place, shown["theta_lower"], shown["theta_upper"], **own)
+    own = f"The policy's own risk θ ({level})"
+    ax.vlines(
+        place, shown["theta_lower"], shown["theta_upper"], color="0.8", linewidth=4, label=own
+    )
     ax.vlines(place, shown["bm_lower"], shown["bm_upper"], color=_BLUE, linewidth=1.5)
     ax.plot(place, shown["bm"], "o", color=_BLUE, markersize=3, label=f"Coefficient ({level})")
     _ratio_ticks(ax.yaxis)
