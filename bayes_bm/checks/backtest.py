@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_bm.checks.backtest_display import Printable, as_records, formatted
 from bayes_bm.checks.backtest_forecast import forecast
 from bayes_bm.checks.backtest_scores import binned, scores
 from bayes_bm.checks.backtest_split import Split
+from bayes_bm.checks.display import Printable, as_records, formatted
 from bayes_bm.data.formula import Formula
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import BayesBMWarning, DataError, SpecError, warn

@@ -7,8 +7,7 @@ from typing import Self
 import numpy as np
 
 from bayes_bm.data.cells import cell_text
-from bayes_bm.data.formula import Formula, _covariates
-from bayes_bm.data.formula_factor import _Evaluator, _find_levels, _labelled
+from bayes_bm.data.formula import Formula
 from bayes_bm.data.panel import Panel
 from bayes_bm.data.table import some
 from bayes_bm.errors import DataError
@@ -41,15 +40,9 @@ class Split:
         held_out, unseen = self.held_out, {}
         left_out = np.zeros(held_out.n_policies, bool)
         for formula in formulas:
-            table = _covariates(held_out, formula._factors)
-            for factor in (each for each in formula._factors if each.levels):
-                values = _Evaluator(factor.expression, table, iter(factor.centring)).outermost()
-                codes, labels = _labelled(factor.expression.tree, values)
-                is_new = np.array(_find_levels(labels, factor.levels)) < 0
-                if is_new.any():
-                    left_out[held_out.policy_index[is_new[codes]]] = True
-                    levels = some(labels[k] for k in np.flatnonzero(is_new))
-                    unseen[factor.expression.label] = f"{factor.expression.label} is {levels}"
+            for label, (levels, rows) in formula.unseen_levels(held_out).items():
+                left_out[held_out.policy_index[rows]] = True
+                unseen[label] = f"{label} is {some(levels)}"
         if left_out.all():
             raise DataError(
                 f"Every policy in {held_out.source} has a level that no earlier period has "

@@ -80,9 +80,9 @@ def refit(record: Record, units: Units, unit: int) -> float | None:
     seed = int(np.random.default_rng([record.settings["seed"], unit]).integers(2**31))
     settings = Settings(**record.settings)
     settings = replace(settings, seed=seed, draws=_REFIT_DRAWS, chains=_REFIT_CHAINS, method="auto")
-    problem = Problem(record.spec, record.formula, units.without(unit))
     # A term that varied only within the unit would now have no spread to scale the search by.
-    vars(problem)["centre_and_scale"] = record.prior.centre, record.prior.scale
+    scaling = record.prior.centre, record.prior.scale
+    problem = Problem(record.spec, record.formula, units.without(unit), scaling)
     try:
         idata, diagnostics = draw_posterior(problem, record.prior, settings)
     except (FitError, np.linalg.LinAlgError):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_bm.checks.backtest_display import Printable, as_records, formatted
+from bayes_bm.checks.display import Printable, as_records, formatted
 from bayes_bm.checks.replication import RARE, confront, replicate
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.checks import sensitivity_findings as words
-from bayes_bm.checks.backtest_display import Printable, as_records, formatted
+from bayes_bm.checks.display import Printable, as_records, formatted
 from bayes_bm.checks.predictive_checks import PredictiveChecks, prior_checks, record_of
 from bayes_bm.checks.sensitivity_charges import Charges, batch_means, beyond_noise, change
 from bayes_bm.checks.sensitivity_refits import changes_mixing, choose_alternatives, pose, refit

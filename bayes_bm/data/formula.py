@@ -151,6 +151,12 @@ class Formula:
         covariates = _covariates(table, self._factors)
         return self._build([factor.values(covariates) for factor in self._factors], covariates)[0]
 
+    def unseen_levels(self, table: Panel) -> dict[str, tuple[list[str], NDArray]]:
+        """Return, by factor, the levels that `design` would refuse and the rows that have them."""
+        covariates = _covariates(table, self._factors)
+        found = {f.expression.label: f.unseen(covariates) for f in self._factors if f.levels}
+        return {label: (levels, rows) for label, (levels, rows) in found.items() if levels}
+
     def to_dict(self) -> dict[str, Any]:
         """Return all that `design` needs as plain JSON values, with no row of the data."""
         return {

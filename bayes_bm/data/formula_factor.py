@@ -95,6 +95,13 @@ class Factor:
             return self._recode(*_labelled(self.expression.tree, values), table)
         return evaluator.finite(self.expression.tree) if _is_text(values) else values
 
+    def unseen(self, table: Covariates) -> tuple[list[str], NDArray]:
+        """The levels in a table that it never saw, and whether each row has one."""
+        values = _Evaluator(self.expression, table, iter(self.centring)).outermost()
+        codes, labels = _labelled(self.expression.tree, values)
+        is_new = np.array(_find_levels(labels, self.levels)) < 0
+        return [labels[k] for k in np.flatnonzero(is_new)], is_new[codes]
+
     def numeric_names(self) -> Iterator[str]:
         """The columns that it may need as numbers: all but those known to hold categories."""
         tree = self.expression.tree

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bayes_bm.errors import SpecError, suggest
 
-MOTOR_FORMULA = "cr(driver_age, df=4) + region + vehicle_class + log(mileage)"
+MOTOR_FORMULA = "cr(minimum(driver_age, 80), df=4) + region + vehicle_class + log(mileage)"
 MAX_SIMULATED_ROWS = 50_000_000
 
 _MIXINGS = ("gamma", "lognormal")

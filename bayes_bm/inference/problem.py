@@ -37,11 +37,12 @@ def as_book(panel: Panel, design: Design) -> Book:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A model with its data."""
+    """A model with its data. ``scaling``, if given, stands in for the book's `centre_and_scale`."""
 
     spec: Spec
     formula: Formula
     book: Book
+    scaling: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
     def pose(cls, spec: Spec, panel: Panel) -> Self:
@@ -77,6 +78,8 @@ class Problem:
 
         A rare level has a tiny standard deviation, which would leave its prior uselessly wide.
         """
+        if self.scaling is not None:
+            return self.scaling
         matrix = self.book.matrix
         weight = np.bincount(self.book.design, minlength=len(matrix)) / len(self.book.design)
         centre, scale = weight @ matrix, np.ones(matrix.shape[1])

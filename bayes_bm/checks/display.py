@@ -1,4 +1,4 @@
-"""How the results of the backtest, the predictive checks and the sensitivity analysis print."""
+"""How a result made of tables and sentences prints."""
 
 import html
 import json
