@@ -1,0 +1,179 @@
+"""Run bayes_bm and its peers in turn on the same model, data and cores, and write the ratios.
+
+Needs the ``benchmarks`` extra, R with glmmTMB and lme4, and the real claim panels in the folder
+that ``BAYES_BM_DATA`` names. Run it on an otherwise idle machine.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+from contenders import CORES, Result, formula_of, read_book
+
+HERE = Path(__file__).resolve().parent
+R_PEERS = ("glmmTMB", "lme4")
+PYMC_PEERS = ("bambi", "latent")
+PEERS = ("nuts", *PYMC_PEERS, *R_PEERS)
+OURS = ("fit", "mle")
+TASKS = ("fit_and_rate", "saturated", "score_tests", "compare", "analyse")
+LIMIT = 30  # minutes
+AGREEMENT = 0.5  # posterior standard deviations
+
+
+def supervise(command: list[str], environment: dict[str, str], limit: float, log: Path) -> Result:
+    """Run a command; return the peak memory of its processes, and how it ended."""
+    with log.open("w") as output:
+        child = psutil.Popen(command, env=environment, stdout=output, stderr=subprocess.STDOUT)
+    start, peak = time.monotonic(), 0
+    while child.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            family = [child, *child.children(recursive=True)]
+            peak = max(peak, sum(each.memory_info().rss for each in family))
+            crowded = psutil.virtual_memory().available < 2**30
+            # The minute of grace covers start-up, which is outside the job's own clock.
+            if crowded or time.monotonic() - start > limit + 60:
+                for each in family:
+                    each.kill()
+                child.wait()
+                ended = (
+                    {"status": "out of memory"}
+                    if crowded
+                    else {"status": "stopped", "seconds": limit}
+                )
+                return {"peak_gb": peak / 1e9, **ended}
+        time.sleep(0.05)
+    return {"peak_gb": peak / 1e9, "status": "failed" if child.returncode else "ok"}
+
+
+def cache_folder(job: str, model: str, work: Path) -> Path:
+    """PyMC compiles each model anew. We have two kernels: with a saturated effect, and without."""
+    if job in PYMC_PEERS:
+        return work / f"{job}-{model}"
+    return work / ("saturated" if job == "saturated" else "kernel")
+
+
+def run(job: str, book: str, model: str, work: Path, limit: float, log: Path) -> Result:
+    """Run one job with the compile caches kept in ``work``, so its first run there is cold."""
+    caches = cache_folder(job, model, work)
+    environment = os.environ | {
+        "NUMBA_CACHE_DIR": str(caches / "numba"),
+        "PYTENSOR_FLAGS": f"base_compiledir={caches / 'pytensor'}",
+        "BAYES_BM_CORES": str(CORES),
+    }
+    out = work / "result"
+    if job in R_PEERS:
+        frame = read_book(book)
+        frame.assign(log_exposure=np.log(frame["exposure"])).to_csv(work / "book.csv", index=False)
+        arguments = [HERE / "peers.R", job, model, work / "book.csv", formula_of(book), CORES, out]
+        command = ["Rscript", *map(str, arguments)]
+    else:
+        command = [sys.executable, str(HERE / "contenders.py"), job, book, model, str(out)]
+    result = supervise(command, environment, limit, log)
+    if result["status"] != "ok":
+        return result
+    if job not in R_PEERS:
+        return result | json.loads(out.read_text())
+    estimates = pd.read_csv(out, index_col=0)["value"].to_dict()
+    estimates["Intercept"] = estimates.pop("(Intercept)") + estimates["sigma2"] / 2
+    return result | {"seconds": estimates.pop("seconds"), "estimates": estimates}
+
+
+def largest_gap(result: Result, fit: Result, mle: Result) -> float:
+    """Return how far a contender is from our estimate of the same kind, in posterior sds."""
+    ours = (fit if "ess" in result else mle)["estimates"]
+    theirs = {re.sub(r"\[T\.|\]", "", name): each for name, each in result["estimates"].items()}
+    pairs = [(name, re.sub(r"\[T\.|\]", "", name)) for name in ours]
+    coefficients = [key for name, key in pairs[: list(ours).index("shared_var")]]
+    if unmatched := set(coefficients) - set(theirs):
+        raise SystemExit(f"A contender fitted another model: it lacks {sorted(unmatched)}.")
+    return max(
+        abs(theirs[key] - ours[name]) / fit["sd"][name] for name, key in pairs if key in theirs
+    )
+
+
+def ratios(results: list[Result]) -> pd.DataFrame:
+    """Set each run against our own warm runs on the same book and model."""
+    warm = {(r["book"], r["model"], r["job"]): r for r in results if r["cache"] != "cold"}
+    rows = []
+    for result in results:
+        row = {key: value for key, value in result.items() if key not in ("estimates", "sd")}
+        fit, mle = (warm.get((row["book"], row["model"], job)) for job in ("fit", "mle"))
+        if fit and mle and "seconds" in fit and "seconds" in mle and "seconds" in row:
+            row["time_vs_fit"] = row["seconds"] / fit["seconds"]
+            row["time_vs_mle"] = row["seconds"] / mle["seconds"]
+            if "ess" in row:
+                row["fit_ess_rate_vs_this"] = row["time_vs_fit"] * fit["ess"] / row["ess"]
+            if "estimates" in result:
+                row["gap_sd"] = largest_gap(result, fit, mle)
+                row["status"] = "ok" if row["gap_sd"] <= AGREEMENT else "answers differ"
+            elif row["status"] == "stopped":
+                row["status"] = "stopped: ratios are lower bounds"
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def plan(options: argparse.Namespace) -> list[tuple[str, str, str]]:
+    jobs = []
+    for book in options.books:
+        if book == "simulated":
+            jobs += [("fit_and_rate", f"simulated_{n}", "nb_shared") for n in options.policies]
+            continue
+        for model in options.models:
+            tasks = options.tasks if model == "nb_shared" else []
+            jobs += [(job, book, model) for job in (*OURS, *tasks, *options.peers)]
+    return jobs
+
+
+def caches_to_report(job: str, book: str, model: str, work: Path, log: Path) -> list[str]:
+    """LGPIF is quick enough to run cold and then warm. For other books it fills the caches."""
+    if job in R_PEERS:
+        return ["none"]
+    folder = cache_folder(job, model, work)
+    if folder.exists():
+        return ["warm"]
+    if book == "lgpif":
+        return ["cold", "warm"]
+    run(job, "lgpif", model, work, 60 * LIMIT, log)
+    return ["warm"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    books, models = ["lgpif", "french", "simulated"], ["nb_shared", "poisson_shared"]
+    parser.add_argument("--books", nargs="+", choices=books, default=books)
+    parser.add_argument("--models", nargs="+", choices=models, default=models)
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
+    parser.add_argument("--tasks", nargs="*", choices=TASKS, default=TASKS)
+    parser.add_argument("--policies", nargs="+", type=int, default=[100_000, 1_000_000])
+    parser.add_argument("--limit", type=float, default=LIMIT, help="minutes that a peer gets")
+    parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    results: list[Result] = []
+    with tempfile.TemporaryDirectory() as folder:
+        work = Path(folder)
+        for job, book, model in plan(options):
+            limit = 60 * (options.limit if job in PEERS else LIMIT)
+            for cache in caches_to_report(job, book, model, work, options.out / "warm-up.log"):
+                label = {"book": book, "model": model, "job": job, "cache": cache}
+                log = options.out / f"{'-'.join(label.values())}.log"
+                result = run(job, book, model, work, limit, log)
+                results.append(label | result)
+                print(log.stem, result["status"], result.get("seconds", ""), flush=True)
+                (options.out / "runs.json").write_text(json.dumps(results, indent=1))
+                ratios(results).to_csv(options.out / "ratios.csv", index=False)
+    print(ratios(results).to_string(index=False, na_rep="", float_format="{:.4g}".format))
+
+
+if __name__ == "__main__":
+    main()
