@@ -1,7 +1,7 @@
 """Run bayes_bm and its peers in turn on the same model, data and cores, and write the ratios.
 
 Needs the ``benchmarks`` extra, R with glmmTMB and lme4, and the real claim panels in the folder
-that ``BAYES_BM_DATA`` names. Run it on an otherwise idle machine.
+that ``BAYES_BM_DATA`` names. Run it on an otherwise idle Linux machine.
 """
 
 import argparse
@@ -35,7 +35,12 @@ def supervise(command: list[str], environment: dict[str, str], limit: float, log
     with log.open("w") as output:
         child = psutil.Popen(command, env=environment, stdout=output, stderr=subprocess.STDOUT)
     start, peak = time.monotonic(), 0
-    while child.poll() is None:
+    while True:
+        ended_id, status, usage = os.wait4(child.pid, os.WNOHANG)
+        if ended_id:
+            # The system's own record, in KiB, catches a spike between two looks.
+            peak = max(peak, usage.ru_maxrss * 1024)
+            return {"peak_gb": peak / 1e9, "status": "failed" if status else "ok"}
         with contextlib.suppress(psutil.Error):
             family = [child, *child.children(recursive=True)]
             peak = max(peak, sum(each.memory_info().rss for each in family))
@@ -51,8 +56,7 @@ def supervise(command: list[str], environment: dict[str, str], limit: float, log
                     else {"status": "stopped", "seconds": limit}
                 )
                 return {"peak_gb": peak / 1e9, **ended}
-        time.sleep(0.05)
-    return {"peak_gb": peak / 1e9, "status": "failed" if child.returncode else "ok"}
+        time.sleep(0.5)  # looking more often takes processor time from the job
 
 
 def cache_folder(job: str, model: str, work: Path) -> Path:
