@@ -116,7 +116,7 @@ def diagnostics(fits: Mapping[str, Fit]) -> pd.DataFrame:
     ]
     columns = {"method": ("Method", ""), "max_r_hat": ("R-hat", ".3f")}
     columns |= {"ess": ("Smallest ESS", ",.0f"), "divergences": ("Divergences", ",")}
-    columns |= {"quadrature_error": ("Quadrature error", ".0e"), "verdict": ("Status", "")}
+    columns |= {"quadrature_error": ("Quadrature error", ".1g"), "verdict": ("Status", "")}
     return as_text(table, columns)
 
 
