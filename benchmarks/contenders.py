@@ -80,15 +80,15 @@ def ours(job: str, frame: pd.DataFrame, formula: str, name: str) -> Result:
 
     model = bm.Model(name, formula)
     columns = {role: role for role in ("policy", "period", "claims", "exposure")}
-    read = bm.read_panel
+    read = bm.read_panel  # bayes_bm imports a name on first use, which the clock must not see
+    panel, reading = timed(lambda: read(frame, **columns))
 
     if job == "mle":
-        estimate, seconds = timed(lambda: model.mle(read(frame, **columns)))
-        return {"seconds": seconds, "estimates": estimate.params.to_dict()}
+        estimate, seconds = timed(lambda: model.mle(panel))
+        return {"seconds": reading + seconds, "estimates": estimate.params.to_dict()}
     if job == "score_tests":
         tests = bm.score_tests
-        return {"seconds": timed(lambda: tests(read(frame, **columns), formula, seed=1))[1]}
-    panel, reading = timed(lambda: read(frame, **columns))
+        return {"seconds": reading + timed(lambda: tests(panel, formula, seed=1))[1]}
     if job == "compare":
         names = ("poisson", "nb", "poisson_shared", "nb_shared")
         fits = {each: bm.Model(each, formula).fit(panel, seed=1) for each in names}

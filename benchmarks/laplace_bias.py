@@ -30,6 +30,7 @@ def fit(nodes: int) -> tuple[float, float]:
     book = read_book("french")
     counts, policy = book["claims"].to_numpy(), book["policy"].factorize()[0]
     offset = np.log(book["exposure"].to_numpy())
+    # The factors 3 here and 100 below only rescale the parameters, to help the search.
     design = np.linalg.qr(model_matrix(formula_of("french"), book).to_numpy(float))[0] * 3
     claims = np.bincount(policy, counts)
 

@@ -92,17 +92,19 @@ def run(job: str, book: str, model: str, work: Path, limit: float, log: Path) ->
     return result | {"seconds": estimates.pop("seconds"), "estimates": estimates}
 
 
+def plain_names(values: dict[str, float]) -> dict[str, float]:
+    """Write a level as R does: ``region[T.North]`` becomes ``regionNorth``."""
+    return {re.sub(r"\[T\.|\]", "", name): value for name, value in values.items()}
+
+
 def largest_gap(result: Result, fit: Result, mle: Result) -> float:
     """Return how far a contender is from our estimate of the same kind, in posterior sds."""
-    ours = (fit if "ess" in result else mle)["estimates"]
-    theirs = {re.sub(r"\[T\.|\]", "", name): each for name, each in result["estimates"].items()}
-    pairs = [(name, re.sub(r"\[T\.|\]", "", name)) for name in ours]
-    coefficients = [key for name, key in pairs[: list(ours).index("shared_var")]]
+    ours = plain_names((fit if "ess" in result else mle)["estimates"])
+    theirs, sd = plain_names(result["estimates"]), plain_names(fit["sd"])
+    coefficients = list(ours)[: list(ours).index("shared_var")]
     if unmatched := set(coefficients) - set(theirs):
         raise SystemExit(f"A contender fitted another model: it lacks {sorted(unmatched)}.")
-    return max(
-        abs(theirs[key] - ours[name]) / fit["sd"][name] for name, key in pairs if key in theirs
-    )
+    return max(abs(theirs[name] - ours[name]) / sd[name] for name in ours if name in theirs)
 
 
 def ratios(results: list[Result]) -> pd.DataFrame:
