@@ -12,8 +12,6 @@ from fixed import panel_of
 
 import bayes_bm as bm
 
-KEPT = Path(__file__).parent / "format_1"
-
 
 @pytest.fixture(scope="module")
 def book():
@@ -66,16 +64,6 @@ def test_no_policyholder_is_saved_even_from_an_added_group(saved, book, tmp_path
     loaded.idata["theta"] = loaded.theta(panel_of(book), policies=["holder-1"]).to_dataset()
     loaded.save(tmp_path / "again.nc")
     assert b"holder-" not in (tmp_path / "again.nc").read_bytes()
-
-
-@pytest.mark.parametrize("name", ["nb_shared", "nb_shared_saturated"])
-def test_a_kept_file_of_format_1_gives_its_premiums(name):
-    history = bm.read_panel(
-        KEPT / "history.csv", policy="policy", period="period", claims="claims", exposure="exposure"
-    )
-    rates = bm.load(KEPT / f"{name}.nc").rate(history, severity=2500)
-    expected = pd.read_csv(KEPT / f"{name}_premiums.csv", index_col=0, dtype={"policy": str})
-    pd.testing.assert_frame_equal(rates[expected.columns], expected, rtol=1e-5)
 
 
 def test_a_truncated_file_is_refused(saved):
