@@ -18,25 +18,25 @@ from bayes_bm.errors import (
 )
 
 if TYPE_CHECKING:
-    from bayes_bm.checks.backtest import backtest
-    from bayes_bm.checks.compare import compare
-    from bayes_bm.checks.loo_arviz import to_arviz
-    from bayes_bm.checks.predictive_checks import predictive_checks
-    from bayes_bm.checks.score import score_tests
-    from bayes_bm.checks.sensitivity import sensitivity
-    from bayes_bm.checks.verdict import verdict
+    from bayes_bm.analysis import analyse
+    from bayes_bm.checks.backtest.run import backtest
+    from bayes_bm.checks.loo.compare import compare
+    from bayes_bm.checks.loo.export import to_arviz
+    from bayes_bm.checks.predictive.run import predictive_checks
+    from bayes_bm.checks.score.run import score_tests
+    from bayes_bm.checks.sensitivity.run import sensitivity
+    from bayes_bm.checks.verdict.run import verdict
     from bayes_bm.data import datasets
-    from bayes_bm.data.output import write_table
     from bayes_bm.data.panel import Panel
     from bayes_bm.data.read import read_panel, read_renewals
     from bayes_bm.data.simulate import simulate
+    from bayes_bm.files.output import write_table
     from bayes_bm.fit import Fit, load
     from bayes_bm.inference.priors import Prior, Priors
     from bayes_bm.model import Model
     from bayes_bm.rating.limits import apply_limits
-    from bayes_bm.rating.scale import Scale
+    from bayes_bm.rating.scales.scale import Scale
     from bayes_bm.report import plots
-    from bayes_bm.report.analysis import analyse
     from bayes_bm.studies.study import study
 
 __version__ = "0.1.0"
@@ -47,22 +47,22 @@ _FUNCTIONS_AND_CLASSES = {
     "Panel": "data.panel",
     "Prior": "inference.priors",
     "Priors": "inference.priors",
-    "Scale": "rating.scale",
+    "Scale": "rating.scales.scale",
     "apply_limits": "rating.limits",
-    "backtest": "checks.backtest",
-    "compare": "checks.compare",
-    "analyse": "report.analysis",
+    "backtest": "checks.backtest.run",
+    "compare": "checks.loo.compare",
+    "analyse": "analysis",
     "load": "fit",
-    "predictive_checks": "checks.predictive_checks",
+    "predictive_checks": "checks.predictive.run",
     "read_panel": "data.read",
     "read_renewals": "data.read",
-    "score_tests": "checks.score",
-    "sensitivity": "checks.sensitivity",
+    "score_tests": "checks.score.run",
+    "sensitivity": "checks.sensitivity.run",
     "simulate": "data.simulate",
     "study": "studies.study",
-    "to_arviz": "checks.loo_arviz",
-    "verdict": "checks.verdict",
-    "write_table": "data.output",
+    "to_arviz": "checks.loo.export",
+    "verdict": "checks.verdict.run",
+    "write_table": "files.output",
 }
 _MODULES = {
     "datasets": "data.datasets",

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_bm.arguments import require_probability
 from bayes_bm.data.panel import Panel
 from bayes_bm.inference.diagnostics import Diagnostics, convergence, flatten
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.sampling import require_probability
 from bayes_bm.inference.spec import splits_noise
 from bayes_bm.inference.storage import load_record, save_record
 from bayes_bm.rating import coefficient_table, explanation, predictive, premiums

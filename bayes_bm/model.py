@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
+from bayes_bm.arguments import choose_seed, require_whole
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError, suggest
 from bayes_bm.fit import Fit
 from bayes_bm.inference.mle import MaximumLikelihood, maximise
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.sampling import Settings, choose_seed, fit_record, require_whole
+from bayes_bm.inference.sampling import Settings, fit_record
 from bayes_bm.inference.spec import Spec
 
 if TYPE_CHECKING:

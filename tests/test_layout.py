@@ -5,15 +5,17 @@ import bayes_bm as bm
 
 PACKAGE = Path(bm.__file__).parent
 LAYERS = [
-    {"errors", "progress", "cluster", "__version__"},
+    {"errors", "progress", "cluster", "arguments", "__version__"},
+    {"files"},
     {"data"},
+    {"formula"},
     {"likelihood"},
     {"inference"},
     {"rating"},
     {"model", "fit"},
     {"checks"},
     {"studies"},
-    {"report"},
+    {"report", "analysis"},
     {"cli", "__main__", "__init__"},
 ]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}

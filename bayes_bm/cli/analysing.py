@@ -9,7 +9,7 @@ import typer
 from bayes_bm.cli import options as o
 
 if TYPE_CHECKING:
-    from bayes_bm.report.analysis import Analysis
+    from bayes_bm.analysis import Analysis
 
 _DEMO_POLICIES = 3000
 
@@ -45,8 +45,8 @@ def analyse(
     reading: o.Reading,
 ) -> None:
     """Run the whole job: print the verdict, and write a report, premiums and the fit."""
-    from bayes_bm.checks.verdict import choose_formula
-    from bayes_bm.report import analysis
+    from bayes_bm import analysis
+    from bayes_bm.checks.verdict.run import choose_formula
 
     names = model or analysis.DEFAULT_MODELS
     inputs = [file, *pricing.inputs(), *(Path(name) for name in names if o.is_spec(name))]
@@ -79,9 +79,9 @@ def demo(
     seed: Annotated[int, typer.Option(help="One seed gives one book and one result.")] = 1,
 ) -> None:
     """Analyse a simulated motor book, to see what the tool does."""
-    from bayes_bm.data.output import check_output, write_table
+    from bayes_bm import analysis
     from bayes_bm.data.simulate import MOTOR_FORMULA, simulate
-    from bayes_bm.report import analysis
+    from bayes_bm.files.output import check_output, write_table
 
     analysis.check_folder(out, "csv")
     truth = {"frequency": 0.2, "shared_var": 0.6, "alpha": 0.8}

@@ -50,8 +50,8 @@ def backtest(
     reading: o.Reading,
 ) -> None:
     """Fit on earlier periods, forecast a held-out one, and score it against the tariff alone."""
-    from bayes_bm.checks.backtest import backtest as run
-    from bayes_bm.data.output import check_table_output, write_table
+    from bayes_bm.checks.backtest.run import backtest as run
+    from bayes_bm.files.output import check_table_output, write_table
 
     names = model or ["poisson_shared", "nb_shared"]
     if out:
@@ -84,7 +84,7 @@ def sensitivity(
     """Measure how far the priors and the mixing distribution decide a saved fit's premiums."""
     from dataclasses import replace
 
-    from bayes_bm.checks.sensitivity import sensitivity as run
+    from bayes_bm.checks.sensitivity.run import sensitivity as run
     from bayes_bm.fit import load
     from bayes_bm.model import Model
 

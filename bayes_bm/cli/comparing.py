@@ -11,8 +11,8 @@ from bayes_bm.cli import options as o
 from bayes_bm.errors import SpecError
 
 if TYPE_CHECKING:
-    from bayes_bm.checks.compare import Comparison
-    from bayes_bm.checks.loo_units import Unit
+    from bayes_bm.checks.loo.compare import Comparison
+    from bayes_bm.checks.loo.units import Unit
     from bayes_bm.data.panel import Panel
     from bayes_bm.fit import Fit
     from bayes_bm.model import Model
@@ -50,7 +50,7 @@ def score(
     reading: o.Reading,
 ) -> None:
     """Test whether a policy's periods depend on each other, three ways."""
-    from bayes_bm.checks.score import score_tests
+    from bayes_bm.checks.score.run import score_tests
 
     panel = o.load_panel(file, columns, reading)
     _show(score_tests(panel, formula or "1", permutations=permutations, seed=seed), as_json)
@@ -83,7 +83,7 @@ def verdict(
     reading: o.Reading,
 ) -> None:
     """Say whether history predicts claims, and which model to rate with."""
-    from bayes_bm.checks import verdict as checks
+    from bayes_bm.checks.verdict import run as checks
     from bayes_bm.fit import Fit
 
     chosen = _choose(candidates)
@@ -98,7 +98,7 @@ def verdict(
 
 def _choose(candidates: Candidates) -> dict[str, "Model | Fit"]:
     """Check every ``--model`` before any work starts. Each is called what the user called it."""
-    from bayes_bm.checks.loo_units import require_unit
+    from bayes_bm.checks.loo.units import require_unit
     from bayes_bm.fit import load
     from bayes_bm.inference.spec import MODELS
 
@@ -122,10 +122,10 @@ def _rank(
     candidates: Candidates,
     sampling: o.Sampling,
 ) -> "Comparison":
-    from bayes_bm.checks import compare as checks
-    from bayes_bm.checks.loo_units import fitted_problem
+    from bayes_bm.arguments import choose_seed
+    from bayes_bm.checks.loo import compare as checks
+    from bayes_bm.checks.loo.units import fitted_problem
     from bayes_bm.fit import Fit
-    from bayes_bm.inference.sampling import choose_seed
 
     fits = {name: each for name, each in chosen.items() if isinstance(each, Fit)}
     for name, fit in fits.items():

@@ -22,7 +22,7 @@ def fit(
     reading: o.Reading,
 ) -> None:
     """Fit a model to a claims file and save the posterior."""
-    from bayes_bm.data.output import check_output
+    from bayes_bm.files.output import check_output
 
     check_output(out, [file, Path(model)])
     chosen = o.choose_model(model, formula, mixing)
@@ -45,7 +45,7 @@ def rate(
     reading: o.Reading,
 ) -> None:
     """Price next period for the policies in a claims file, from a saved fit."""
-    from bayes_bm.data.output import check_table_output, write_table
+    from bayes_bm.files.output import check_table_output, write_table
     from bayes_bm.fit import load
     from bayes_bm.rating.limits import apply_limits, check_limits
 

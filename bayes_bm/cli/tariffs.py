@@ -14,7 +14,7 @@ from bayes_bm.errors import SpecError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bayes_bm.rating.scale import Scale
+    from bayes_bm.rating.scales.scale import Scale
 
 _ladder = partial(typer.Option, rich_help_panel="The ladder (level 0 is the best)")
 _given = partial(typer.Option, rich_help_panel="Parameters, in place of a fit")
@@ -36,7 +36,7 @@ class Ladder:
     ] = None
 
     def scale(self) -> "Scale":
-        from bayes_bm.rating.scale import Scale
+        from bayes_bm.rating.scales.scale import Scale
 
         options = asdict(self)
         if self.up is not None and self.up.isdecimal():
@@ -178,14 +178,14 @@ def explain(
 
 
 def _check(out: Path | None, *inputs: Path | None) -> None:
-    from bayes_bm.data.output import check_table_output
+    from bayes_bm.files.output import check_table_output
 
     if out is not None:
         check_table_output(out, filter(None, inputs))
 
 
 def _write(result: "pd.DataFrame", out: Path | None) -> None:
-    from bayes_bm.data.output import write_table
+    from bayes_bm.files.output import write_table
 
     if out is not None:
         write_table(result, out)

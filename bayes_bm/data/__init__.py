@@ -1,1 +1,1 @@
-"""Files and frames to a checked panel; formulas; simulated and public data sets."""
+"""A table to a checked panel or renewals; simulated and public data."""

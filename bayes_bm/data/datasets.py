@@ -10,8 +10,8 @@ from pathlib import Path
 import pandas as pd
 import platformdirs
 
-from bayes_bm.data.output import atomic_path
 from bayes_bm.errors import DataError, warn
+from bayes_bm.files.output import atomic_path
 
 __all__ = ["lgpif"]
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayes_bm.data.cells import NO_VALUE, Cells, as_seen, cell_text, matches
-from bayes_bm.data.table import Table
 from bayes_bm.errors import warn
+from bayes_bm.files.cells import NO_VALUE, Cells, as_seen, cell_text, matches
+from bayes_bm.files.table import Table
 
 _MISSING = ("has no id", "Fill in the id on every row, or remove those rows.")
 _FORMATTED = r"^\d{1,3}([,.'\pZ]\d{3})*$|^\d+[.,]0+$"

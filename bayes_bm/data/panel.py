@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from bayes_bm.data.cells import Cells, cell_text
 from bayes_bm.data.ids import ids_as_text, warn_of_near_misses
-from bayes_bm.data.table import ambiguous_column, find_column, list_rows
 from bayes_bm.errors import DataError
+from bayes_bm.files.cells import Cells, cell_text
+from bayes_bm.files.table import ambiguous_column, find_column, list_rows
 
 
 @dataclass(frozen=True)
@@ -239,3 +239,12 @@ def match_policies(wanted: pd.Index, known: pd.Index) -> np.ndarray:
         unclaimed = np.bincount(found + 1, minlength=len(held) + 1)[1:] == 0
         warn_of_near_misses(asked.filter(found < 0), held.filter(unclaimed))
     return found
+
+
+def require_panel(panel: object) -> None:
+    """Refuse a raw table, with the remedy."""
+    if not isinstance(panel, Panel):
+        raise DataError(
+            f"Expected a Panel, not {type(panel).__name__}. Make one with "
+            "bm.read_panel(table, policy=..., period=..., claims=...)."
+        )

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.cells import NO_VALUE, Cells, cell_text, matches
-from bayes_bm.data.options import Options
-from bayes_bm.data.table import Table, name_key, some
 from bayes_bm.errors import DataError
+from bayes_bm.files.cells import NO_VALUE, Cells, cell_text, matches
+from bayes_bm.files.options import Options
+from bayes_bm.files.table import Table, name_key, some
 
 _MISSING = ("has no period", "Fill in the period on every row, or remove those rows.")
 _MONTH_NAMES = (

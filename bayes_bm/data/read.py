@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.data import rows
-from bayes_bm.data.cells import is_blank
 from bayes_bm.data.ids import read_ids
-from bayes_bm.data.numerals import NumberReader, Typed
-from bayes_bm.data.options import Options
 from bayes_bm.data.panel import Columns, Panel, Renewals
 from bayes_bm.data.periods import read_periods
-from bayes_bm.data.sources import load_table
-from bayes_bm.data.table import count_rows, list_rows
 from bayes_bm.errors import SpecError, warn
+from bayes_bm.files.cells import is_blank
+from bayes_bm.files.numerals import NumberReader, Typed
+from bayes_bm.files.options import Options
+from bayes_bm.files.sources import load_table
+from bayes_bm.files.table import count_rows, list_rows
 
 
 def read_panel(

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.cells import Cells, is_blank, matches, text_at
-from bayes_bm.data.options import MAX_COUNT
-from bayes_bm.data.table import Table, name_key
 from bayes_bm.errors import DataError, warn
+from bayes_bm.files.cells import Cells, is_blank, matches, text_at
+from bayes_bm.files.options import MAX_COUNT
+from bayes_bm.files.table import Table, name_key
 
 _TOTAL_WORD = (
     r"((grand|sub)[ -]?)?totals?|sum|totaa?l[et]?|total g[ée]n[ée]ral|totale complessivo|"

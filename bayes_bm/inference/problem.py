@@ -6,20 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from bayes_bm.data.formula import Design, Formula
-from bayes_bm.data.panel import Panel
-from bayes_bm.errors import DataError, warn
+from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.errors import warn
+from bayes_bm.formula.design import Design, Formula
 from bayes_bm.inference.spec import MODELS, Spec
 from bayes_bm.likelihood.book import Book
-
-
-def require_panel(panel: object) -> None:
-    """Refuse a raw table, with the remedy."""
-    if not isinstance(panel, Panel):
-        raise DataError(
-            f"Expected a Panel, not {type(panel).__name__}. Make one with "
-            "bm.read_panel(table, policy=..., period=..., claims=...)."
-        )
 
 
 def as_book(panel: Panel, design: Design) -> Book:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_bm.data.formula import Formula
-from bayes_bm.data.panel import Columns, Panel
+from bayes_bm.data.panel import Columns, Panel, require_panel
 from bayes_bm.errors import DataError, warn
+from bayes_bm.formula.design import Formula
 from bayes_bm.inference.diagnostics import Diagnostics
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import as_draws
-from bayes_bm.inference.problem import as_book, require_panel
+from bayes_bm.inference.problem import as_book
 from bayes_bm.inference.spec import MODELS, Spec, laws
 from bayes_bm.likelihood.book import Book, Draws, Laws
 

@@ -1,14 +1,13 @@
 """From a problem to its posterior draws: the choice of sampler, and the checks on its result."""
 
-import secrets
 from dataclasses import asdict, dataclass
 from functools import cache
 from importlib.metadata import version
-from numbers import Integral, Real
 
 import numpy as np
 import xarray as xr
 
+from bayes_bm.arguments import require_probability, require_whole
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError, suggest, warn
 from bayes_bm.inference import laplace, nuts
@@ -32,26 +31,6 @@ _AT_ZERO = {
     "shared_var": "claim history says little here, and every coefficient will be close to 1",
     "alpha": "the Poisson version of this model would do as well",
 }
-
-
-def require_whole(name: str, value: object, least: int) -> None:
-    """Refuse an option that is not a whole number from ``least`` up."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise SpecError(f"{name} must be a whole number from {least} up, not {value!r}.")
-
-
-def require_probability(name: str, value: object) -> None:
-    """Refuse an option that is not strictly between 0 and 1."""
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise SpecError(f"{name} must lie between 0 and 1, such as 0.9, not {value!r}.")
-
-
-def choose_seed(seed: int | None) -> int:
-    """Return the seed, or a fresh one that can be recorded."""
-    if seed is None:
-        return secrets.randbelow(2**31)
-    require_whole("seed", seed, 0)
-    return int(seed)
 
 
 @dataclass(frozen=True)

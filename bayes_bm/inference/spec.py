@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayes_bm.data.formula import check_formula
 from bayes_bm.errors import SpecError, suggest
+from bayes_bm.formula.syntax import check_formula
 from bayes_bm.inference.priors import Priors, as_table
 from bayes_bm.likelihood.book import Laws, Mixing
 

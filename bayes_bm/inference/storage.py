@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from bayes_bm.data.formula import Formula
-from bayes_bm.data.output import atomic_path
 from bayes_bm.data.panel import Columns
 from bayes_bm.errors import FitFileError
+from bayes_bm.files.output import atomic_path
+from bayes_bm.formula.design import Formula
 from bayes_bm.inference.diagnostics import Diagnostics
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.record import Record

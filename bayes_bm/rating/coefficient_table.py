@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_bm.arguments import require_probability, require_whole
 from bayes_bm.data.read import read_renewals
-from bayes_bm.data.table import name_key
 from bayes_bm.errors import SpecError
+from bayes_bm.files.table import name_key
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.sampling import require_probability, require_whole
 from bayes_bm.likelihood.book import Book, Draws, Laws
 from bayes_bm.likelihood.shard import Shard
 from bayes_bm.rating.outlook import rating_draws
-from bayes_bm.rating.portfolio import frequencies, years_at
 from bayes_bm.rating.premiums import central_interval, in_chunks
+from bayes_bm.rating.risks import frequencies, years_at
 
 _YEARS = 5
 _LARGEST_SIDE = 100

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_bm.arguments import require_probability, require_whole
 from bayes_bm.data.panel import Panel, match_policies
 from bayes_bm.errors import DataError, SpecError
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.sampling import require_probability, require_whole
 from bayes_bm.likelihood.book import Book, Draws, Laws
 from bayes_bm.likelihood.shard import Shard
 from bayes_bm.rating.outlook import Outlook, rating_draws

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.panel import Columns, Panel
+from bayes_bm.arguments import require_probability
+from bayes_bm.data.panel import Columns, Panel, require_panel
 from bayes_bm.data.read import read_renewals
-from bayes_bm.inference.problem import require_panel
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.sampling import require_probability
 from bayes_bm.rating.premiums import central_interval
 
 _FEW_VALUES = 12

@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from bayes_bm.arguments import require_whole
 from bayes_bm.data.panel import Panel, Renewals, match_policies
 from bayes_bm.data.read import read_renewals
-from bayes_bm.data.table import name_key
 from bayes_bm.errors import DataError, SpecError, warn
+from bayes_bm.files.table import name_key
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.sampling import require_whole
 from bayes_bm.likelihood.book import Book, Draws, distinct
 
 # A large book's posterior is so narrow that fewer draws leave less Monte Carlo error than all of

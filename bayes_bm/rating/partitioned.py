@@ -20,9 +20,9 @@ import pyarrow.parquet as pq
 
 from bayes_bm.cluster import connect
 from bayes_bm.data.ids import ids_as_text
-from bayes_bm.data.output import atomic_path, check_output
 from bayes_bm.data.read import read_panel
 from bayes_bm.errors import BayesBMWarning, DataError, OutputError, warn
+from bayes_bm.files.output import atomic_path, check_output
 from bayes_bm.inference.record import Record
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.premiums import rate

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import gammaln, xlogy
 
+from bayes_bm.arguments import require_probability, require_whole
 from bayes_bm.data.panel import Panel, match_policies
 from bayes_bm.data.simulate import draw_counts
 from bayes_bm.errors import DataError, SpecError
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.sampling import require_probability, require_whole
 from bayes_bm.likelihood.book import Book, Draws, Laws
 from bayes_bm.likelihood.shard import Shard, count_terms
 from bayes_bm.rating.outlook import Outlook, rating_draws

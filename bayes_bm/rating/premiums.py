@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_bm.arguments import require_probability
 from bayes_bm.data.panel import Panel
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.sampling import require_probability
 from bayes_bm.likelihood.book import Book, Draws, Laws
 from bayes_bm.likelihood.marginal import chunks
 from bayes_bm.likelihood.shard import Shard, similar_first

@@ -1,1 +1,1 @@
-"""Plots and the HTML report."""
+"""Draws a finished analysis: the plots and the page."""

@@ -12,9 +12,9 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from bayes_bm.analysis import Analysis
 from bayes_bm.inference.spec import MODELS
 from bayes_bm.report import plots, tables
-from bayes_bm.report.analysis import Analysis
 
 _WIDE, _HALF = 7.2, 3.9  # inches
 # The browser draws the text, so a script that matplotlib's fonts lack shows all the same.

@@ -8,15 +8,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from bayes_bm.checks.backtest import Backtest
-from bayes_bm.checks.compare import Comparison, name_fits
-from bayes_bm.checks.predictive_checks import PredictiveChecks
-from bayes_bm.checks.sensitivity import Sensitivity
+from bayes_bm.arguments import require_probability, require_whole
+from bayes_bm.checks.backtest.run import Backtest
+from bayes_bm.checks.loo.compare import Comparison, name_fits
+from bayes_bm.checks.predictive.run import PredictiveChecks
+from bayes_bm.checks.sensitivity.run import Sensitivity
 from bayes_bm.errors import SpecError, suggest
 from bayes_bm.fit import Fit
-from bayes_bm.inference.sampling import require_probability, require_whole
-from bayes_bm.rating.portfolio import frequencies
 from bayes_bm.rating.premiums import central_interval
+from bayes_bm.rating.risks import frequencies
 
 __all__ = [
     "calibration",

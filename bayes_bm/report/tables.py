@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bayes_bm.checks.score import ScoreTests
+from bayes_bm.checks.score.run import ScoreTests
 from bayes_bm.data.panel import Panel
 from bayes_bm.fit import Fit
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bayes_bm import __version__
-from bayes_bm.data.output import write_text
 from bayes_bm.errors import OutputError, SpecError, warn
+from bayes_bm.files.output import write_text
 from bayes_bm.studies.plan import Plan, Row, Task
 
 _REMEDY = "Choose another folder, or start afresh with restart=True (--restart)."

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_bm.checks.score import score_tests_from_arrays
+from bayes_bm.checks.score.run import score_tests_from_arrays
 from bayes_bm.data.simulate import draw_counts, draw_effect
 from bayes_bm.errors import FitError
 from bayes_bm.studies import figures

@@ -10,9 +10,9 @@ from typing import Any, Literal, overload
 
 import pandas as pd
 
-from bayes_bm.data.output import atomic_path, check_output, write_table
+from bayes_bm.arguments import require_whole
 from bayes_bm.errors import FitError, OutputError, SpecError, suggest, warn
-from bayes_bm.inference.sampling import require_whole
+from bayes_bm.files.output import atomic_path, check_output, write_table
 from bayes_bm.likelihood.threads import available_cores
 from bayes_bm.studies.calibration import CALIBRATION
 from bayes_bm.studies.checkpoint import Checkpoint

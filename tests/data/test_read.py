@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from written import ROLES, book, read_columns, read_text, save
 
-from bayes_bm.data.output import write_table
 from bayes_bm.data.panel import Columns, match_policies
 from bayes_bm.data.read import read_panel, read_renewals
 from bayes_bm.errors import BayesBMWarning, DataError, SpecError
+from bayes_bm.files.output import write_table
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_bm.errors.BayesBMWarning")
 

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from bayes_bm.data.formula import Formula
 from bayes_bm.data.read import read_panel
 from bayes_bm.data.simulate import MOTOR_FORMULA, draw_counts, draw_effect, simulate
 from bayes_bm.errors import SpecError
+from bayes_bm.formula.design import Formula
 
 
 @pytest.mark.parametrize(

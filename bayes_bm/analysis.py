@@ -1,0 +1,276 @@
+"""The whole job on one book: tests, fits, comparison, verdict, rating, backtest, sensitivity."""
+
+import os
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayes_bm.arguments import choose_seed, require_probability
+from bayes_bm.checks.backtest.run import Backtest, backtest
+from bayes_bm.checks.predictive.run import PredictiveChecks, predictive_checks
+from bayes_bm.checks.sensitivity.run import Sensitivity, sensitivity
+from bayes_bm.checks.verdict.run import Verdict, choose_formula, verdict, zero_is_expected
+from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.errors import BayesBMWarning, DataError, SpecError, suggest, warn
+from bayes_bm.files.output import check_output, write_table, write_text
+from bayes_bm.fit import Fit
+from bayes_bm.inference.sampling import Settings
+from bayes_bm.model import Model
+from bayes_bm.progress import progress_bar
+from bayes_bm.rating.limits import LimitedRates, apply_limits, check_limits
+from bayes_bm.rating.outlook import Outlook, as_renewals
+
+DEFAULT_MODELS = ("poisson", "nb", "poisson_shared", "nb_shared")
+SKIPPABLE = ("backtest", "sensitivity", "predictive_checks")
+TABLE_FORMATS = ("csv", "parquet", "xlsx")
+_RIVALS = ("poisson", "poisson_shared")  # what the report sets the premiums against
+_RIVAL_DRAWS = 250
+
+type Models = Sequence[str | Model] | Mapping[str, Model]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """Everything that `analyse` found. It prints as its verdict.
+
+    Attributes
+    ----------
+    verdict
+        With the score tests as ``verdict.tests`` and every fit in ``verdict.comparison``.
+    rates
+        The table of `Fit.rate` from the model that the verdict supports, with any limits applied.
+    limits, backtest, predictive_checks, sensitivity
+        Each part's own result, or None where it did not run.
+    warnings
+        Every warning raised on the way.
+    """
+
+    verdict: Verdict
+    rates: pd.DataFrame
+    limits: LimitedRates | None
+    backtest: Backtest | None
+    predictive_checks: PredictiveChecks | None
+    sensitivity: Sensitivity | None
+    warnings: tuple[str, ...]
+    _panel: Panel
+    _rivals: dict[str, pd.Series]  # next period's frequency under each of _RIVALS
+    _arguments: dict[str, Any]
+
+    @property
+    def fit(self) -> Fit:
+        """The fit that the rates come from."""
+        return self.verdict.fit
+
+    def save(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        table_format: str = "csv",
+        title: str | None = None,
+        command: str | None = None,
+    ) -> None:
+        """Write ``report.html``, ``premiums.csv`` and ``fit.nc`` into a folder.
+
+        ``table_format`` may also be ``"parquet"`` or ``"xlsx"``. ``title`` heads the report, and
+        ``command`` is quoted in it as the way to repeat the analysis.
+        """
+        from bayes_bm.report.page import render
+
+        report, premiums, fit = check_folder(folder, table_format)
+        page = render(self, title, command)
+        report.parent.mkdir(parents=True, exist_ok=True)
+        write_table(self.rates, premiums)
+        self.fit.save(fit)
+        write_text(page, report)
+
+    def __repr__(self) -> str:
+        return repr(self.verdict)
+
+    def _repr_html_(self) -> str:
+        return self.verdict._repr_html_()
+
+
+def check_folder(
+    folder: str | os.PathLike[str], table_format: str, inputs: Sequence[Path] = ()
+) -> list[Path]:
+    """Return the paths of the report, the premiums and the fit, if they can be written."""
+    if table_format not in TABLE_FORMATS:
+        raise SpecError(f"Unknown format {table_format!r}. {suggest(table_format, TABLE_FORMATS)}")
+    target = check_output(folder, inputs, folder=True)
+    paths = [target / name for name in ("report.html", f"premiums.{table_format}", "fit.nc")]
+    return [check_output(path, inputs) for path in paths] if target.exists() else paths
+
+
+def analyse(
+    panel: Panel,
+    formula: str | None = None,
+    *,
+    models: Models = DEFAULT_MODELS,
+    renewals: Any = None,
+    severity: float | str | None = None,
+    floor: float | None = None,
+    cap: float | None = None,
+    interval: float = 0.9,
+    period: object = None,
+    skip: Collection[str] = (),
+    draws: int = Settings.draws,
+    seed: int | None = None,
+) -> Analysis:
+    """Find out whether history predicts claims, and rate with the model that the answer supports.
+
+    Parameters
+    ----------
+    formula
+        The rating factors of the models that are given by name.
+    models
+        Names or `Model` objects to compare. The verdict adds any kind that it needs and lacks.
+    renewals, severity, interval
+        As in `Fit.rate`.
+    floor, cap
+        As in `apply_limits`. If no balance is possible, the rates stay unlimited, with a warning.
+    period
+        The period that the backtest holds out, by default the last.
+    skip
+        Any of ``"backtest"``, ``"sensitivity"`` and ``"predictive_checks"``.
+    draws, seed
+        As in `Model.fit`, for every fit.
+
+    Examples
+    --------
+    >>> import bayes_bm as bm
+    >>> book = bm.simulate(500, frequency=0.5, shared_var=0.8, alpha=0.5, seed=1)
+    >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+    >>> bm.analyse(panel, skip=["backtest", "sensitivity"], seed=1).verdict.outcome
+    'history_predicts'
+    """
+    require_panel(panel)
+    require_probability("interval", interval)
+    skip = (skip,) if isinstance(skip, str) else tuple(skip)
+    for part in skip:
+        if part not in SKIPPABLE:
+            raise SpecError(f"{part!r} cannot be skipped. {suggest(part, SKIPPABLE)}")
+    if limited := floor is not None or cap is not None:
+        check_limits(floor, cap)
+    if period is not None:
+        panel.find_period(period)
+    named, formula = _name_models(models, formula)
+    seed = choose_seed(seed)
+    arguments = {
+        "formula": formula,
+        "models": list(named),
+        "severity": severity,
+        "floor": floor,
+        "cap": cap,
+        "interval": interval,
+        "period": period,
+        "skip": list(skip),
+        "draws": draws,
+        "seed": seed,
+    }
+
+    with _collected() as said, zero_is_expected(), progress_bar("Analysing", len(named) + 5) as bar:
+
+        def step[R](name: str, work: Callable[[], R]) -> R:
+            bar.set_description(name, refresh=False)
+            result = work()
+            bar.update()
+            return result
+
+        def check[R](name: str, work: Callable[[], R]) -> R | None:
+            try:
+                return None if name in skip else step(name.replace("_", " ").capitalize(), work)
+            except DataError as error:
+                warn(f"The {name.replace('_', ' ')} could not run. {error}")
+                return None
+
+        renewals = None if renewals is None else as_renewals(renewals, panel)
+        fits: dict[str, Fit] = {}
+        for name, model in named.items():
+            fits[name] = step(f"Fitting {name}", lambda: model.fit(panel, draws, seed=seed))  # noqa: B023
+            if len(fits) == 1:
+                _try_rating(fits[name], panel, renewals, severity)
+        found = step(
+            "Comparing", lambda: verdict(panel, formula, fits=fits, draws=draws, seed=seed)
+        )
+        fit, fits = found.fit, found.comparison.fits
+        rates = step("Rating", lambda: fit.rate(panel, renewals, severity, interval=interval))
+        # The best fit of each kind comes last, and so is the one kept.
+        kinds = {each.model.name: each for each in reversed(fits.values())}
+        rivals = {
+            kind: rates
+            if kinds[kind] is fit
+            else kinds[kind].rate(panel, renewals, draws=_RIVAL_DRAWS)
+            for kind in _RIVALS
+        }
+        limits = _limit(rates, floor, cap) if limited else None
+        tested = {found.model: fit.model} | {
+            name: each.model for name, each in fits.items() if each.model.name != "poisson"
+        }
+        options: dict[str, Any] = {"interval": interval, "seed": seed}
+        held_out = check(
+            "backtest", lambda: backtest(tested, panel, period, draws=draws, **options)
+        )
+        replicated = check("predictive_checks", lambda: predictive_checks(fit, panel, **options))
+        robustness = check("sensitivity", lambda: sensitivity(fit, panel))
+    return Analysis(
+        found,
+        rates if limits is None else limits.table,
+        limits,
+        held_out,
+        replicated,
+        robustness,
+        tuple(said),
+        panel,
+        {kind: table["frequency"] for kind, table in rivals.items()},
+        arguments | ({} if renewals is None else {"renewals": renewals.source}),
+    )
+
+
+def _name_models(models: Models, formula: str | None) -> tuple[dict[str, Model], str]:
+    given = [models] if isinstance(models, str | Model) else models
+    listed = list(given.values() if isinstance(given, Mapping) else given)
+    formula = choose_formula(formula, [each for each in listed if isinstance(each, Model)])
+    built = [each if isinstance(each, Model) else Model(each, formula) for each in listed]
+    names = list(given) if isinstance(given, Mapping) else [each.name for each in built]
+    if not names or len(set(names)) < len(names):
+        raise SpecError("Give at least one model, and name two of one kind by passing a dict.")
+    return dict(zip(names, built, strict=True)), formula
+
+
+def _try_rating(fit: Fit, panel: Panel, renewals: Any, severity: float | str | None) -> None:
+    """Find a fault in the renewals or the severity now, and not after the long work."""
+    outlook = Outlook.of(fit._record, panel, renewals)
+    if severity is not None:
+        outlook.severity(severity, fit._record.draws().beta[0])
+
+
+def _limit(rates: pd.DataFrame, floor: float | None, cap: float | None) -> LimitedRates | None:
+    try:
+        return apply_limits(rates, floor=floor, cap=cap)
+    except SpecError as error:
+        warn(f"The floor and cap were not applied. {error}")
+        return None
+
+
+@contextmanager
+def _collected() -> Iterator[list[str]]:
+    """Gather the library's warnings for the report, and pass each on once."""
+    said: list[str] = []
+    caught: Any = []
+    try:
+        with warnings.catch_warnings(
+            record=True, action="always", category=BayesBMWarning
+        ) as caught:
+            yield said
+    finally:
+        for each in caught:
+            if each.category is not BayesBMWarning:
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+            elif str(each.message) not in said:
+                said.append(str(each.message))
+                warn(said[-1])

@@ -1,0 +1,293 @@
+"""Fit on the past, forecast a held-out period, and score the forecasts."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from bayes_bm.arguments import choose_seed, require_probability, require_whole
+from bayes_bm.checks.backtest.forecast import forecast
+from bayes_bm.checks.backtest.scores import binned, scores
+from bayes_bm.checks.backtest.split import Split
+from bayes_bm.checks.display import Printable, as_records, formatted
+from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.errors import BayesBMWarning, DataError, SpecError, warn
+from bayes_bm.formula.design import Formula
+from bayes_bm.inference.priors import Priors
+from bayes_bm.inference.sampling import Settings
+from bayes_bm.model import Model
+
+TARIFF = "tariff"
+_FEW_CLAIMS = 30
+_FORMATS = {
+    "log_score": ",.1f",
+    "gain": "+,.1f",
+    "gain_se": ",.1f",
+    "deviance": ".4f",
+    "mse": ".4f",
+    "gini": ".3f",
+    "actual_over_expected": ".3f",
+    "coverage": ".1%",
+    "expected_coverage": ".1%",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest(Printable):
+    """How well models forecast periods that they never saw.
+
+    A *forecast* is ``"tariff"``, a model's name for its posterior premium, or that name and
+    ``" buhlmann"`` for its Bühlmann premium.
+
+    Attributes
+    ----------
+    table
+        By forecast, over all held-out periods: ``model`` and ``premium``; ``log_score``; ``gain``
+        over the tariff and ``history_gain`` over the same model with every history hidden, each
+        with its ``_se``; ``deviance`` and ``mse`` per policy-period; ``gini`` and
+        ``gini_over_tariff``; ``actual_over_expected``; ``coverage`` and ``expected_coverage``.
+    by_period
+        The same scores by ``period`` and ``forecast``.
+    calibration, lift
+        By ``forecast`` and ``bin``: ``policies``, ``exposure``, ``claims``, ``expected``,
+        ``tariff``, ``forecast_rate``, ``actual_rate`` and ``actual_rate_se``. In ``calibration``
+        the rates are claims per unit of exposure, and in ``lift`` multiples of the tariff. Bins
+        rise in ``forecast_rate``.
+    periods
+        By held-out period: the ``policies`` scored, how many are ``new``, how many were
+        ``left_out`` for an unseen level, and the ``claims`` scored.
+    forecasts
+        One row for each forecast, period and policy.
+    """
+
+    table: pd.DataFrame
+    by_period: pd.DataFrame
+    calibration: pd.DataFrame
+    lift: pd.DataFrame
+    periods: pd.DataFrame
+    forecasts: pd.DataFrame
+    interval: float
+    seed: int
+    notes: tuple[str, ...]
+
+    @property
+    def findings(self) -> tuple[str, ...]:
+        """For each model with a shared effect, what claim history added, in plain words."""
+        found, deviance = [], self.table["deviance"]
+        for model in self.table.query("premium == 'buhlmann'")["model"]:
+            gain, error = self.table.loc[model, ["history_gain", "history_gain_se"]]
+            effect = "made no clear difference to"
+            if abs(gain) > 2 * error:
+                effect = "improved" if gain > 0 else "worsened"
+            found.append(
+                f"Claim history {effect} the log score of {model}: {gain:+,.1f} (standard error "
+                f"{error:,.1f}) against the same model with histories hidden. Its premium has a "
+                f"deviance of {deviance[model]:.4g}, and the tariff {deviance[TARIFF]:.4g}."
+            )
+        return tuple(found)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return all but the rows by policy as JSON values, with None for a missing number."""
+        frames = ("table", "by_period", "calibration", "lift", "periods")
+        return {name: as_records(getattr(self, name)) for name in frames} | {
+            "interval": self.interval,
+            "seed": self.seed,
+            "findings": list(self.findings),
+            "notes": list(self.notes),
+        }
+
+    def _parts(self) -> list[str | pd.DataFrame]:
+        total = self.periods.sum()
+        short = {"actual_over_expected": "A/E", "expected_coverage": "(expected)", "gain_se": "se"}
+        return [
+            f"Backtest of {', '.join(self.periods.index)}: {total['policies']:,} policy-periods, "
+            f"{total['claims']:,} claims, {self.interval:.0%} intervals, seed {self.seed}",
+            formatted(self.table, _FORMATS).rename(columns=short),
+            *self.findings,
+            *self.notes,
+        ]
+
+
+def backtest(
+    models: Model | Sequence[Model] | Mapping[str, Model],
+    panel: Panel,
+    period: object = None,
+    *,
+    origins: int = 1,
+    interval: float = 0.9,
+    draws: int = Settings.draws,
+    chains: int = Settings.chains,
+    seed: int | None = None,
+    cores: int | None = None,
+) -> Backtest:
+    """Fit each model on the periods before a held-out one, and score its forecast of that one.
+
+    The log score is Σ_i log mean_draws P(N_i | history_i, parameters); higher is better. The
+    baseline, ``"tariff"``, is the Poisson regression on the first model's formula.
+
+    Levels, knots, scaling and default priors are learnt from the earlier periods alone. A policy
+    that is new in the held-out period is scored with an empty history. One with a level first
+    seen there is left out of every forecast, with a warning.
+
+    Parameters
+    ----------
+    models
+        One `Model`, a list of them, or a dict that names them.
+    period
+        The period to hold out, by default the last. Later periods are not used.
+    origins
+        How many periods to hold out in turn, ending with ``period``. Each has its own fits.
+    interval
+        The probability of the predictive intervals whose coverage is counted.
+    draws, chains, seed, cores
+        As in `Model.fit`.
+
+    Examples
+    --------
+    >>> import bayes_bm as bm
+    >>> book = bm.simulate(1000, frequency=0.3, shared_var=1.0, seed=1)
+    >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+    >>> result = bm.backtest(bm.Model("poisson_shared"), panel, seed=1)
+    >>> (result.table["gain"] > 0).to_dict()
+    {'tariff': False, 'poisson_shared': True, 'poisson_shared buhlmann': True}
+    """
+    named = _named(models)
+    require_panel(panel)
+    require_probability("interval", interval)
+    settings = Settings(choose_seed(seed), draws, chains)
+    first = next(iter(named.values()))
+    own = {name: getattr(first.priors, name) for name in ("intercept", "beta", "terms")}
+    named = {TARIFF: Model("poisson", first.formula, priors=Priors(**own))} | named
+    notes: list[str] = []
+    formulas = list(dict.fromkeys(model.formula for model in named.values()))
+    if len(formulas) > 1:
+        notes.append(f"The formulas differ. The tariff uses the first, {first.formula!r}.")
+    # Every period is cut and checked first, so that a refusal does not come after long fits.
+    cuts = [Split.at(panel, position) for position in _positions(panel, period, origins)]
+    splits = [_noted(cut, notes, _forecastable, formulas) for cut in cuts]
+
+    frames, labels = [], {}
+    for split in splits:
+        for name, model in named.items():
+            found = _noted(split, notes, _fit_and_forecast, model, settings, interval, cores)
+            if name == TARIFF:
+                tariff = found["posterior"]
+            for premium, rows in found.items():
+                label = name if premium == "posterior" else f"{name} {premium}"
+                labels[label] = (name, TARIFF if name == TARIFF else premium)
+                rows.insert(0, "forecast", label)
+                gain = rows["log_score"] - tariff["log_score"]
+                frames.append(rows.assign(gain=gain, tariff=tariff["expected"]))
+    forecasts = pd.concat(frames, ignore_index=True)
+    about = pd.DataFrame.from_dict(labels, orient="index", columns=["model", "premium"])
+    periods = _periods(forecasts, splits, notes)
+    return Backtest(
+        about.rename_axis("forecast").join(_scored(forecasts, "forecast")),
+        _scored(forecasts, ["period", "forecast"]),
+        _bins(forecasts, "exposure"),
+        _bins(forecasts[forecasts["forecast"] != TARIFF], "tariff"),
+        periods,
+        forecasts,
+        float(interval),
+        settings.seed,
+        tuple(notes),
+    )
+
+
+def _named(models: Any) -> dict[str, Model]:
+    listed = list(models.values()) if isinstance(models, Mapping) else models
+    listed = list(listed) if isinstance(listed, list | tuple) else [listed]
+    if not listed or not all(isinstance(each, Model) for each in listed):
+        raise SpecError(
+            'backtest takes a Model, such as bm.Model("nb_shared", formula), or a list or dict of '
+            "them. It fits each afresh on the earlier periods, so for a fit pass fit.model."
+        )
+    names = [str(each) for each in models] if isinstance(models, Mapping) else []
+    names = names or [each.name for each in listed]
+    labels = [TARIFF, *names, *(f"{name} buhlmann" for name in names)]
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise SpecError(
+            f"Two forecasts would be named {repeated[0]!r}. Give the models names of their own in "
+            "a dict, such as {'gamma': ..., 'lognormal': ...}."
+        )
+    return dict(zip(names, listed, strict=True))
+
+
+def _positions(panel: Panel, period: object, origins: int) -> range:
+    require_whole("origins", origins, 1)
+    last = len(panel.periods) - 1 if period is None else panel.find_period(period)
+    if last == 0:
+        raise DataError(
+            f"{panel.source} has no period before {panel.periods[0]} to fit on. A backtest needs "
+            "at least two periods, and holds out a later one."
+        )
+    if origins > last:
+        raise SpecError(
+            f"origins can be at most {last}: each held-out period up to {panel.periods[last]} "
+            "needs an earlier one to fit on."
+        )
+    return range(last - origins + 1, last + 1)
+
+
+def _forecastable(split: Split, formulas: list[str]) -> Split:
+    split = split.without_unseen_levels(Formula.learn(text, split.past)[0] for text in formulas)
+    if split.n_left_out:
+        warn(
+            f"Left out of every forecast: {split.n_left_out:,} of "
+            f"{split.n_left_out + split.held_out.n_policies:,} policies, with a level that no "
+            f"earlier period has ({'; '.join(split.unseen)}). Merge it with a known level to have "
+            "them scored."
+        )
+    return split
+
+
+def _fit_and_forecast(
+    split: Split, model: Model, settings: Settings, interval: float, cores: int | None
+) -> dict[str, pd.DataFrame]:
+    fit = model.fit(split.past, settings.draws, settings.chains, settings.seed, cores=cores)
+    return forecast(fit._record, split, interval)
+
+
+def _noted[R](split: Split, notes: list[str], work: Callable[..., R], *arguments: Any) -> R:
+    """Work on a split. Keep each warning as a note, and raise it once, naming the period."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BayesBMWarning)
+        result = work(split, *arguments)
+    for each in caught:
+        if not issubclass(each.category, BayesBMWarning):
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+        elif (note := f"In the backtest of {split.label}: {each.message}") not in notes:
+            notes.append(note)
+            warn(note)
+    return result
+
+
+def _periods(forecasts: pd.DataFrame, splits: list[Split], notes: list[str]) -> pd.DataFrame:
+    rows = forecasts[forecasts["forecast"] == TARIFF].groupby("period", sort=False)
+    periods = rows.agg(policies=("claims", "size"), new=("is_new", "sum"), claims=("claims", "sum"))
+    periods.insert(2, "left_out", [split.n_left_out for split in splits])
+    total = periods.sum()
+    if total["new"]:
+        notes.append(
+            f"New policies, scored with an empty history: {total['new']:,} of "
+            f"{total['policies']:,}."
+        )
+    if total["claims"] < _FEW_CLAIMS:
+        notes.append(
+            f"Only {total['claims']} claims were held out, so the scores are mostly chance. Hold "
+            "out more periods with origins."
+        )
+        warn(notes[-1])
+    return periods
+
+
+def _scored(forecasts: pd.DataFrame, by: str | list[str]) -> pd.DataFrame:
+    lines = {key: scores(rows) for key, rows in forecasts.groupby(by, sort=False)}
+    return pd.DataFrame.from_dict(lines, orient="index").rename_axis(by)
+
+
+def _bins(forecasts: pd.DataFrame, base: str) -> pd.DataFrame:
+    bins = {name: binned(rows, base) for name, rows in forecasts.groupby("forecast", sort=False)}
+    return pd.concat(bins, names=["forecast"]).reset_index("forecast").reset_index(drop=True)

@@ -1,0 +1,309 @@
+"""Three tests of whether a policy's periods depend on each other, side by side."""
+
+import html
+import secrets
+import textwrap
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from bayes_bm.checks.score.permutation import permutation_test
+from bayes_bm.checks.score.regression import CountRegression, Floats, Integers
+from bayes_bm.checks.score.statistics import nb_statistic, pinquet_statistic
+from bayes_bm.data.panel import Panel
+from bayes_bm.errors import DataError, SpecError, warn
+from bayes_bm.formula.design import Formula
+
+__all__ = ["ScoreTests", "score_tests"]
+
+PERMUTATIONS = 999
+_FEWEST_PERMUTATIONS, _MOST_PERMUTATIONS = 19, 1_000_000
+_FEW_CLAIMS = 50
+# The regression drives the mean of a level without claims below this.
+_NO_RISK = 1e-7
+
+_REJECTS_ON = {
+    "pinquet": "a shared effect, or any overdispersion",
+    "nb": "a shared effect, or tails heavier than NB",
+    "permutation": "a shared effect",
+}
+_ONE_PERIOD = (
+    "No policy has two periods to compare, so dependence cannot be told from overdispersion, and "
+    "there is no p-value for it. Pinquet's statistic measures the two together."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScoreTests:
+    """Tests of the null hypothesis that there is no shared effect.
+
+    Attributes
+    ----------
+    statistics, p_values
+        By test: ``pinquet``, ``nb`` and ``permutation``. Statistics are in standard deviations
+        under the null, and p-values are one-sided. Either is NaN where it cannot be given.
+    alpha
+        The negative binomial dispersion under the null.
+    permutations, seed
+        The number of shuffles, and the seed that repeats them.
+    notes
+        What to keep in mind when reading the table.
+    """
+
+    statistics: dict[str, float]
+    p_values: dict[str, float]
+    alpha: float
+    permutations: int
+    seed: int
+    notes: tuple[str, ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Rows ``pinquet``, ``nb`` and ``permutation``; columns ``statistic`` and ``p_value``."""
+        columns = {"statistic": self.statistics, "p_value": self.p_values}
+        return pd.DataFrame(columns).rename_axis("test")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as plain JSON values, with None for a number that cannot be given."""
+        return {
+            "tests": {
+                test: {key: None if np.isnan(value) else float(value) for key, value in row.items()}
+                for test, row in self.table.iterrows()
+            },
+            "alpha": self.alpha,
+            "permutations": self.permutations,
+            "seed": self.seed,
+            "notes": list(self.notes),
+        }
+
+    def __repr__(self) -> str:
+        rows = [("", "statistic", "p-value", "rejects on"), *self._rows()]
+        lines = [f"{test:<12}{z:>10}{p:>10}   {meaning}" for test, z, p, meaning in rows]
+        notes = [textwrap.fill(note, 80) for note in self._remarks()]
+        return "\n".join(["Tests for a shared effect", "", *lines, "", *notes])
+
+    def _repr_html_(self) -> str:
+        frame = pd.DataFrame(self._rows(), columns=["test", "statistic", "p-value", "rejects on"])
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._remarks())
+        return f"<b>Tests for a shared effect</b>{frame.to_html(index=False, border=0)}{notes}"
+
+    def _rows(self) -> list[tuple[str, str, str, str]]:
+        rows = []
+        for test, meaning in _REJECTS_ON.items():
+            z, p = self.statistics[test], self.p_values[test]
+            p_text = "-" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
+            rows.append((test, "-" if np.isnan(z) else f"{z:.2f}", p_text, meaning))
+        return rows
+
+    def _remarks(self) -> list[str]:
+        settings = f"{self.permutations:,} shuffles, seed {self.seed}"
+        return [f"Without a shared effect, alpha = {self.alpha:.4g}. {settings}.", *self.notes]
+
+
+def score_tests(
+    panel: Panel,
+    formula: str = "1",
+    *,
+    permutations: int = PERMUTATIONS,
+    seed: int | None = None,
+) -> ScoreTests:
+    """Test whether claim history says anything about future claims, beyond the covariates.
+
+    The null hypothesis is v = Var θ_i = 0, with means λ = exposure × tariff × exp(x'β). The rows
+    of one policy in one period count as one observation.
+
+    - ``pinquet`` is the score test against a Poisson regression,
+      Σ_i [(Σ_t (N − λ))² − Σ_t N] / √(2 Σ_i (Σ_t λ)²). Overdispersion alone makes it reject.
+    - ``nb`` is the efficient score test against a negative binomial regression,
+      (T − I_vα S_α / I_αα) / √(I_vv − I_vα² / I_αα). Heavier tails can make it reject.
+    - ``permutation`` shuffles that regression's residuals, asinh((N − λ)/√(λ + αλ²)), among
+      observations of similar λ, and compares the sums of squared policy totals. Trust this one
+      where they disagree.
+
+    Parameters
+    ----------
+    panel
+        The claims, from `read_panel`.
+    formula
+        The covariates, as for a model.
+    permutations
+        The number of shuffles. The smallest possible p-value is 1 / (permutations + 1).
+    seed
+        Repeats the shuffles. Without one, a seed is drawn and kept in the result.
+
+    Examples
+    --------
+    Independent but overdispersed claims fool only Pinquet's test.
+
+    >>> from bayes_bm.data.read import read_panel
+    >>> from bayes_bm.data.simulate import simulate
+    >>> book = simulate(1000, frequency=0.5, shared_var=0, alpha=1, seed=2)
+    >>> panel = read_panel(book, policy="policy", period="period", claims="claims")
+    >>> (score_tests(panel, seed=1).table["p_value"] < 0.05).to_dict()
+    {'pinquet': True, 'nb': False, 'permutation': False}
+    """
+    if not isinstance(panel, Panel):
+        raise SpecError(
+            f"score_tests needs a panel, not a {type(panel).__name__}. Make one with read_panel."
+        )
+    seed = _check_options(permutations, seed)
+    design = Formula.learn(formula, panel)[1]
+    result = score_tests_from_arrays(
+        panel.claims,
+        panel.policy_index,
+        design.matrix,
+        row=design.row,
+        period=panel.period_index,
+        offset=panel.exposure * panel.tariff,
+        permutations=permutations,
+        seed=seed,
+    )
+    if _ONE_PERIOD in result.notes:
+        warn(_ONE_PERIOD)
+    return result
+
+
+def score_tests_from_arrays(
+    claims: ArrayLike,
+    policy: ArrayLike,
+    matrix: ArrayLike | None = None,
+    *,
+    row: ArrayLike | None = None,
+    period: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    permutations: int = PERMUTATIONS,
+    seed: int | None = None,
+) -> ScoreTests:
+    """Run `score_tests` on arrays with one entry a row, as a simulation study needs.
+
+    Parameters
+    ----------
+    claims, policy
+        Counts, and policies numbered from zero.
+    matrix, row
+        The design, intercept included, and each row's row in it. By default the design is an
+        intercept alone, and it has one row for each count.
+    period
+        Whole numbers. By default every row is a period of its own.
+    offset
+        Exposure × tariff; one by default.
+    permutations, seed
+        As for `score_tests`.
+
+    Examples
+    --------
+    >>> claims = [0, 0, 1, 0, 3, 4, 2, 5, 0, 1, 0, 0, 4, 2, 3, 3]
+    >>> result = score_tests_from_arrays(claims, np.repeat(np.arange(4), 4), seed=1)
+    >>> round(result.statistics["pinquet"], 4)
+    5.9599
+    """
+    seed = _check_options(permutations, seed)
+    regression, owner = _regression(claims, policy, matrix, row, period, offset)
+    counts = regression.dispersion.counts
+    poisson = regression.poisson()
+    null = regression.negative_binomial(poisson)
+    statistics = dict.fromkeys(_REJECTS_ON, np.nan)
+    p_values = dict.fromkeys(_REJECTS_ON, np.nan)
+    statistics["pinquet"] = pinquet_statistic(counts, poisson.mean, owner)
+
+    notes = []
+    at_risk = (null.mean > _NO_RISK) | (counts > 0)
+    if not at_risk.all():
+        notes.append(
+            f"{np.count_nonzero(~at_risk):,} policy-periods have a fitted frequency of zero, as in "
+            "a level with no claims. They carry no information, and are left out."
+        )
+    if np.bincount(owner[at_risk]).max() < 2:
+        notes.append(_ONE_PERIOD)
+    else:
+        statistics["nb"] = nb_statistic(regression.dispersion, null.mean, null.alpha, owner)
+        p_values = {test: float(ndtr(-z)) for test, z in statistics.items()}
+        statistics["permutation"], p_values["permutation"] = permutation_test(
+            counts[at_risk],
+            null.mean[at_risk],
+            null.alpha,
+            owner[at_risk],
+            permutations,
+            np.random.default_rng(seed),
+        )
+        notes += _reading_notes(p_values, null.alpha, int(counts.sum()), permutations)
+    return ScoreTests(statistics, p_values, null.alpha, int(permutations), seed, tuple(notes))
+
+
+def _check_options(permutations: int, seed: int | None) -> int:
+    if not isinstance(permutations, Integral) or not (
+        _FEWEST_PERMUTATIONS <= permutations <= _MOST_PERMUTATIONS
+    ):
+        raise SpecError(
+            f"permutations must be a whole number from {_FEWEST_PERMUTATIONS} to "
+            f"{_MOST_PERMUTATIONS:,}; got {permutations!r}."
+        )
+    if seed is None:
+        return secrets.randbits(31)
+    if not isinstance(seed, Integral) or seed < 0:
+        raise SpecError(f"seed must be a whole number, zero or more; got {seed!r}.")
+    return int(seed)
+
+
+def _regression(
+    claims: Any, policy: Any, matrix: Any, row: Any, period: Any, offset: Any
+) -> tuple[CountRegression, Integers]:
+    """The regression on rows grouped into policy-periods, and the policy of each of those."""
+    n = np.size(claims)
+    if row is None:
+        row = np.zeros(n, dtype=np.int64) if matrix is None else np.arange(n)
+    design: Floats = np.ones((1, 1)) if matrix is None else np.asarray(matrix, dtype=np.float64)
+    scale: Floats = np.ones(n) if offset is None else np.asarray(offset, dtype=np.float64)
+    period = np.arange(n) if period is None else period
+    claims, policy, period, row = (_whole(each, n) for each in (claims, policy, period, row))
+    if not claims.any():
+        raise DataError("There are no claims, so there is nothing to test.")
+    if scale.shape != (n,) or not np.all((scale > 0) & (scale < np.inf)):
+        raise DataError(f"The offset must be {n:,} finite numbers above zero, one for each row.")
+    if design.ndim != 2 or len(design) != row.max() + 1 or not np.isfinite(design).all():
+        raise DataError("The design must be a finite matrix, with a row for each row of claims.")
+
+    key = policy * (period.max() + 1) + period
+    if np.any(np.diff(key) <= 0):
+        # The order inside a policy-period is fixed too, so that sums round the same way.
+        order = np.lexsort((claims, scale, row, key))
+        claims, policy, row, scale, key = (a[order] for a in (claims, policy, row, scale, key))
+    first = np.diff(key, prepend=-1) > 0
+    return CountRegression(claims, np.cumsum(first) - 1, design, row, scale), policy[first]
+
+
+def _whole(values: ArrayLike, n: int) -> Integers:
+    array = np.asarray(values)
+    if array.shape != (n,) or array.dtype.kind not in "iu" or np.any(array < 0):
+        raise DataError(
+            f"claims, policy, period and row must each be {n:,} integers, zero or more."
+        )
+    return array.astype(np.int64, copy=False)
+
+
+def _reading_notes(
+    p_values: dict[str, float], alpha: float, claims: int, permutations: int
+) -> list[str]:
+    notes = []
+    if p_values["permutation"] < 1.5 / (permutations + 1):
+        notes.append("No shuffle reached the data, so the permutation p-value is an upper bound.")
+    if p_values["permutation"] > 0.05 and min(p_values["pinquet"], p_values["nb"]) <= 0.05:
+        notes.append(
+            "At 5% a score test rejects and the permutation test does not. Overdispersion alone "
+            "can do that, so it is not evidence that history predicts claims."
+        )
+    if alpha == 0:
+        notes.append(
+            "alpha is estimated at zero: single periods vary no more than Poisson counts do."
+        )
+    if claims < _FEW_CLAIMS:
+        notes.append(
+            f"With only {claims} claim{'s' * (claims > 1)} the normal approximation behind the "
+            "pinquet and nb p-values is poor, and all three tests have little power."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""How far the priors decide a fit."""

@@ -1,0 +1,1 @@
+"""Whether experience rating is justified."""

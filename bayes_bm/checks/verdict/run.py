@@ -1,0 +1,314 @@
+"""One answer, in plain words, to whether experience rating is justified in a book."""
+
+import html
+import textwrap
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_bm.arguments import choose_seed
+from bayes_bm.checks.loo.compare import Comparison, Fits, compare_reusing, name_fits
+from bayes_bm.checks.loo.estimate import MAX_REFITS
+from bayes_bm.checks.loo.units import fitted_problem
+from bayes_bm.checks.score.run import ScoreTests, score_tests
+from bayes_bm.checks.verdict import rule
+from bayes_bm.checks.verdict.rule import Evidence, Outcome
+from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.errors import BayesBMWarning, SpecError
+from bayes_bm.fit import Fit
+from bayes_bm.inference.diagnostics import near_zero
+from bayes_bm.inference.sampling import Settings
+from bayes_bm.inference.spec import MODELS
+from bayes_bm.likelihood.shard import Shard
+from bayes_bm.model import Model
+
+__all__ = ["Verdict", "verdict"]
+
+# The four kinds of model that the rule needs. The first of each is fitted if none is given.
+_POISSON, _NOISY = ("poisson",), ("nb", "poisson_saturated")
+_POISSON_SHARED, _NOISY_SHARED = ("poisson_shared",), ("nb_shared", "nb_shared_saturated")
+_RATES_WITH: dict[Outcome, tuple[str, ...]] = {
+    "history_predicts": _POISSON_SHARED + _NOISY_SHARED,
+    "overdispersion_only": _NOISY,
+    "neither": _POISSON,
+    "too_little_data": _POISSON + _NOISY,
+}
+_CREDIBILITY_POLICIES, _CREDIBILITY_DRAWS = 2000, 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verdict:
+    """Whether claim history predicts claims, as `verdict` returns it.
+
+    Attributes
+    ----------
+    outcome
+        ``"history_predicts"``, ``"overdispersion_only"``, ``"neither"`` or ``"too_little_data"``.
+        These codes are stable; the wording of the sentences is not.
+    headline, reasons
+        The outcome in one sentence, and the evidence for it in plain words.
+    disagreements
+        Where the pieces point different ways; empty if they agree.
+    notes
+        Doubts about the fits and the cross-validation that the verdict rests on.
+    model
+        The name of the fit to rate with, which has a shared effect only if history predicts claims.
+    evidence
+        The figures. ``evidence.overstatement`` is the credibility that the Poisson model would
+        give, as a multiple of that with overdispersion allowed for.
+    tests, comparison
+        The score tests, and the comparison of every fit, given or added.
+    """
+
+    outcome: Outcome
+    headline: str
+    reasons: tuple[str, ...]
+    disagreements: tuple[str, ...]
+    notes: tuple[str, ...]
+    model: str
+    evidence: Evidence
+    tests: ScoreTests
+    comparison: Comparison
+
+    @property
+    def fit(self) -> Fit:
+        """The fit to rate with."""
+        return self.comparison.fits[self.model]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as plain JSON values."""
+        return {
+            "outcome": self.outcome,
+            "headline": self.headline,
+            "reasons": list(self.reasons),
+            "disagreements": list(self.disagreements),
+            "notes": list(self.notes),
+            "model": self.model,
+            "evidence": asdict(self.evidence) | {"overstatement": self.evidence.overstatement},
+            "tests": self.tests.to_dict(),
+            "comparison": self.comparison.to_dict(),
+        }
+
+    def __repr__(self) -> str:
+        blocks = [self.headline]
+        for title, lines in self._sections():
+            items = [textwrap.fill(f"- {line}", 80, subsequent_indent="  ") for line in lines]
+            blocks.append("\n".join([f"{title}:", *items]))
+        return "\n\n".join([*blocks, f"Rate with {self.model}."])
+
+    def _repr_html_(self) -> str:
+        parts = [f"<p><b>{html.escape(self.headline)}</b></p>"]
+        for title, lines in self._sections():
+            items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
+            parts.append(f"<p>{title}:</p><ul>{items}</ul>")
+        return "".join([*parts, f"<p>Rate with <code>{html.escape(self.model)}</code>.</p>"])
+
+    def _sections(self) -> list[tuple[str, tuple[str, ...]]]:
+        sections = {
+            "Why": self.reasons,
+            "Where the evidence disagrees": self.disagreements,
+            "Keep in mind": self.notes,
+        }
+        return [(title, lines) for title, lines in sections.items() if lines]
+
+
+def verdict(
+    panel: Panel,
+    formula: str | None = None,
+    *,
+    fits: Fits | None = None,
+    tests: ScoreTests | None = None,
+    comparison: Comparison | None = None,
+    draws: int = Settings.draws,
+    seed: int | None = None,
+) -> Verdict:
+    """Say whether claim history predicts claims, and which model to rate with.
+
+    History predicts claims if the permutation test rejects at 5%, and either the posterior of
+    ``shared_var`` is clear of zero or a shared effect leads in cross-validation by two standard
+    errors. Otherwise there is too little data, unless the posterior rules out coefficients with a
+    standard deviation, √(v × mean Z), above 15%. If it does, the book has overdispersion only, or
+    neither.
+
+    The rule needs four fits with one formula: ``poisson``, ``poisson_shared``, ``nb`` (or
+    ``poisson_saturated``) and ``nb_shared`` (or ``nb_shared_saturated``). Whatever is not given is
+    computed, with the default priors, and nothing that is given is computed again.
+
+    Parameters
+    ----------
+    panel
+        The claims.
+    formula
+        The rating factors. By default those of the fits, or none. Fits with another formula stay
+        in the comparison, but play no part in the verdict.
+    fits
+        Any fits of this panel, as for `compare`.
+    tests
+        The result of `score_tests`. It must be for this panel and formula, which is not checked.
+    comparison
+        The result of `compare`. Its fits count as given, and its unit is kept.
+    draws
+        Draws from each of four chains, for the models that have to be fitted.
+    seed
+        For those fits and the tests. By default that of a given fit, or a fresh one.
+
+    Examples
+    --------
+    >>> import bayes_bm as bm
+    >>> book = bm.simulate(1000, frequency=0.3, shared_var=0, saturated_var=1, seed=1)
+    >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+    >>> result = bm.verdict(panel, seed=1)
+    >>> result.outcome, result.model
+    ('overdispersion_only', 'nb')
+    """
+    require_panel(panel)
+    for name, given, kind in (("tests", tests, ScoreTests), ("comparison", comparison, Comparison)):
+        if not isinstance(given, kind | None):
+            raise SpecError(f"{name} must be a {kind.__name__}, not a {type(given).__name__}.")
+    named = _gather(fits, comparison)
+    for name, fit in named.items():
+        fitted_problem(fit, panel, repr(name))
+    formula = choose_formula(formula, [fit.model for fit in named.values()])
+    seed = choose_seed(next(iter(named.values())).seed if seed is None and named else seed)
+    named |= _fit_missing(named, panel, formula, draws, seed)
+    tests = tests or score_tests(panel, formula, seed=seed)
+    unit, refits = (comparison.unit, comparison._max_refits) if comparison else (None, MAX_REFITS)
+    ranking = compare_reusing(named, panel, unit or "policy", refits, comparison)
+
+    def best(kinds: tuple[str, ...]) -> str:
+        return _matching(ranking.fits, kinds, formula)[0]
+
+    evidence = _weigh(panel, tests, ranking, best)
+    outcome = rule.decide(evidence)
+    model = best(_RATES_WITH[outcome])
+    used = dict.fromkeys([evidence.shared_model, evidence.independent_model, model])
+    notes = [f"{name}: {text}" for name in used for text in named[name].diagnostics.problems]
+    notes += [
+        f"{name}: cross-validation is unreliable for {count:,} unit(s), and may flatter it."
+        for name in used
+        if (count := ranking.table.at[name, "unreliable"])
+    ]
+    return Verdict(
+        outcome,
+        rule.HEADLINES[outcome],
+        rule.reasons(evidence),
+        rule.disagreements(evidence),
+        tuple(notes),
+        model,
+        evidence,
+        tests,
+        ranking,
+    )
+
+
+def _gather(fits: Fits | None, comparison: Comparison | None) -> dict[str, Fit]:
+    named = dict(comparison.fits) if comparison else {}
+    for name, fit in name_fits([] if fits is None else fits).items():
+        if fit not in named.values() and named.setdefault(name, fit) is not fit:
+            raise SpecError(
+                f"{name!r} names one fit in fits and another in the comparison. Rename one, or "
+                "leave fits out: the comparison holds its own."
+            )
+    return named
+
+
+def _terms(formula: str) -> frozenset[str]:
+    """Return what is equal for formulas that differ only in spaces or in the order of terms."""
+    text = "".join(formula.split())
+    # With brackets or a minus sign the order can matter, so only the same text is the same.
+    return frozenset([text] if set(text) & set("(-") else text.split("+")) - {"", "1"}
+
+
+def choose_formula(formula: str | None, models: Iterable[Model]) -> str:
+    """Return the formula that a verdict is about: the one given, or the one the models share."""
+    if formula is not None:
+        return Model("poisson", formula).formula
+    formulas = {_terms(model.formula): model.formula for model in models}
+    if len(formulas) > 1:
+        raise SpecError(
+            f"The fits have different formulas ({', '.join(map(repr, formulas.values()))}). A "
+            "verdict is about one set of rating factors: choose it with formula (--formula)."
+        )
+    return next(iter(formulas.values()), "1")
+
+
+def _matching(fits: dict[str, Fit], kinds: tuple[str, ...], formula: str) -> list[str]:
+    return [
+        name
+        for name, fit in fits.items()
+        if fit.model.name in kinds and _terms(fit.model.formula) == _terms(formula)
+    ]
+
+
+def _fit_missing(
+    given: dict[str, Fit], panel: Panel, formula: str, draws: int, seed: int
+) -> dict[str, Fit]:
+    shared = [fit.model for fit in given.values() if "shared_var" in MODELS[fit.model.name]]
+    mixing = shared[0].mixing if shared else Model.mixing
+    added = {}
+    for kinds in (_POISSON, _NOISY, _POISSON_SHARED, _NOISY_SHARED):
+        if not _matching(given, kinds, formula):
+            name = kinds[0]
+            while name in given:
+                name += " (added)"
+            with zero_is_expected():
+                added[name] = Model(kinds[0], formula, mixing=mixing).fit(panel, draws, seed=seed)
+    return added
+
+
+@contextmanager
+def zero_is_expected() -> Iterator[None]:
+    """Hold back a fit's warning that a variance is near zero, which is the verdict's to say."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r".* cannot be told from zero", BayesBMWarning)
+        yield
+
+
+def _credibility(fit: Fit, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+    """Return draws of the book's mean Bühlmann factor, and of its coefficients' spread."""
+    record, count = fit._record, min(panel.n_policies, _CREDIBILITY_POLICIES)
+    # A fixed seed: evenly spaced policies could fall in step with a pattern in the ids.
+    chosen = np.random.default_rng(0).choice(panel.n_policies, count, replace=False)
+    draws = record.draws().thin(_CREDIBILITY_DRAWS)
+    book = record.book(panel).take(chosen)
+    factor = Shard(book, record.laws).coefficients(draws)[2].mean(axis=1)
+    return factor, np.sqrt(draws.variances[:, 0] * factor)
+
+
+def _weigh(
+    panel: Panel, tests: ScoreTests, ranking: Comparison, best: Callable[[tuple[str, ...]], str]
+) -> Evidence:
+    shared, independent = best(_NOISY_SHARED), best(_NOISY)
+    posterior, null = (
+        ranking.fits[name].idata.children["posterior"].to_dataset()
+        for name in (shared, independent)
+    )
+    variance = posterior["shared_var"].values
+    factor, spread = _credibility(ranking.fits[shared], panel)
+    p_values = {name: None if np.isnan(p) else float(p) for name, p in tests.p_values.items()}
+    elpd_diff, dse = ranking.difference(shared, independent)
+    return Evidence(
+        shared_model=shared,
+        independent_model=independent,
+        permutation_p=p_values["permutation"],
+        nb_p=p_values["nb"],
+        pinquet_p=p_values["pinquet"],
+        shared_var=float(variance.mean()),
+        shared_var_lower=float(np.quantile(variance, 0.05)),
+        shared_var_upper=float(np.quantile(variance, 0.95)),
+        shared_var_clear="shared_var" not in near_zero(posterior),
+        elpd_diff=elpd_diff,
+        dse=dse,
+        overdispersion=float(null["overdispersion"].mean()),
+        overdispersion_clear=not near_zero(null),
+        spread=float(spread.mean()),
+        spread_upper=float(np.quantile(spread, 0.95)),
+        credibility=float(factor.mean()),
+        poisson_credibility=float(
+            _credibility(ranking.fits[best(_POISSON_SHARED)], panel)[0].mean()
+        ),
+    )

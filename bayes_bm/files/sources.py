@@ -1,0 +1,178 @@
+"""Turn a frame or a file into a table. A file's content gives its format, not its ending."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import zipfile
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bayes_bm.errors import DataError, suggest
+from bayes_bm.files.cells import Cells, Column, cell_text
+from bayes_bm.files.delimited import read_delimited
+from bayes_bm.files.options import Options, check_size
+from bayes_bm.files.table import FRAME, Table, name_key
+
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_ZIP, _OLD_EXCEL, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_DAMAGED = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+_BLOCK, _LONGEST_LINE = 1 << 22, 1 << 24
+
+
+def load_table(source: Any, wanted: Sequence[str], options: Options) -> Table:
+    """Load a file or frame. The wanted column names show where its header is."""
+    if isinstance(source, pd.DataFrame):
+        return _from_pandas(source, FRAME)
+    if isinstance(source, str | os.PathLike):
+        return _from_path(Path(os.path.expanduser(source)), wanted, options)
+    if type(source).__name__ == "LazyFrame":
+        source = source.collect()
+    if hasattr(source, "__arrow_c_stream__") and len(getattr(source, "shape", ())) == 2:
+        check_size(len(source), FRAME)
+        arrow = source.to_arrow() if hasattr(source, "to_arrow") else pa.table(source)
+        return _from_arrow(arrow, FRAME)
+    raise DataError(
+        f"Cannot read a {type(source).__name__}. Give the path of a CSV, TSV, xlsx or Parquet "
+        "file, or a pandas or polars data frame."
+    )
+
+
+def _from_pandas(frame: pd.DataFrame, source: str) -> Table:
+    check_size(len(frame), source)
+    names = [cell_text(name) for name in frame.columns]
+    try:
+        columns = [_column(column) for _, column in frame.items()]
+    except UnicodeEncodeError as error:
+        raise DataError(
+            f"{source} holds text that was decoded wrongly, {error.object[:40]!a}. Load it again "
+            "with its true encoding."
+        ) from None
+    # After set_index or groupby, the policy and the period are in the index.
+    for level, name in enumerate(frame.index.names):
+        if name is not None and name_key(name) not in map(name_key, names):
+            names.append(cell_text(name))
+            columns.append(_column(pd.Series(frame.index.get_level_values(level))))
+    if not names:
+        raise DataError(f"{source} is empty. Check the code that made it.")
+    return Table(source, names, columns, np.arange(1, len(frame) + 1), typed=True)
+
+
+def _column(column: pd.Series) -> Column:
+    if column.dtype == object:
+        column = column.infer_objects()
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "U":
+        column = column.astype("str")
+    kept = column.dtype.kind in "biufcmM" or isinstance(column.dtype, pd.CategoricalDtype)
+    return column if kept else Cells.of(column)
+
+
+def _from_arrow(table: pa.Table, source: str) -> Table:
+    for place, field in enumerate(table.schema):
+        if pa.types.is_decimal(field.type):
+            # By way of text, which rounds correctly. Whole decimals are ids or counts.
+            column = table.column(place).cast(pa.string())
+            kind = pa.float64() if field.type.scale else pa.int64()
+            try:
+                table = table.set_column(place, field.name, column.cast(kind))
+            except pa.ArrowInvalid:
+                table = table.set_column(place, field.name, column)
+    return _from_pandas(table.to_pandas(date_as_object=False, split_blocks=True), source)
+
+
+def _from_path(path: Path, wanted: Sequence[str], options: Options) -> Table:
+    try:
+        if path.is_dir():
+            raise DataError(f"{path} is a folder. Name the file in it that holds the table.")
+        file: IO[bytes] = path.open("rb")
+    except DataError:
+        raise
+    except FileNotFoundError:
+        raise DataError(f"There is no file {path}. {_nearest_file(path)}") from None
+    except (OSError, ValueError) as error:
+        raise DataError(
+            f"Cannot open {str(path)[:200]}: {getattr(error, 'strerror', None) or error}. Check "
+            "the path and its permissions, and close the file in other programs."
+        ) from None
+    with file:
+        try:
+            stream = file if file.seekable() else io.BytesIO(file.read())
+            return _from_file(stream, path.name, wanted, options)
+        except _DAMAGED as error:
+            raise DataError(
+                f"{path.name} is damaged or cut short ({str(error).rstrip('.')}). Copy or export "
+                "it again."
+            ) from None
+
+
+def _nearest_file(path: Path) -> str:
+    try:
+        hint = suggest(path.name, os.listdir(path.parent))
+    except OSError:
+        hint = ""
+    return hint if hint.startswith("Did") else "Check the path."
+
+
+def _from_file(file: IO[bytes], source: str, wanted: Sequence[str], options: Options) -> Table:
+    start = file.read(8)
+    file.seek(0)
+    if start.startswith(_PARQUET) and not start[4:5].isalnum():
+        from pyarrow.parquet import ParquetFile
+
+        parquet = ParquetFile(file)
+        check_size(parquet.metadata.num_rows, source)
+        try:
+            return _from_arrow(parquet.read(use_pandas_metadata=True), source)
+        except DataError:
+            raise
+        except (ValueError, KeyError, TypeError) as error:  # from pandas' notes in the file
+            raise pa.ArrowInvalid(f"its description of the columns is wrong: {error}") from None
+    if start.startswith(_ZIP) and (member := _only_member(file, source)):
+        file = member
+    elif start.startswith((_ZIP, _OLD_EXCEL)):
+        from bayes_bm.files.workbook import read_workbook
+
+        file.seek(0)
+        try:
+            return read_workbook(file.read(), source, wanted, options)
+        except (NotImplementedError, RuntimeError) as error:  # how zipfile meets a bad header
+            raise zipfile.BadZipFile(error) from None
+    for magic, module in _COMPRESSED.items():
+        if start.startswith(magic):
+            file = module.open(file)
+    _check_lines(file, source)
+    return read_delimited(file.read(), source, wanted, options)
+
+
+def _only_member(file: IO[bytes], source: str) -> IO[bytes] | None:
+    """Open the one file in a zip archive. A workbook is an archive too, of many."""
+    archive = zipfile.ZipFile(file)
+    names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
+    names = [name for name in names if not name.endswith("/")]
+    if len(names) != 1:
+        return None
+    try:
+        return archive.open(names[0])
+    except (RuntimeError, NotImplementedError):
+        raise DataError(f"{source} cannot be unpacked here. Unzip it first.") from None
+
+
+def _check_lines(file: IO[bytes], source: str) -> None:
+    """Apply the limit on rows while holding only one block of the file."""
+    lines = unbroken = 0
+    while block := file.read(_BLOCK):
+        found = block.count(b"\n") or block.count(b"\r")
+        lines, unbroken = lines + found, 0 if found else unbroken + len(block)
+        check_size(lines - 1, source)
+        if unbroken > _LONGEST_LINE:
+            raise DataError(f"{source} has no line ends. Save the table as CSV, xlsx or Parquet.")
+    file.seek(0)

@@ -1,0 +1,113 @@
+"""Whether a panel can support a formula: collinear terms, and levels that say too little."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayes_bm.errors import DataError, warn
+from bayes_bm.files.table import some
+from bayes_bm.formula.bases import Floats
+from bayes_bm.formula.factor import Factor
+
+_CHUNK_CELLS = 500_000
+# A term is collinear when the terms before it leave less than this share of its variance.
+_UNEXPLAINED = 1e-11
+
+
+def row_chunks(matrix: NDArray) -> list[slice]:
+    """Return slices of a matrix's rows, each small enough for its temporaries not to count."""
+    step = max(_CHUNK_CELLS // matrix.shape[1], 1)
+    return [slice(start, start + step) for start in range(0, len(matrix), step)]
+
+
+def refuse_collinear(matrix: Floats, terms: Sequence[str], intercept: bool, source: str) -> None:
+    """Raise `DataError` naming a term that the others determine, whatever their units."""
+    low, high = matrix.min(axis=0), matrix.max(axis=0)
+    size = np.maximum(-low, high)
+    if empty := [term for term, each in zip(terms, size, strict=True) if each == 0]:
+        raise DataError(
+            f"No coefficient can be estimated for {some(empty)}: constant at zero in every "
+            f"row of {source}. Leave it out or, in an interaction, merge levels until every "
+            "combination occurs."
+        )
+    if intercept:
+        matrix, terms = matrix[:, 1:], terms[1:]
+        low, high, size = low[1:], high[1:], size[1:]
+        if len(constant := np.flatnonzero(high / size - low / size < 1e-12)):
+            raise DataError(
+                f"{some([terms[k] for k in constant.tolist()])} is constant in {source}, and so "
+                "collinear with the Intercept. Leave it out of the formula."
+            )
+    if len(terms) < 2:
+        return
+    chunks = row_chunks(matrix)
+    mean: Floats | float = 0.0
+    if intercept:
+        mean = sum((matrix[rows] / size).sum(axis=0) for rows in chunks) / len(matrix)
+    gram = np.zeros((len(terms), len(terms)))
+    for rows in chunks:
+        centred = matrix[rows] / size - mean
+        gram += centred.T @ centred
+    norms = np.sqrt(np.diag(gram))
+    if dependent := _first_dependent(gram / np.outer(norms, norms)):
+        *others, last = (terms[k] for k in dependent)
+        raise DataError(
+            f"These terms are collinear in {source}: {last!r} is a linear combination of "
+            f"{some(others, 20)}{' and perhaps the Intercept' if intercept else ''}, so "
+            "their effects cannot be told apart. Leave one of them out. (For powers of one "
+            "column, use poly().)"
+        )
+
+
+def _first_dependent(correlation: Floats) -> list[int]:
+    """The first term at which Cholesky's elimination breaks down, after those that it needs."""
+    rest = correlation.copy()
+    for k in range(len(rest)):
+        if rest[k, k] < _UNEXPLAINED:
+            weights = np.abs(np.linalg.solve(correlation[:k, :k], correlation[:k, k]))
+            return [*np.flatnonzero(weights > 1e-4 * weights.max()).tolist(), k]
+        rest[k + 1 :, k + 1 :] -= np.outer(rest[k + 1 :, k], rest[k, k + 1 :] / rest[k, k])
+    return []
+
+
+def warn_of_no_claims(
+    factors: Sequence[tuple[Factor, NDArray]],
+    matrix: Floats,
+    terms: Sequence[str],
+    claimed: NDArray[np.bool_],
+) -> None:
+    """Warn of levels and 0/1 columns without a claim; `claimed` marks the matrix's rows."""
+    groups, covered = [], {"Intercept"}
+    for factor, values in factors:
+        if factor.levels:
+            seen = np.bincount(values[claimed], minlength=len(factor.levels))
+            if bare := [factor.levels[k] for k in np.flatnonzero(seen == 0)]:
+                groups.append(f"{factor.expression.label} is {some(bare, 8)}")
+            covered.update(factor.names(True), factor.names(False))
+    with_claims = matrix[claimed]
+    for k in np.flatnonzero(with_claims.min(axis=0) == with_claims.max(axis=0)).tolist():
+        value, column = with_claims[0, k], matrix[:, k]
+        if terms[k] not in covered and np.all((column == 0) | (column == 1)) and np.ptp(column):
+            groups.append(f"{terms[k]} is {1 - value:.0f}")
+    if groups:
+        more = f" (and in {len(groups) - 8} more groups)" if len(groups) > 8 else ""
+        warn(
+            f"There are no claims where {'; nor where '.join(groups[:8])}{more}. The data say only "
+            "that the frequency there is low: its prior decides how low, and maximum likelihood "
+            "has no finite estimate. Consider merging it with a similar level."
+        )
+
+
+def warn_of_many_levels(factor: Factor, codes: NDArray, policy_index: NDArray[np.int64]) -> None:
+    """Warn of a factor that all but names the policy, given its level in every row."""
+    levels, policies = len(factor.levels), int(policy_index[-1]) + 1
+    if levels < max(policies / 2, 3):
+        return
+    # In a tiny book even the year has that many levels, but it does not single policies out.
+    if levels >= 20 or len(np.unique(policy_index * levels + codes)) < 1.5 * policies:
+        warn(
+            f"{factor.expression.label} has {levels:,} levels for {policies:,} policies. It takes "
+            "up the differences between policies that the shared effect is there to measure, so "
+            "credibility will be understated. Group its levels, or leave it out."
+        )

@@ -1,0 +1,258 @@
+"""From a formula's text to its terms, without data and without running any of it.
+
+Formulaic expands the operators between factors, and sees only a placeholder for each factor.
+"""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from bayes_bm.errors import SpecError
+from bayes_bm.formula.expression import Expression, check_expression
+
+MAX_TERMS = 500
+MAX_INTERACTION = 6
+MAX_LENGTH = 50_000
+# Expansion makes duplicates before it removes them, so it is allowed more than MAX_TERMS.
+_MAX_PRODUCTS = 20_000
+
+_TOKEN = re.compile(
+    r"""(?P<quoted>`[^`]+`)
+      | (?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+      | (?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
+      | (?P<word>[\w.]+)
+      | (?P<symbol>%in%|\*\*|//|[<>=!]=|\S)""",
+    re.VERBOSE,
+)
+_KEYWORDS = frozenset({"and", "or", "not", "in", "True", "False"})
+_OPERATORS = frozenset({"+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")"})
+
+Token = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class ParsedFormula:
+    """A formula's factors, and its terms as positions among them; the intercept is ``()``."""
+
+    factors: tuple[Expression, ...]
+    terms: tuple[tuple[int, ...], ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The column names, as the formula spells them."""
+        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.names))
+
+
+def check_formula(text: str) -> None:
+    """Raise `SpecError` unless a formula is well formed and calls only the listed transforms.
+
+    Examples
+    --------
+    >>> check_formula("bs(age, df=5) + C(region, reference='North') * log(`sum insured`)")
+    >>> check_formula("claims ~ age")
+    Traceback (most recent call last):
+    bayes_bm.errors.SpecError: Cannot use the formula 'claims ~ age': it has a left-hand side...
+    """
+    parse_formula(text)
+
+
+def parse_formula(text: str) -> ParsedFormula:
+    """Return a formula's checked factors and its terms."""
+    if not isinstance(text, str):
+        raise SpecError(f"A formula is text, such as 'age + region'; got {type(text).__name__}.")
+    try:
+        return _parse(text)
+    except SpecError as error:
+        shown = text if len(text) <= 120 else text[:117] + "..."
+        raise SpecError(f"Cannot use the formula {shown!r}: {error}") from None
+
+
+def parse_factor(source: str) -> Expression:
+    """Return the one factor that `Expression.source` spells."""
+    return _factor(_tokens(source))
+
+
+@lru_cache(maxsize=128)
+def _parse(text: str) -> ParsedFormula:
+    tokens = _tokens(text)
+    if tokens[:1] == [("symbol", "~")]:
+        tokens = tokens[1:]
+    if tokens in ([], [("number", "1")]):
+        return ParsedFormula((), ((),))
+    outline, factors = _separate_factors(tokens)
+    terms = _expand(outline)
+    if not terms:
+        raise SpecError("it has no terms. Write '1' for an intercept alone.")
+    if len(terms) > MAX_TERMS:
+        raise SpecError(f"it has {len(terms):,} terms, and the limit is {MAX_TERMS}. Drop some.")
+    if max(map(len, terms)) > MAX_INTERACTION:
+        raise SpecError(f"an interaction may join at most {MAX_INTERACTION} factors.")
+    used = list(dict.fromkeys(position for term in terms for position in term))
+    return ParsedFormula(
+        tuple(factors[position] for position in used),
+        tuple(tuple(map(used.index, term)) for term in terms),
+    )
+
+
+def _tokens(text: str) -> list[Token]:
+    if len(text) > MAX_LENGTH:
+        raise SpecError(f"it is longer than the limit of {MAX_LENGTH:,} characters.")
+    matches = _TOKEN.finditer(unicodedata.normalize("NFC", text))
+    tokens = [(str(match.lastgroup), match.group()) for match in matches]
+    for kind, token in tokens:
+        if kind == "symbol" and token in "`'\"":
+            raise SpecError(f"a {token} is never closed.")
+    return tokens
+
+
+def _separate_factors(tokens: list[Token]) -> tuple[str, list[Expression]]:
+    """Return the formula with ``f0``, ``f1``, ... for its factors, and those factors."""
+    outline: list[str] = []
+    factors: dict[str, Expression] = {}
+    start = 0
+    while start < len(tokens):
+        kind, token = tokens[start]
+        end = _end_of_factor(tokens, start)
+        if kind in ("word", "quoted") or end > start + 1:
+            factor = _factor(tokens[start:end])
+            factors.setdefault(factor.source, factor)
+            outline.append(f"f{list(factors).index(factor.source)}")
+        elif token in _OPERATORS or token in ("0", "1") or _is_power(outline, token):
+            outline.append(token)
+        else:
+            raise SpecError(_misplaced(kind, token))
+        start = end
+    return " ".join(outline), list(factors.values())
+
+
+def _is_power(outline: list[str], token: str) -> bool:
+    if outline[-1:] not in (["**"], ["^"]):
+        return False
+    if token not in map(str, range(1, MAX_INTERACTION + 1)):
+        raise SpecError(f"the power of a sum of terms must be from 1 to {MAX_INTERACTION}.")
+    if outline[-2:-1] != [")"]:
+        raise SpecError(f"outside I(), a power crosses terms. Write I(x**{token}) or poly(x, ...).")
+    return True
+
+
+def _misplaced(kind: str, token: str) -> str:
+    if token in ("~", "="):
+        return (
+            "it has a left-hand side. Give only the covariates, such as 'age + region': "
+            "the claims column is named when the panel is read."
+        )
+    if token == "|":
+        return "'|' is not needed. The model's name chooses the random effects."
+    if kind == "text":
+        return f"{token} is text, not a column. Quote a column's name with backticks: `my name`."
+    return (
+        f"{token!r} cannot stand between terms. Put arithmetic inside I(...), "
+        "and a column name with punctuation in backticks."
+    )
+
+
+def _end_of_factor(tokens: list[Token], start: int) -> int:
+    """A factor is a call, a ``{...}``, a quoted name, or a run of words that is one name."""
+    kind, token = tokens[start]
+    end = start + 1
+    if token == "{" or (kind == "word" and tokens[end : end + 1] == [("symbol", "(")]):
+        depth = 0
+        for end in range(start + (token != "{"), len(tokens)):
+            depth += (tokens[end][1] in ("(", "{")) - (tokens[end][1] in (")", "}"))
+            if depth == 0:
+                return end + 1
+        raise SpecError(f"the bracket at {token!r} is never closed.")
+    if kind in ("word", "number"):
+        while end < len(tokens) and tokens[end][0] in ("word", "number"):
+            end += 1
+    return end
+
+
+def _factor(tokens: list[Token]) -> Expression:
+    """Rewrite a factor as Python with ``_0``, ``_1``, ... for columns, and check that."""
+    if all(kind in ("word", "number") for kind, _ in tokens):
+        name = " ".join(token for _, token in tokens)
+        if not name.strip("."):
+            raise SpecError("'.' for all columns is not supported. Name the covariates.")
+        if ".__" in name:
+            raise SpecError(f"{name!r} is not allowed. If it is a column, write `{name}`.")
+        return check_expression("_0", [name])
+    if tokens[0][1] == "{" and tokens[-1][1] == "}":
+        tokens = [("word", "I"), ("symbol", "("), *tokens[1:-1], ("symbol", ")")]
+    code: list[str] = []
+    names: list[str] = []
+    words: list[Token] = []
+    for kind, token in [*tokens, ("symbol", "")]:
+        if kind == "number" or (kind == "word" and token not in _KEYWORDS):
+            words.append((kind, token))
+            continue
+        run = " ".join(word for _, word in words)
+        if token in ("(", "=") or [kind for kind, _ in words] in ([], ["number"]):
+            code.append(run)
+        elif "." in run:
+            raise SpecError(f"{run!r} is not allowed. If it is a column, write `{run}`.")
+        else:
+            code.append(f"_{len(names)}")
+            names.append(run)
+        words = []
+        if kind == "quoted":
+            code.append(f"_{len(names)}")
+            names.append(token[1:-1])
+        elif token in ("#", "\\"):
+            raise SpecError(_misplaced(kind, token))
+        else:
+            # R's spellings, which Python would read as something else.
+            code.append({"^": "**", "%in%": "in"}.get(token, token))
+    return check_expression(" ".join(code).strip(), names)
+
+
+def _expand(outline: str) -> list[tuple[int, ...]]:
+    # Imported here, so that rating from a saved fit never depends on formulaic.
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
+    try:
+        _bound_expansion(parser.get_ast(outline))
+        parsed: Any = parser.get_terms(outline)
+    except SpecError:
+        raise
+    except (FormulaicError, ValueError, TypeError, StopIteration, RecursionError):
+        raise SpecError(
+            "an operator or a bracket is missing or out of place. "
+            "Join terms with +, and write interactions as a:b or a*b."
+        ) from None
+    terms = [
+        tuple(int(factor.expr[1:]) for factor in term.factors if factor.expr != "1")
+        for term in parsed.root
+    ]
+    return sorted(dict.fromkeys(terms), key=len)
+
+
+def _bound_expansion(root: Any) -> None:
+    """Refuse a formula whose products would take long to multiply out, before they are."""
+    nodes = [root]
+    for node in nodes:
+        nodes.extend(getattr(node, "args", ()))
+    sizes: dict[int, int] = {}
+    work = 0
+    for node in reversed(nodes):
+        parts = [sizes[id(part)] for part in getattr(node, "args", ())]
+        size = sum(parts) or 1
+        if len(parts) == 2 and node.operator.symbol not in "+-":
+            if node.operator.symbol in ("**", "^"):
+                power = getattr(node.args[1], "token", "")
+                if not power.isdigit():
+                    raise SpecError("a power must be a plain whole number, as in (a + b + c)**2.")
+                size = parts[0] ** int(power)
+            else:
+                size = parts[0] * parts[1] + (0 if node.operator.symbol == ":" else size)
+            work += size
+        if work > _MAX_PRODUCTS:
+            raise SpecError(
+                f"its interactions multiply out to too many terms (the limit is {MAX_TERMS}). "
+                "List the interactions that you need."
+            )
+        sizes[id(node)] = size

@@ -1,0 +1,40 @@
+"""Risks that are described by their frequency alone, without a book."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_bm.errors import SpecError
+from bayes_bm.likelihood.book import Book
+
+FREQUENCY_RANGE = (1e-12, 1e6)
+
+
+def numbers(name: str, values: Any) -> np.ndarray:
+    """Return an option that is one finite number, or a list of them, as an array."""
+    try:
+        array = np.atleast_1d(np.asarray(values))
+        is_list = array.dtype.kind in "iuf" and array.ndim == 1 and array.size > 0
+        if is_list and np.isfinite(array).all():
+            return array.astype(float)
+    except ValueError:  # a ragged list
+        pass
+    raise SpecError(f"{name} must be a finite number or a list of them, not {values!r}.")
+
+
+def frequencies(values: Any) -> np.ndarray:
+    """Return the option ``frequency`` as an array."""
+    array, (low, high) = numbers("frequency", values), FREQUENCY_RANGE
+    if (bad := (array < low) | (array > high)).any():
+        raise SpecError(
+            f"frequency is the expected number of claims a year, such as 0.15. It must lie "
+            f"between {low:g} and {high:g}, not {array[bad][0]:g}."
+        )
+    return array
+
+
+def years_at(frequency: np.ndarray, terms: int) -> Book:
+    """Return a clean year at each frequency, one to a policy, whatever β is."""
+    size = len(frequency)
+    zeros = np.zeros(size, np.int64)
+    return Book(size, np.arange(size), zeros, zeros, frequency, zeros, np.zeros((1, terms)))

@@ -1,0 +1,1 @@
+"""Bonus-malus ladders and their relativities."""

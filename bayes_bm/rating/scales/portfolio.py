@@ -1,0 +1,74 @@
+"""The risks that a scale is designed for: given parameters, or a fit and its book."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+
+from bayes_bm.data.panel import Panel
+from bayes_bm.errors import SpecError, suggest
+from bayes_bm.inference.record import Record
+from bayes_bm.inference.spec import MIXINGS, VARIANCES
+from bayes_bm.likelihood.book import Book, Draws, Laws, distinct
+from bayes_bm.rating.outlook import Outlook
+from bayes_bm.rating.risks import FREQUENCY_RANGE, frequencies, numbers, years_at
+from bayes_bm.rating.scales.occupancy import group_frequencies
+
+_LARGEST_VARIANCE = 1000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Portfolio:
+    """A year of each distinct a priori risk, how many there are of it, and the parameters."""
+
+    risks: Book
+    weight: np.ndarray
+    laws: Laws
+    draws: Draws
+
+    @classmethod
+    def of_book(cls, record: Record, panel: Panel, draws: Draws) -> Self:
+        """Count each policy once, at its latest covariates and a full year's exposure."""
+        upcoming = Outlook.of(record, panel).upcoming
+        first, place = distinct(upcoming.history_keys())
+        return cls(upcoming.take(first).compact(), np.bincount(place) * 1.0, record.laws, draws)
+
+    @classmethod
+    def of_classes(cls, frequency: Any, weights: Any, laws: Laws, draws: Draws) -> Self:
+        """Take given frequencies, in equal parts unless there are weights."""
+        rates = frequencies(frequency)
+        weight = np.ones(len(rates)) if weights is None else numbers("weights", weights)
+        if len(weight) != len(rates) or weight.min() < 0 or weight.max() == 0:
+            raise SpecError(
+                f"weights needs one number for each of the {len(rates)} frequencies, none "
+                f"negative and not all zero, not {weights!r}."
+            )
+        return cls(
+            years_at(rates[weight > 0], draws.beta.shape[1]), weight[weight > 0], laws, draws
+        )
+
+    def classes(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield each draw's grouped frequencies, their weights, and (v, α, b)."""
+        risks = self.risks
+        for beta, variances in zip(self.draws.beta, self.draws.variances, strict=True):
+            rates = np.bincount(
+                risks.policy, risks.base * np.exp(risks.matrix @ beta)[risks.design]
+            )
+            yield *group_frequencies(np.clip(rates, *FREQUENCY_RANGE), self.weight), variances
+
+
+def given_parameters(given: dict[str, Any]) -> tuple[Laws, Draws]:
+    """Return the variances and mixing laws that a user gave, as a posterior of one draw."""
+    variances = [given.get(name, 0.0) for name in VARIANCES]
+    for name, value in zip(VARIANCES, variances, strict=True):
+        if not isinstance(value, Real) or not 0 <= float(value) <= _LARGEST_VARIANCE:
+            raise SpecError(
+                f"{name} must be a number from 0 to {_LARGEST_VARIANCE:g}, not {value!r}."
+            )
+    laws = Laws(given.get("mixing", "lognormal"), given.get("saturated_mixing", "gamma"))
+    for name, law in (("mixing", laws.shared), ("saturated_mixing", laws.saturated)):
+        if law not in MIXINGS:
+            raise SpecError(f"Unknown {name} {law!r}. {suggest(law, MIXINGS)}")
+    return laws, Draws(np.zeros((1, 1)), np.array([variances], float))
