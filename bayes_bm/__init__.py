@@ -31,9 +31,9 @@ if TYPE_CHECKING:
     from bayes_bm.data.read import read_panel, read_renewals
     from bayes_bm.data.simulate import simulate
     from bayes_bm.files.output import write_table
-    from bayes_bm.fit import Fit, load
+    from bayes_bm.fit import Fit
     from bayes_bm.inference.priors import Prior, Priors
-    from bayes_bm.model import Model
+    from bayes_bm.model import Model, load
     from bayes_bm.rating.limits import apply_limits
     from bayes_bm.rating.scales.scale import Scale
     from bayes_bm.report import plots
@@ -52,7 +52,7 @@ _FUNCTIONS_AND_CLASSES = {
     "backtest": "checks.backtest.run",
     "compare": "checks.loo.compare",
     "analyse": "analysis",
-    "load": "fit",
+    "load": "model",
     "predictive_checks": "checks.predictive.run",
     "read_panel": "data.read",
     "read_renewals": "data.read",

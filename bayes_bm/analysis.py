@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import choose_seed, require_probability
@@ -24,6 +25,7 @@ from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.limits import LimitedRates, apply_limits, check_limits
 from bayes_bm.rating.outlook import Outlook, as_renewals
+from bayes_bm.report.contents import Contents
 
 DEFAULT_MODELS = ("poisson", "nb", "poisson_shared", "nb_shared")
 SKIPPABLE = ("backtest", "sensitivity", "predictive_checks")
@@ -79,20 +81,43 @@ class Analysis:
         ``table_format`` may also be ``"parquet"`` or ``"xlsx"``. ``title`` heads the report, and
         ``command`` is quoted in it as the way to repeat the analysis.
         """
-        from bayes_bm.report.page import render
+        from bayes_bm.report.page import render  # matplotlib is slow to import
 
         report, premiums, fit = check_folder(folder, table_format)
-        page = render(self, title, command)
+        page = render(self._contents(), title, command)
         report.parent.mkdir(parents=True, exist_ok=True)
         write_table(self.rates, premiums)
         self.fit.save(fit)
         write_text(page, report)
+
+    def _contents(self) -> Contents:
+        fit, panel, interval = self.fit, self._panel, self._arguments["interval"]
+        frequency, coefficients = _typical_frequency(fit, panel), None
+        if fit.record.laws.shared:
+            most_claims = int(np.clip(np.ceil(8 * frequency), 4, 8))
+            coefficients = fit.coefficient_table(
+                frequency=frequency, max_claims=most_claims, interval=interval
+            )
+        return Contents(
+            **{name.lstrip("_"): value for name, value in vars(self).items()},
+            frequency=frequency,
+            factors=fit.rating_factors(panel, interval=interval),
+            coefficients=coefficients,
+            summary=fit.summary(interval=interval),
+        )
 
     def __repr__(self) -> str:
         return repr(self.verdict)
 
     def _repr_html_(self) -> str:
         return self.verdict._repr_html_()
+
+
+def _typical_frequency(fit: Fit, panel: Panel) -> float:
+    """Return the median policy's a priori claims per unit of exposure, to two digits."""
+    record = fit.record
+    expected = record.book(panel).expected(record.draws().beta.mean(axis=0, keepdims=True))[0]
+    return float(f"{np.median(expected / np.bincount(panel.policy_index, panel.exposure)):.2g}")
 
 
 def check_folder(
@@ -244,9 +269,9 @@ def _name_models(models: Models, formula: str | None) -> tuple[dict[str, Model],
 
 def _try_rating(fit: Fit, panel: Panel, renewals: Any, severity: float | str | None) -> None:
     """Find a fault in the renewals or the severity now, and not after the long work."""
-    outlook = Outlook.of(fit._record, panel, renewals)
+    outlook = Outlook.of(fit.record, panel, renewals)
     if severity is not None:
-        outlook.severity(severity, fit._record.draws().beta[0])
+        outlook.severity(severity, fit.record.draws().beta[0])
 
 
 def _limit(rates: pd.DataFrame, floor: float | None, cap: float | None) -> LimitedRates | None:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,13 @@ import xarray as xr
 
 from bayes_bm.arguments import require_probability
 from bayes_bm.data.panel import Panel
+from bayes_bm.errors import SpecError
 from bayes_bm.inference.diagnostics import Diagnostics, convergence, flatten
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.spec import splits_noise
-from bayes_bm.inference.storage import load_record, save_record
+from bayes_bm.inference.spec import Spec, splits_noise
+from bayes_bm.inference.storage import save_record
 from bayes_bm.rating import coefficient_table, explanation, predictive, premiums
 from bayes_bm.rating.factors import rating_factors
-
-if TYPE_CHECKING:
-    from bayes_bm.model import Model
 
 _SPLIT_NOTE = (
     "The data determine overdispersion, (1 + alpha)(1 + saturated_var) - 1, but hardly its split "
@@ -27,31 +25,34 @@ _SPLIT_NOTE = (
 _MIRROR_NOTE = " With a gamma effect the two can be swapped, so alpha is taken as the larger."
 
 
-class Fit:
-    """A posterior, as `Model.fit` and `load` return it. It holds no policyholder's data."""
+class Fit[M: Spec]:
+    """A posterior, as `Model.fit` and `load` return it. It holds no policyholder's data.
+
+    ``record`` is what the library's own checks work from. It is not part of the stable interface.
+    """
 
     def __init__(self, record: Record) -> None:
-        self._record = record
+        self.record = record
 
     @property
-    def model(self) -> "Model":
+    def model(self) -> M:
         """The model that was fitted."""
-        return cast("Model", self._record.spec)
+        return cast("M", self.record.spec)
 
     @property
     def idata(self) -> xr.DataTree:
         """The groups ``posterior`` and ``sample_stats``, for ArviZ."""
-        return self._record.idata
+        return self.record.idata
 
     @property
     def diagnostics(self) -> Diagnostics:
         """R-hat, ESS, divergences, quadrature error, the method that ran, and any problems."""
-        return self._record.diagnostics
+        return self.record.diagnostics
 
     @property
     def seed(self) -> int:
         """The seed that repeats this fit."""
-        return self._record.settings["seed"]
+        return self.record.settings["seed"]
 
     def summary(self, *, interval: float = 0.9) -> pd.DataFrame:
         """Return each parameter's mean, sd, equal-tailed interval, ESS and R-hat.
@@ -84,8 +85,8 @@ class Fit:
             By ``factor`` and ``value``: the posterior median ``relativity`` with ``lower`` and
             ``upper``, ``is_base``, a level's ``exposure`` and ``claims``, and ``interval``.
         """
-        self._record.warn_if_unreliable()
-        return rating_factors(self._record, panel, interval)
+        self.record.warn_if_unreliable()
+        return rating_factors(self.record, panel, interval)
 
     def rate(
         self,
@@ -137,8 +138,8 @@ class Fit:
         >>> bool((rates.query("past_claims == 0")["bm"] < 1).all())
         True
         """
-        self._record.warn_if_unreliable()
-        return premiums.rate(self._record, panel, renewals, severity, interval, draws)
+        self.record.warn_if_unreliable()
+        return premiums.rate(self.record, panel, renewals, severity, interval, draws)
 
     def rate_parquet(
         self,
@@ -170,9 +171,9 @@ class Fit:
         """
         from bayes_bm.rating.partitioned import rate_parquet
 
-        self._record.warn_if_unreliable()
+        self.record.warn_if_unreliable()
         options = {"severity": severity, "interval": interval}
-        return rate_parquet(self._record, source, out, renewals, client, options)
+        return rate_parquet(self.record, source, out, renewals, client, options)
 
     def predict(
         self,
@@ -189,8 +190,8 @@ class Fit:
         ``max_claims`` is the largest count that gets a probability of its own. ``seed`` is the
         fit's unless given. The other arguments are those of `rate`.
         """
-        self._record.warn_if_unreliable()
-        return predictive.predict(self._record, panel, renewals, max_claims, interval, draws, seed)
+        self.record.warn_if_unreliable()
+        return predictive.predict(self.record, panel, renewals, max_claims, interval, draws, seed)
 
     def theta(
         self, panel: Panel, *, policies: Sequence[Any] | None = None, seed: int | None = None
@@ -200,8 +201,8 @@ class Fit:
         Each value goes with the same draw of ``idata.posterior``. ``policies`` picks ids, by
         default all. ``seed`` is the fit's unless given.
         """
-        self._record.warn_if_unreliable()
-        return predictive.theta(self._record, panel, policies, seed)
+        self.record.warn_if_unreliable()
+        return predictive.theta(self.record, panel, policies, seed)
 
     def coefficient_table(
         self,
@@ -250,9 +251,9 @@ class Fit:
         >>> fit.coefficient_table(frequency=0.1, years=3)["bm"].unstack().shape
         (3, 5)
         """
-        self._record.warn_if_unreliable()
+        self.record.warn_if_unreliable()
         return coefficient_table.coefficient_table(
-            self._record, frequency, profile, years, max_claims, interval, draws
+            self.record, frequency, profile, years, max_claims, interval, draws
         )
 
     def explain(
@@ -279,17 +280,17 @@ class Fit:
         >>> (story.next_period["change"] > 0).tolist()
         [False, True, True]
         """
-        self._record.warn_if_unreliable()
+        self.record.warn_if_unreliable()
         return explanation.explain(
-            self._record, panel, policy, renewals, max_claims, interval, draws
+            self.record, panel, policy, renewals, max_claims, interval, draws
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, which `load` and ArviZ open. A failed write changes nothing."""
-        save_record(self._record, path)
+        save_record(self.record, path)
 
     def __repr__(self) -> str:
-        data, table = self._record.data, self.summary()
+        data, table = self.record.data, self.summary()
         formats = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format}
         lines = [
             f"{self.model.name} fitted to {data['n_policies']:,} policies "
@@ -301,8 +302,11 @@ class Fit:
         return "\n".join(lines)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote, in this release or an earlier one. It runs no code."""
-    from bayes_bm.model import Model  # which imports this module
-
-    return Fit(load_record(path, Model))
+def record_of(fit: object) -> Record:
+    """Return a fit's record, and refuse anything else with the remedy."""
+    if not isinstance(fit, Fit):
+        raise SpecError(
+            f"Expected a Fit, not {type(fit).__name__}. Make one with model.fit(panel), or open "
+            "one with bm.load(path)."
+        )
+    return fit.record

@@ -1,7 +1,8 @@
 """The model that users make and fit."""
 
+import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from bayes_bm.arguments import choose_seed, require_whole
 from bayes_bm.data.panel import Panel
@@ -11,6 +12,7 @@ from bayes_bm.inference.mle import MaximumLikelihood, maximise
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.sampling import Settings, fit_record
 from bayes_bm.inference.spec import Spec
+from bayes_bm.inference.storage import load_record
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -96,7 +98,7 @@ class Model(Spec):
         method: Literal["auto", "nuts"] = "auto",
         tune: int = Settings.tune,
         target_accept: float = Settings.target_accept,
-    ) -> Fit:
+    ) -> "Fit[Self]":
         """Sample the posterior of the marginal form, and warn if a diagnostic is bad.
 
         Parameters
@@ -117,3 +119,8 @@ class Model(Spec):
             require_whole("cores", cores, 1)
         settings = Settings(choose_seed(seed), draws, chains, method, tune, target_accept)
         return Fit(fit_record(self, panel, settings, cores))
+
+
+def load(path: str | os.PathLike[str]) -> Fit[Model]:
+    """Open a fit that `Fit.save` wrote, in this release or an earlier one. It runs no code."""
+    return Fit(load_record(path, Model))

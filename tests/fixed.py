@@ -40,7 +40,9 @@ def fixed_fit(model, panel, beta, **variances):
     size = max([len(beta), *(np.size(each) for each in variances.values())])
     beta = np.broadcast_to(beta, (size, beta.shape[1])).copy()
     values = {name: np.full(size, each, float) for name, each in variances.items()}
-    posterior = posterior_dataset(problem.formula.terms, beta, reported(model, values), chains=1)
+    posterior = posterior_dataset(
+        problem.formula.terms, reported(model, values | {"beta": beta}), 1
+    )
     statistics = xr.Dataset({"diverging": (("chain", "draw"), np.zeros((1, size), bool))})
     record = Record(
         model,

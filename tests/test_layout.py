@@ -1,41 +1,77 @@
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import bayes_bm as bm
 
 PACKAGE = Path(bm.__file__).parent
-LAYERS = [
-    {"errors", "progress", "cluster", "arguments", "__version__"},
+PARTS = [
+    {"errors", "arguments", "progress", "cluster", "__version__"},
     {"files"},
     {"data"},
     {"formula"},
     {"likelihood"},
     {"inference"},
     {"rating"},
-    {"model", "fit"},
+    {"fit"},
+    {"model"},
     {"checks"},
+    {"report"},
+    {"analysis"},
     {"studies"},
-    {"report", "analysis"},
     {"cli", "__main__", "__init__"},
 ]
-RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+RANK = {name: rank for rank, layer in enumerate(PARTS) for name in layer}
+TREES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): ast.parse(path.read_bytes())
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(module):
+    """Yield every import, also those inside functions and those for type checking alone."""
+    for node in ast.walk(TREES[module]):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+            for name in (f"{node.module}.{alias.name}" for alias in node.names):
+                yield name if name in TREES or node.module == "bayes_bm" else node.module
+
+
+def part(module):
+    return module.split(".")[1]
 
 
 def test_a_part_imports_only_from_the_parts_before_it():
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for name in imports(path):
-            if name[0] == "bayes_bm":
-                assert RANK[name[1]] <= RANK[own], (path, name)
-            assert own != "likelihood" or name[0] not in ("pandas", "pymc"), (path, name)
+    for module in TREES:
+        for name in imports(module):
+            if name.startswith("bayes_bm."):
+                assert RANK[part(name)] <= RANK[part(module)], (module, name)
+
+
+def test_no_files_import_each_other_directly_or_in_a_ring():
+    graph = {module: {name for name in imports(module) if name in TREES} for module in TREES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_the_kernel_knows_arrays_only_and_has_one_door():
+    inside = (
+        "bayes_bm.likelihood.shard",
+        "bayes_bm.likelihood.marginal",
+        "bayes_bm.likelihood.kernel",
+    )
+    for module in TREES:
+        for name in imports(module):
+            if part(module) == "likelihood":
+                assert name.split(".")[0] not in ("pandas", "pymc"), module
+            else:
+                assert name not in inside, module
+
+
+def test_nothing_reaches_for_a_private_record():
+    for module, tree in TREES.items():
+        names = {getattr(node, "attr", None) for node in ast.walk(tree)}
+        assert "_record" not in names, module
 
 
 def test_every_public_name_exists():

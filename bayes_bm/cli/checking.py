@@ -85,8 +85,7 @@ def sensitivity(
     from dataclasses import replace
 
     from bayes_bm.checks.sensitivity.run import sensitivity as run
-    from bayes_bm.fit import load
-    from bayes_bm.model import Model
+    from bayes_bm.model import Model, load
 
     if alternative and not refits:
         raise SpecError("--alternative asks for a refit and --no-refits forbids it. Drop one.")

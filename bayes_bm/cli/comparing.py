@@ -99,8 +99,8 @@ def verdict(
 def _choose(candidates: Candidates) -> dict[str, "Model | Fit"]:
     """Check every ``--model`` before any work starts. Each is called what the user called it."""
     from bayes_bm.checks.loo.units import require_unit
-    from bayes_bm.fit import load
     from bayes_bm.inference.spec import MODELS
+    from bayes_bm.model import load
 
     require_unit(candidates.unit)
     chosen: dict[str, Model | Fit] = {}
@@ -124,12 +124,11 @@ def _rank(
 ) -> "Comparison":
     from bayes_bm.arguments import choose_seed
     from bayes_bm.checks.loo import compare as checks
-    from bayes_bm.checks.loo.units import fitted_problem
     from bayes_bm.fit import Fit
 
     fits = {name: each for name, each in chosen.items() if isinstance(each, Fit)}
     for name, fit in fits.items():
-        fitted_problem(fit, panel, name)
+        fit.record.fitted(panel, name)
     options: dict[str, Any] = asdict(sampling) | {"seed": choose_seed(sampling.seed)}
     for name, each in chosen.items():
         if not isinstance(each, Fit):

@@ -46,7 +46,7 @@ def rate(
 ) -> None:
     """Price next period for the policies in a claims file, from a saved fit."""
     from bayes_bm.files.output import check_table_output, write_table
-    from bayes_bm.fit import load
+    from bayes_bm.model import load
     from bayes_bm.rating.limits import apply_limits, check_limits
 
     check_table_output(out, [fit_file, file, *pricing.inputs()])

@@ -206,7 +206,7 @@ def _report_reading(table: "Panel | Renewals") -> None:
 def load_history(fit: "Fit", file: Path, renamed: RenamedColumns, reading: Reading) -> "Panel":
     """Read a claims file by the column names that the fit remembers."""
     changes = {role: name for role, name in asdict(renamed).items() if name is not None}
-    return load_panel(file, ColumnNames(**(asdict(fit._record.columns) | changes)), reading)
+    return load_panel(file, ColumnNames(**(asdict(fit.record.columns) | changes)), reading)
 
 
 def is_spec(name: str) -> bool:

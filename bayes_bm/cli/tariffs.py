@@ -81,7 +81,7 @@ def scale(
     reading: o.Reading,
 ) -> None:
     """Give each level of a bonus-malus ladder its share of the book and its relativity."""
-    from bayes_bm.fit import load
+    from bayes_bm.model import load
 
     _check(out, fit_file, file, ladder.transitions)
     chosen = ladder.scale()
@@ -127,7 +127,7 @@ def table(
     out: Out = None,
 ) -> None:
     """Print the bonus-malus coefficients by years observed and claims, from a saved fit."""
-    from bayes_bm.fit import load
+    from bayes_bm.model import load
 
     _check(out, fit_file)
     result = load(fit_file).coefficient_table(
@@ -163,7 +163,7 @@ def explain(
     """Show how each period moved one policy's coefficient, and what next period could do."""
     import pandas as pd
 
-    from bayes_bm.fit import load
+    from bayes_bm.model import load
 
     _check(out, fit_file, file, renewals)
     fitted = load(fit_file)

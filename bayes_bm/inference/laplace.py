@@ -52,9 +52,9 @@ class Proposal:
         self._mode = peak.point
         self._size = size = len(peak.point)
         self._axes = np.linalg.qr(peak.spread.T, mode="r").T
-        traced = [self._trace(posterior, j) for j in range(posterior.n_others)]
+        traced = [self._trace(posterior, j) for j in range(posterior.n_skewed)]
         self._bends = [PchipInterpolator(_KNOTS, bend) for _, bend in traced]
-        straight = self._axes.T[posterior.n_others :, None, :] * _KNOTS[:, None] + peak.point
+        straight = self._axes.T[posterior.n_skewed :, None, :] * _KNOTS[:, None] + peak.point
         values = posterior.density(straight.reshape(-1, size)).reshape(-1, len(_KNOTS))
         drops = peak.value - np.vstack([*(profile for profile, _ in traced), values])
         drops = np.clip(np.nan_to_num(drops, nan=np.inf), 0.0, 1e4)

@@ -7,11 +7,10 @@ import pandas as pd
 
 from bayes_bm.errors import warn
 from bayes_bm.inference.peak import Peak, climb
-from bayes_bm.inference.posterior import as_draws
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.spec import MODELS, kernel_columns, laws, reported, splits_noise
-from bayes_bm.likelihood.book import Draws
-from bayes_bm.likelihood.marginal import Marginal
+from bayes_bm.inference.spec import as_draws, kernel_names, reported, splits_noise
+from bayes_bm.likelihood.histories import Histories
+from bayes_bm.likelihood.parameters import Draws
 
 QUADRATURE_TOLERANCE = 1e-4  # in one policy's log-likelihood
 _NO_GAIN = 1e-4  # in log-likelihood: a variance that gains less than this is zero
@@ -65,20 +64,19 @@ def maximise(problem: Problem, cores: int | None = None) -> MaximumLikelihood:
     held at exactly zero, and the rest are estimated again.
     """
     spec = problem.spec
-    likelihood = Marginal(problem.book, laws(spec), cores)
-    column = dict(zip(MODELS[spec.name], kernel_columns(spec), strict=True))
+    likelihood = problem.histories(cores)
+    names = kernel_names(spec)
     beta, spread = problem.starting_point()
     # Unequal starts, because equal α and b are a stationary line when θ_it is gamma.
-    roots = {name: 0.4 if name == "saturated_var" else 0.7 for name in column}
+    roots = {name: 0.4 if name == "saturated_var" else 0.7 for name in names}
     while True:
-        free = [column[name] for name in roots]
+        free = [names[name] for name in roots]
         peak = _search(likelihood, free, np.array([*roots.values(), *beta]), problem, spread)
         beta = peak.point[len(free) :]
         roots = dict(zip(roots, np.abs(peak.point), strict=False))
-        variances = np.zeros(3)
-        variances[free] = peak.point[: len(free)] ** 2
+        variances = dict(zip(free, peak.point**2, strict=False))
         losses = {
-            name: peak.value - likelihood.gradient(beta, variances * (np.arange(3) != at))[0]
+            name: peak.value - likelihood.gradient(Draws.of(beta, **variances | {at: 0})).value
             for name, at in zip(roots, free, strict=True)
         }
         if not losses or min(losses.values()) > _NO_GAIN:
@@ -86,13 +84,13 @@ def maximise(problem: Problem, cores: int | None = None) -> MaximumLikelihood:
         del roots[min(losses, key=losses.__getitem__)]
 
     def shown(point: np.ndarray) -> dict[str, float]:
-        values = dict.fromkeys(column, 0.0) | dict(zip(roots, point**2, strict=False))
+        values = dict.fromkeys(names, 0.0) | dict(zip(roots, point**2, strict=False))
         if mirrored:
             values["alpha"], values["saturated_var"] = values["saturated_var"], values["alpha"]
         return reported(spec, values)
 
     gamma_pair = splits_noise(spec) and spec.saturated_mixing == "gamma"
-    mirrored = gamma_pair and variances[2] > variances[1]
+    mirrored = gamma_pair and variances.get("saturated_var", 0) > variances.get("alpha", 0)
     values = shown(peak.point)
     # The delta method, by central differences along each column of the spread.
     slopes = [
@@ -102,13 +100,13 @@ def maximise(problem: Problem, cores: int | None = None) -> MaximumLikelihood:
     errors = np.linalg.norm(np.array(slopes) / 2e-5, axis=0)
     errors[np.array([*values.values()]) == 0] = np.nan
     index = pd.Index([*problem.formula.terms, *values], name="parameter")
-    point = as_draws(spec, beta[None], {name: np.array(values[name]) for name in column})
+    point = as_draws(spec, {"beta": beta, **values})
     result = MaximumLikelihood(
         spec.name,
         pd.Series([*beta, *values.values()], index, name="estimate"),
         pd.Series([*np.linalg.norm(peak.spread[len(free) :], axis=1), *errors], index, name="se"),
         float(peak.value),
-        tuple(name for name in column if values[name] == 0),
+        tuple(name for name in names if values[name] == 0),
         peak.converged,
         point,
     )
@@ -117,18 +115,18 @@ def maximise(problem: Problem, cores: int | None = None) -> MaximumLikelihood:
 
 
 def _search(
-    likelihood: Marginal, free: list[int], start: np.ndarray, problem: Problem, spread: np.ndarray
+    likelihood: Histories, free: list[str], start: np.ndarray, problem: Problem, spread: np.ndarray
 ) -> Peak:
     def gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
         roots = point[: len(free)]
         roots = np.copysign(np.clip(np.abs(roots), 1e-4, 1e4), roots)
-        variances = np.zeros(3)
-        variances[free] = roots**2
+        variances = dict(zip(free, roots**2, strict=True))
         with np.errstate(all="ignore"):
-            value, slopes = likelihood.gradient(point[len(free) :], variances)
+            slopes = likelihood.gradient(Draws.of(point[len(free) :], **variances))
         # Below the clip, the slope shrinks in proportion to the root, as a parabola's does.
-        by_root = 2 * slopes[-3:][free] * point[: len(free)] / roots**2
-        return value, np.concatenate([by_root, slopes[:-3]])
+        by_log = np.array([getattr(slopes, name) for name in free])
+        by_root = 2 * by_log * point[: len(free)] / roots**2
+        return slopes.value, np.concatenate([by_root, slopes.beta])
 
     return climb(gradient, start, np.full(len(free), problem.rough_error / 3), spread)
 

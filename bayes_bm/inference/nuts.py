@@ -32,7 +32,7 @@ class _Whitened:
 
     def __init__(self, posterior: Posterior, peak: Peak) -> None:
         self._posterior = posterior
-        self._soft = np.flatnonzero([name != "noise_split" for name in posterior.names])
+        self._soft = np.flatnonzero(posterior.log_variances)
         relative_error = np.linalg.norm(peak.spread[self._soft], axis=1) / 2
         softplus = 1 / np.clip(relative_error, 1e-6, 1.0)
         self._log_unit = peak.point[self._soft] / 2 - np.log(softplus)
@@ -73,7 +73,7 @@ def sample(
     from nutpie.compiled_pyfunc import from_pyfunc
 
     whitened, size = _Whitened(posterior, peak), len(peak.point)
-    cores = posterior.likelihood.cores or available_cores()
+    cores = posterior.histories.cores or available_cores()
     model = from_pyfunc(
         size,
         lambda: lambda z: whitened.gradient(z, max(1, cores // chains)),

@@ -10,13 +10,15 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
-from bayes_bm.likelihood.marginal import Marginal
+from bayes_bm.inference.spec import VARIANCES
+from bayes_bm.likelihood.histories import Histories
+from bayes_bm.likelihood.parameters import Draws
 
 
 class MarginalLogLikelihood(Op):
     """From β and (v, α, b) to the book's log-likelihood and, in the same pass, its gradient."""
 
-    def __init__(self, likelihood: Marginal) -> None:
+    def __init__(self, likelihood: Histories) -> None:
         self.likelihood = likelihood
 
     def make_node(self, *inputs: Any) -> Apply:
@@ -27,9 +29,11 @@ class MarginalLogLikelihood(Op):
         beta, variances = inputs
         with np.errstate(all="ignore"):
             # One thread: the sampler's chains have the cores.
-            value, slopes = self.likelihood.gradient(beta, variances, cores=1)
-            by_variance = np.where(variances > 0, slopes[-3:] / variances, 0.0)
-        results = (np.asarray(value), slopes[:-3], by_variance)
+            slopes = self.likelihood.gradient(Draws.of(beta, *variances), cores=1)
+            by_variance = np.where(
+                variances > 0, np.array([getattr(slopes, n) for n in VARIANCES]) / variances, 0.0
+            )
+        results = (np.asarray(slopes.value), slopes.beta, by_variance)
         for cell, result in zip(output_storage, results, strict=True):
             cell[0] = result
 

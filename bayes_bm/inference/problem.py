@@ -9,8 +9,9 @@ import numpy as np
 from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.errors import warn
 from bayes_bm.formula.design import Design, Formula
-from bayes_bm.inference.spec import MODELS, Spec
+from bayes_bm.inference.spec import MODELS, Spec, laws
 from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.histories import Histories
 
 
 def as_book(panel: Panel, design: Design) -> Book:
@@ -48,6 +49,10 @@ class Problem:
                 "model's assumptions, not on evidence. Add periods before you charge by them."
             )
         return cls(spec, formula, book)
+
+    def histories(self, cores: int | None = None) -> Histories:
+        """Return the book's claim histories under the model."""
+        return Histories(self.book, laws(self.spec), cores)
 
     @property
     def has_intercept(self) -> bool:

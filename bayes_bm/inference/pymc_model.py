@@ -9,24 +9,21 @@ import pytensor.tensor as pt
 from scipy.special import gammaln
 
 from bayes_bm.data.panel import Panel
-from bayes_bm.inference.joint_prior import JointPrior, generalised_gamma
+from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.op import MarginalLogLikelihood
-from bayes_bm.inference.priors import Prior
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.spec import MODELS, kernel_columns, laws, reported
-from bayes_bm.likelihood.marginal import Marginal
+from bayes_bm.inference.spec import VARIANCES, kernel_names, reported
 
 
 def marginal_model(problem: Problem) -> pm.Model:
     """Return the model with its random effects integrated out."""
     spec = problem.spec
     with pm.Model(coords={"term": problem.formula.terms}) as model:
-        beta, values = _parameters(problem)
-        variances = [pt.constant(0.0, dtype="float64")] * 3
-        for name, column in zip(MODELS[spec.name], kernel_columns(spec), strict=True):
-            variances[column] = values[name]
-        likelihood: Any = MarginalLogLikelihood(Marginal(problem.book, laws(spec)))
-        pm.Potential("claims", likelihood(beta, pt.stack(variances))[0])
+        values = _parameters(problem)
+        known = {new: values[old] for old, new in kernel_names(spec).items()}
+        variances = pt.stack([known.get(name, np.float64(0)) for name in VARIANCES])
+        likelihood: Any = MarginalLogLikelihood(problem.histories())
+        pm.Potential("claims", likelihood(values["beta"], variances)[0])
     return model
 
 
@@ -41,8 +38,8 @@ def latent_model(
         "observation": np.arange(len(book.cell_start)),
     }
     with pm.Model(coords=coords) as model:
-        beta, values = _parameters(problem)
-        log_rate = (book.matrix @ beta)[book.design] + np.log(book.base)
+        values = _parameters(problem)
+        log_rate = (book.matrix @ values["beta"])[book.design] + np.log(book.base)
         if extra_term is not None:
             log_rate = log_rate + extra_term(panel)
         mean = pt.exp(log_rate)
@@ -75,35 +72,9 @@ def _effect(name: str, mixing: str, variance: Any, dims: str) -> Any:
     return pm.Deterministic(name, pt.exp(standard * pt.sqrt(sigma2) - sigma2 / 2), dims=dims)
 
 
-def _parameters(problem: Problem) -> tuple[Any, dict[str, Any]]:
+def _parameters(problem: Problem) -> dict[str, Any]:
     """Add β and the variances, with their priors."""
-    prior = JointPrior.resolve(problem)
-    mu, sigma, nu = prior.location_scale
-    if np.isinf(nu).all():
-        standard = pm.Normal("beta_standard", mu, sigma, dims="term")
-    else:
-        # One vector needs one family; at this nu a Student t is normal to seven digits.
-        nu = np.minimum(nu, 1e7)
-        standard = pm.StudentT("beta_standard", nu=nu, mu=mu, sigma=sigma, dims="term")
-    beta = pm.Deterministic("beta", np.linalg.inv(prior.standardiser) @ standard, dims="term")
-    drawn = {name: _variable(name, each) for name, each in prior.others.items()}
+    blocks = JointPrior.resolve(problem).blocks
+    drawn = {name: each for block in blocks for name, each in block.to_pymc().items()}
     values = reported(problem.spec, drawn, pt)
-    for name in [name for name in values if name not in drawn]:
-        values[name] = pm.Deterministic(name, values[name])
-    return beta, values
-
-
-def _variable(name: str, prior: Prior) -> Any:
-    given = prior.parameters
-    match prior.dist:
-        case "beta":
-            return pm.Beta(name, given["a"], given["b"])
-        case "lognormal":
-            return pm.LogNormal(name, given["mu"], given["sigma"])
-        case "half_normal":
-            return pm.HalfNormal(name, given["sigma"])
-        case "exponential_sd":
-            return pm.Weibull(name, alpha=0.5, beta=given["rate"] ** -2)
-        case _:
-            shape, rate, _ = generalised_gamma(prior)
-            return pm.Gamma(name, alpha=shape, beta=rate)
+    return values | {n: pm.Deterministic(n, each) for n, each in values.items() if n not in drawn}

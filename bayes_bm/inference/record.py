@@ -9,12 +9,14 @@ import xarray as xr
 from bayes_bm.data.panel import Columns, Panel, require_panel
 from bayes_bm.errors import DataError, warn
 from bayes_bm.formula.design import Formula
+from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.diagnostics import Diagnostics
 from bayes_bm.inference.joint_prior import JointPrior
-from bayes_bm.inference.posterior import as_draws
-from bayes_bm.inference.problem import as_book
-from bayes_bm.inference.spec import MODELS, Spec, laws
-from bayes_bm.likelihood.book import Book, Draws, Laws
+from bayes_bm.inference.problem import Problem, as_book
+from bayes_bm.inference.spec import PARAMETERS, Spec, as_draws, laws
+from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.histories import Histories
+from bayes_bm.likelihood.parameters import Draws, Laws
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +37,13 @@ class Record:
     def laws(self) -> Laws:
         return laws(self.spec)
 
+    def values(self) -> Values:
+        """Return the posterior draws by name, chain after chain."""
+        return values_of(self.idata)
+
     def draws(self) -> Draws:
-        """Return the posterior draws, chain after chain."""
-        posterior = self.idata["posterior"]
-        beta = posterior["beta"].transpose("chain", "draw", "term").values
-        values = {
-            name: posterior[name].transpose("chain", "draw").values.ravel()
-            for name in MODELS[self.spec.name]
-        }
-        return as_draws(self.spec, beta.reshape(-1, beta.shape[-1]), values)
+        """Return the posterior draws for the kernel."""
+        return as_draws(self.spec, self.values())
 
     def book(self, panel: Panel) -> Book:
         """Return any panel as arrays, through the formula as it was learnt at fitting."""
@@ -62,21 +62,54 @@ class Record:
             )
         return as_book(panel, self.formula.design(panel))
 
+    def histories(self, panel: Panel) -> Histories:
+        """Return any panel's claim histories under this model."""
+        return Histories(self.book(panel), self.laws)
+
+    def fitted(self, panel: Panel, name: str = "The fit") -> Histories:
+        """Return the histories that were fitted, and refuse any other panel."""
+        require_panel(panel)
+
+        def refusal(difference: str) -> DataError:
+            return DataError(
+                f"{name} was fitted to other data than {panel.source} ({difference}). This needs "
+                "the very data that were fitted: pass that panel, or fit again to this one."
+            )
+
+        if self.data["n_rows"] != panel.n_rows:
+            raise refusal(f"{self.data['n_rows']:,} rows there, {panel.n_rows:,} here")
+        if self.data["fingerprint"] != panel.fingerprint:
+            raise refusal("as many rows, but other ids, periods, claims, exposure or tariff")
+        histories = self.histories(panel)
+        # The fingerprint leaves covariates out, but each term's mean and spread are remembered.
+        now = Problem(self.spec, self.formula, histories.book).centre_and_scale
+        centre, scale = self.prior.centre, self.prior.scale
+        if (moved := (np.abs(np.subtract(now, [centre, scale])) > 1e-5 * scale).any(axis=0)).any():
+            raise refusal(f"the values of {self.formula.terms[moved.argmax()]} differ")
+        return histories
+
     def warn_if_unreliable(self) -> None:
         """Repeat the fit's problems wherever numbers are drawn from it."""
         for problem in self.diagnostics.problems:
             warn(problem)
 
 
-def posterior_dataset(
-    terms: tuple[str, ...], beta: np.ndarray, values: dict[str, np.ndarray], chains: int
-) -> xr.Dataset:
+def values_of(idata: xr.DataTree) -> Values:
+    """Return the draws of a fit's parameters by name, chain after chain."""
+    posterior = idata["posterior"]
+    found = {n: posterior[n].transpose("chain", "draw", ...) for n in PARAMETERS if n in posterior}
+    return {name: each.values.reshape(-1, *each.shape[2:]) for name, each in found.items()}
+
+
+def posterior_dataset(terms: tuple[str, ...], values: Values, chains: int) -> xr.Dataset:
     """Label draws that run chain after chain."""
-    variables = {"beta": (("chain", "draw", "term"), beta.reshape(chains, -1, len(terms)))}
-    scalars = {name: (("chain", "draw"), each.reshape(chains, -1)) for name, each in values.items()}
+    variables = {
+        name: (("chain", "draw", "term")[: x.ndim + 1], x.reshape(chains, -1, *x.shape[1:]))
+        for name, x in values.items()
+    }
     coords = {
         "chain": np.arange(chains),
-        "draw": np.arange(len(beta) // chains),
+        "draw": np.arange(len(values["beta"]) // chains),
         "term": np.array(terms, object),
     }
-    return xr.Dataset({**variables, **scalars}, coords)
+    return xr.Dataset(variables, coords)

@@ -19,10 +19,10 @@ from bayes_bm.inference.diagnostics import (
     near_zero,
 )
 from bayes_bm.inference.joint_prior import JointPrior
-from bayes_bm.inference.posterior import Posterior, as_draws
+from bayes_bm.inference.posterior import Posterior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import Record, posterior_dataset
-from bayes_bm.inference.spec import Spec
+from bayes_bm.inference.spec import Spec, as_draws
 from bayes_bm.likelihood.threads import single_threaded_blas
 
 METHODS = ("auto", "nuts")
@@ -73,23 +73,24 @@ def draw_posterior(
 
 def _assess(posterior: Posterior, chains: laplace.Chains) -> tuple[xr.DataTree, Diagnostics]:
     n_chains, _, size = chains.points.shape
-    beta, values = posterior.unpack(chains.points.reshape(-1, size))
-    dataset = posterior_dataset(posterior.problem.formula.terms, beta, values, n_chains)
+    values = posterior.values(chains.points.reshape(-1, size))
+    dataset = posterior_dataset(posterior.problem.formula.terms, values, n_chains)
     statistics = xr.Dataset(
         {name: (("chain", "draw"), each) for name, each in chains.statistics.items()},
         {"chain": dataset["chain"], "draw": dataset["draw"]},
     )
     table = convergence(flatten(dataset)[1])
-    draws = as_draws(posterior.spec, beta, values)
+    draws = as_draws(posterior.spec, values)
     # The integral is hardest at the extremes of the variances.
-    extremes = np.unique([draws.variances.argmin(axis=0), draws.variances.argmax(axis=0)])
+    variances = draws.shared_var, draws.alpha, draws.saturated_var
+    extremes = np.unique([np.argmin(variances, axis=1), np.argmax(variances, axis=1)])
     diagnostics = Diagnostics(
         chains.method,
         float(np.max(table["r_hat"].to_numpy())),
         float(np.min(table["ess_bulk"].to_numpy())),
         float(np.min(table["ess_tail"].to_numpy())),
         int(chains.statistics["diverging"].sum()),
-        posterior.likelihood.quadrature_error(draws[extremes]),
+        posterior.histories.quadrature_error(draws[extremes]),
         chains.pareto_k,
     )
     return xr.DataTree.from_dict({"posterior": dataset, "sample_stats": statistics}), diagnostics

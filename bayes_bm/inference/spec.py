@@ -12,11 +12,20 @@ import numpy as np
 from bayes_bm.errors import SpecError, suggest
 from bayes_bm.formula.syntax import check_formula
 from bayes_bm.inference.priors import Priors, as_table
-from bayes_bm.likelihood.book import Laws, Mixing
+from bayes_bm.likelihood.parameters import Draws, Laws, Mixing
 
 SPEC_FORMAT = 1
 MIXINGS = ("lognormal", "gamma")
-VARIANCES = ("shared_var", "alpha", "saturated_var")  # in the order of the kernel's (v, α, b)
+VARIANCES = ("shared_var", "alpha", "saturated_var")
+PARAMETERS = (
+    "beta",
+    "shared_var",
+    "sigma2",
+    "alpha",
+    "saturated_var",
+    "overdispersion",
+    "noise_split",
+)
 MODELS = {
     "poisson": (),
     "nb": ("alpha",),
@@ -142,9 +151,14 @@ def laws(spec: Spec) -> Laws:
     )
 
 
-def kernel_columns(spec: Spec) -> list[int]:
-    """Return where each of the model's variances stands in the kernel's (v, α, b)."""
-    return [1] if _is_negative_binomial(spec) else [VARIANCES.index(v) for v in MODELS[spec.name]]
+def kernel_names(spec: Spec) -> dict[str, str]:
+    """Return what the kernel calls each of the model's variances."""
+    return {name: "alpha" if _is_negative_binomial(spec) else name for name in MODELS[spec.name]}
+
+
+def as_draws(spec: Spec, values: Mapping[str, Any]) -> Draws:
+    """Arrange draws of ``beta`` and of the model's variances for the kernel."""
+    return Draws.of(values["beta"], **{new: values[old] for old, new in kernel_names(spec).items()})
 
 
 def reported(spec: Spec, values: Mapping[str, Any], maths: Any = np) -> dict[str, Any]:
@@ -163,5 +177,4 @@ def reported(spec: Spec, values: Mapping[str, Any], maths: Any = np) -> dict[str
         values["overdispersion"] = alpha + own + alpha * own
     if "shared_var" in values and spec.mixing == "lognormal":
         values["sigma2"] = maths.log1p(values["shared_var"])
-    order = ("shared_var", "sigma2", "alpha", "saturated_var", "overdispersion", "noise_split")
-    return {name: values[name] for name in order if name in values}
+    return {name: values[name] for name in PARAMETERS if name in values}

@@ -68,11 +68,12 @@ def load_record(path: str | os.PathLike[str], kind: type[Spec] = Spec) -> Record
     try:
         text = tree.attrs["bayes_bm_record"]
         saved = json.loads(text)
+        spec, formula = from_table(kind, saved["spec"]), Formula.from_dict(saved["formula"])
         record = Record(
-            from_table(kind, saved["spec"]),
-            Formula.from_dict(saved["formula"]),
+            spec,
+            formula,
             Columns(**saved["columns"]),
-            JointPrior.from_dict(saved["prior"]),
+            JointPrior.from_dict(saved["prior"], spec, formula.terms),
             xr.DataTree.from_dict({group: tree[group].to_dataset() for group in _GROUPS}),
             Diagnostics(**saved["diagnostics"]),
             saved["settings"],

@@ -1,39 +1,11 @@
-"""A book of claim histories as arrays, and the parameters that it is evaluated at."""
+"""A book of claim histories as arrays."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
-
-type Mixing = Literal["gamma", "lognormal"]
-
-
-@dataclass(frozen=True)
-class Laws:
-    """The distributions of the shared and the saturated effect; None where there is none."""
-
-    shared: Mixing | None = None
-    saturated: Mixing | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Draws:
-    """Parameter draws: ``beta`` is draws × terms and ``variances`` is draws × (v, α, b)."""
-
-    beta: np.ndarray
-    variances: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.beta)
-
-    def __getitem__(self, which: slice | np.ndarray) -> Self:
-        return type(self)(self.beta[which], self.variances[which])
-
-    def thin(self, most: int) -> Self:
-        """Keep at most ``most`` draws, evenly spaced."""
-        return self if len(self) <= most else self[np.arange(most) * len(self) // most]
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +78,10 @@ class Book:
         which = np.repeat(start - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
         renumbered = np.repeat(np.arange(len(policies)), sizes)
         return replace(self.rows(which), n_policies=len(policies), policy=renumbered)
+
+    def by_period(self) -> Self:
+        """Return a book in which each policy-period is a history of its own."""
+        return replace(self, n_policies=len(self.cell_start), policy=self.cell)
 
     def compact(self) -> Self:
         """Drop the design rows that no row uses."""

@@ -1,23 +1,17 @@
 """The log-likelihood of a whole book, with the random effects integrated out."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from bayes_bm.likelihood.book import Book, Draws, Laws, distinct
-from bayes_bm.likelihood.shard import Shard, similar_first
+from bayes_bm.likelihood.book import Book, distinct
+from bayes_bm.likelihood.chunks import similar_first
+from bayes_bm.likelihood.parameters import Draws, Gradient, Laws
+from bayes_bm.likelihood.shard import Shard
 from bayes_bm.likelihood.threads import in_threads
 
 _SHARD_ROWS = 2**15  # a shard's arrays stay in cache while it goes through many draws
 _DRAWS_A_TASK = 128
-_CHUNK_VALUES = 2**21
-
-
-def chunks(n_policies: int, n_draws: int) -> list[np.ndarray]:
-    """Split policies into runs whose draws × policies arrays take about 16 MB."""
-    size = max(64, _CHUNK_VALUES // n_draws // 64 * 64)
-    return [np.arange(i, min(i + size, n_policies)) for i in range(0, n_policies, size)]
 
 
 class Marginal:
@@ -31,7 +25,7 @@ class Marginal:
         self.cores = cores
         if laws.shared is None:
             # Periods are independent, so each is a history, and far more of them are equal.
-            book = replace(book, n_policies=len(book.cell_start), policy=book.cell)
+            book = book.by_period()
         first, place = distinct(book.history_keys())
         weight = np.bincount(place).astype(float)
         order = np.argsort(np.argsort(similar_first(book))[first])
@@ -54,17 +48,12 @@ class Marginal:
                 advance(len(result) / len(self._shards))
         return total
 
-    def gradient(
-        self, beta: np.ndarray, variances: np.ndarray, cores: int | None = None
-    ) -> tuple[float, np.ndarray]:
-        """Return the log-likelihood, and its gradient against β, log v, log α and log b."""
-        point = Draws(beta[None], variances[None])
+    def gradient(self, point: Draws, cores: int | None = None) -> Gradient:
+        """Return the log-likelihood of one draw, and its slopes."""
         if len(self._shards) == 1:
-            total = self._shards[0].gradient(point)
-        else:
-            parts = in_threads(lambda s: s.gradient(point), self._shards, cores or self.cores)
-            total = np.sum(list(parts), axis=0)
-        return total[0], total[1:]
+            return self._shards[0].gradient(point)
+        parts = in_threads(lambda s: s.gradient(point), self._shards, cores or self.cores)
+        return Gradient._make(sum(each) for each in zip(*parts, strict=True))
 
     def quadrature_error(self, draws: Draws) -> float:
         """Return the most that any history's log-likelihood moves when the step is halved."""

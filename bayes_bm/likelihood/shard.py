@@ -7,8 +7,10 @@ from scipy import sparse
 from scipy.special import gammaln
 
 from bayes_bm.likelihood import kernel
-from bayes_bm.likelihood.book import Book, Draws, Laws
+from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.chunks import similar_first
 from bayes_bm.likelihood.lanes import WIDTH
+from bayes_bm.likelihood.parameters import Draws, Gradient, Laws, Rating
 from bayes_bm.likelihood.quadrature import GAMMA, LOGNORMAL, NO_EFFECT
 from bayes_bm.likelihood.saturated import table_space
 
@@ -19,16 +21,10 @@ _RATING_REFINE = 1.15  # E[θ] weighs the right tail more than the likelihood do
 _QUANTILE_REFINE = 4.0
 
 
-def similar_first(book: Book) -> np.ndarray:
-    """Order policies so that neighbours, which share vector instructions, need similar work."""
-    with_claims = np.bincount(book.policy[book.cell_start], book.cell_claims > 0, book.n_policies)
-    return np.lexsort((book.policy_claims, with_claims, book.policy_periods))
-
-
 def count_terms(counts: np.ndarray, draws: Draws) -> np.ndarray:
     """Return Σ_{j<n} log(1 + αj) and its slope against log α, each draws × rising counts."""
     out = np.empty((2, len(draws), len(counts)))
-    kernel.count_terms(counts.astype(float), draws.variances[:, 1].copy(), out)
+    kernel.count_terms(counts.astype(float), draws.alpha.copy(), out)
     return out
 
 
@@ -112,7 +108,7 @@ class Shard:
             layout,
             (_LAW_CODES[laws.shared], _LAW_CODES[laws.saturated]),
             rates,
-            np.array(draws.variances, dtype=float, order="C"),
+            np.column_stack([draws.shared_var, draws.alpha, draws.saturated_var]),
             float(refine),
             kernel.scratch_space(layout),
             table_space(len(layout.counts), refine) if laws.saturated else None,
@@ -155,31 +151,26 @@ class Shard:
             total[batch] += lanes[:, 0] @ self._layout.weight
         return total
 
-    def gradient(self, point: Draws) -> np.ndarray:
-        """Return one draw's total, then its gradient against β, log v, log α and log b."""
+    def gradient(self, point: Draws) -> Gradient:
+        """Return one draw's total, and its slopes."""
         constant, claims, histogram = self._outside_total
         lanes = np.empty((1, 4, len(self._layout.weight)))
         by_design_row = self._run(kernel.GRADIENT, point, 1.0, lanes)[0]
         value, shared, alpha, saturated = lanes[0] @ self._layout.weight
         ratios, ratios_slope = count_terms(self._layout.counts, point)[:, 0] @ histogram
-        out = np.empty(len(claims) + 4)
-        out[0] = value + constant + point.beta[0] @ claims + ratios
-        out[1:-3] = claims + self._transposed @ by_design_row
-        out[-3:] = shared, alpha + ratios_slope, saturated
-        return out
+        value = value + constant + point.beta[0] @ claims + ratios
+        by_beta = claims + self._transposed @ by_design_row
+        return Gradient(value, by_beta, shared, alpha + ratios_slope, saturated)
 
-    def coefficients(self, draws: Draws) -> np.ndarray:
-        """Return the log integral, E[θ | history], Bühlmann's factor and his coefficient."""
+    def rating(self, draws: Draws) -> Rating:
+        """Return the coefficients and Bühlmann's factors."""
         out = np.empty((kernel.RATING_OUTPUTS, len(draws), self.book.n_policies))
-        self._by_policy(kernel.RATING, draws, _RATING_REFINE, out)
-        out[1][:, self.book.policy_periods == 0] = 1.0
-        return out
+        rating = Rating(*self._by_policy(kernel.RATING, draws, _RATING_REFINE, out))
+        rating.bm[:, self.book.policy_periods == 0] = 1.0
+        return rating
 
     def theta_quantiles(self, draws: Draws, probabilities: np.ndarray) -> np.ndarray:
-        """Return quantiles of θ given the history and each draw.
-
-        ``probabilities`` broadcasts to levels × draws × policies, and rises along its first axis.
-        """
+        """Return quantiles of θ, levels × draws × policies."""
         out = np.empty((len(probabilities), len(draws), self.book.n_policies))
         out[:] = probabilities
         return np.exp(self._by_policy(kernel.QUANTILES, draws, _QUANTILE_REFINE, out), out=out)

@@ -13,10 +13,12 @@ from bayes_bm.data.read import read_renewals
 from bayes_bm.errors import SpecError
 from bayes_bm.files.table import name_key
 from bayes_bm.inference.record import Record
-from bayes_bm.likelihood.book import Book, Draws, Laws
-from bayes_bm.likelihood.shard import Shard
+from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.chunks import in_chunks
+from bayes_bm.likelihood.histories import Histories
+from bayes_bm.likelihood.parameters import Draws, Laws
 from bayes_bm.rating.outlook import rating_draws
-from bayes_bm.rating.premiums import central_interval, in_chunks
+from bayes_bm.rating.premiums import central_interval
 from bayes_bm.rating.risks import frequencies, years_at
 
 _YEARS = 5
@@ -187,7 +189,7 @@ def _price(
     )
 
     def work(part: np.ndarray) -> list[np.ndarray]:
-        coefficient = Shard(book.take(part), laws).coefficients(draws)[1]
+        coefficient = Histories(book.take(part), laws).rating(draws).bm
         return [coefficient.mean(axis=0), *central_interval(coefficient, interval)]
 
     columns = np.empty((3, len(place)))

@@ -11,10 +11,10 @@ from bayes_bm.arguments import require_probability, require_whole
 from bayes_bm.data.panel import Panel, match_policies
 from bayes_bm.errors import DataError, SpecError
 from bayes_bm.inference.record import Record
-from bayes_bm.likelihood.book import Book, Draws, Laws
-from bayes_bm.likelihood.shard import Shard
+from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.histories import Histories
+from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.outlook import Outlook, rating_draws
-from bayes_bm.rating.predictive import log_predictive
 from bayes_bm.rating.premiums import central_interval, rate_chunk
 
 _MOST_CLAIMS = 1000
@@ -105,7 +105,7 @@ def explain(
         raise SpecError(f"max_claims is at most {_MOST_CLAIMS}, not {max_claims}.")
     if pd.api.types.is_list_like(policy):
         raise SpecError("explain takes one policy's id. For several, call it for each.")
-    sample, laws = rating_draws(record, draws), record.laws
+    sample = rating_draws(record, draws)
     outlook, wanted = Outlook.of(record, panel, renewals), pd.Index([policy])
     place = match_policies(wanted, outlook.policies)
     if place[0] < 0:
@@ -114,7 +114,7 @@ def explain(
             f"{outlook.policies[:3].tolist()}."
         )
     history, upcoming = outlook.history.take(place), outlook.upcoming.take(place)
-    columns = rate_chunk(history, upcoming, laws, sample, interval)
+    columns = rate_chunk(history, upcoming, sample, interval)
     rate = pd.Series({name: values[0] for name, values in columns.items()})
     if rate["prior_frequency"] == 0:
         max_claims = 0  # without exposure, no other outcome can happen
@@ -127,47 +127,46 @@ def explain(
         outlook.policies[place].tolist()[0],
         rate,
         profile,
-        _history(history, exposure, panel.periods, laws, sample, interval),
-        _next_period(history, upcoming, rate["bm"], max_claims, laws, sample, interval),
+        _history(history, exposure, panel.periods, sample, interval),
+        _next_period(history, upcoming, rate["bm"], max_claims, sample, interval),
         interval,
     )
 
 
-def _coefficients(book: Book, laws: Laws, draws: Draws, interval: float) -> dict[str, np.ndarray]:
+def _coefficients(history: Histories, draws: Draws, interval: float) -> dict[str, np.ndarray]:
     values = np.ones((1, 0))
-    if book.n_policies:
-        values = Shard(book, laws).coefficients(draws)[1]
+    if history.book.n_policies:
+        values = history.rating(draws).bm
     lower, upper = central_interval(values, interval)
     return {"bm": values.mean(axis=0), "bm_lower": lower, "bm_upper": upper}
 
 
 def _history(
-    history: Book, exposure: np.ndarray, labels: pd.Index, laws: Laws, draws: Draws, interval: float
+    history: Histories, exposure: np.ndarray, labels: pd.Index, draws: Draws, interval: float
 ) -> pd.DataFrame:
     """Rate the policy as it stood at the end of each of its periods."""
-    size = len(history.cell_start)
+    book = history.book
+    size = len(book.cell_start)
     copies = history.take(np.zeros(size, np.int64))
-    so_far = copies.rows(np.tile(history.cell, size) <= copies.policy)
-    periods = replace(history, n_policies=size, policy=history.cell)
+    so_far = copies.rows(np.tile(book.cell, size) <= copies.book.policy)
     table = pd.DataFrame(
         {
-            "exposure": np.bincount(history.cell, exposure),
-            "prior_frequency": periods.expected(draws.beta).mean(axis=0),
-            "claims": history.cell_claims,
-            **_coefficients(so_far, laws, draws, interval),
+            "exposure": np.bincount(book.cell, exposure),
+            "prior_frequency": book.by_period().expected(draws.beta).mean(axis=0),
+            "claims": book.cell_claims,
+            **_coefficients(so_far, draws, interval),
         },
-        pd.Index(labels[history.period[history.cell_start]], name="period"),
+        pd.Index(labels[book.period[book.cell_start]], name="period"),
     )
     table["change"] = table["bm"] / table["bm"].shift(fill_value=1.0) - 1
     return table
 
 
 def _next_period(
-    history: Book,
+    history: Histories,
     upcoming: Book,
     now: float,
     max_claims: int,
-    laws: Laws,
     draws: Draws,
     interval: float,
 ) -> pd.DataFrame:
@@ -178,8 +177,8 @@ def _next_period(
     upcoming = replace(upcoming, claims=upcoming.policy * first_row)
     table = pd.DataFrame(
         {
-            "probability": np.exp(log_predictive(history, upcoming, laws, draws)).mean(axis=0),
-            **_coefficients(history.followed_by(upcoming), laws, draws, interval),
+            "probability": np.exp(history.log_forecast(upcoming, draws)).mean(axis=0),
+            **_coefficients(history.followed_by(upcoming), draws, interval),
         },
         pd.RangeIndex(max_claims + 1, name="claims"),
     )

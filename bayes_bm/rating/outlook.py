@@ -13,7 +13,9 @@ from bayes_bm.data.read import read_renewals
 from bayes_bm.errors import DataError, SpecError, warn
 from bayes_bm.files.table import name_key
 from bayes_bm.inference.record import Record
-from bayes_bm.likelihood.book import Book, Draws, distinct
+from bayes_bm.likelihood.book import Book, distinct
+from bayes_bm.likelihood.histories import Histories
+from bayes_bm.likelihood.parameters import Draws
 
 # A large book's posterior is so narrow that fewer draws leave less Monte Carlo error than all of
 # a small book's. The rule looks at the fitted book, so a policy's rate does not depend on which
@@ -49,7 +51,7 @@ class Outlook:
     """Two books with the same policies. A new policy's history is empty."""
 
     policies: pd.Index
-    history: Book
+    history: Histories
     upcoming: Book
     table: Panel | Renewals  # where the upcoming rows come from
     table_rows: np.ndarray
@@ -57,10 +59,10 @@ class Outlook:
     @classmethod
     def of(cls, record: Record, panel: Panel, renewals: Any = None) -> Self:
         """Line up the renewals, or without them each policy's latest period at exposure one."""
-        history = record.book(panel)
+        history = record.histories(panel)
         if renewals is None:
-            rows = np.flatnonzero(history.in_last_period)
-            latest = history.rows(rows)
+            rows = np.flatnonzero(history.book.in_last_period)
+            latest = history.book.rows(rows)
             # Of several rows in the period none is known to be last, so each counts by exposure.
             exposure = np.bincount(latest.policy, panel.exposure[rows])[latest.policy]
             upcoming = replace(latest, base=latest.base / exposure, claims=latest.claims * 0)
@@ -87,9 +89,9 @@ class Outlook:
             renewals.policies, history.take(known), upcoming, renewals, np.arange(len(zeros))
         )
 
-    def distinct(self) -> tuple[Book, Book, np.ndarray]:
+    def distinct(self) -> tuple[Histories, Book, np.ndarray]:
         """Return both books with equal policies merged, and each policy's place in them."""
-        first, place = distinct(self.history.history_keys(), self.upcoming.history_keys())
+        first, place = distinct(self.history.book.history_keys(), self.upcoming.history_keys())
         return self.history.take(first), self.upcoming.take(first), place
 
     def severity(self, severity: float | str, beta: np.ndarray) -> np.ndarray:

@@ -7,17 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import gammaln, xlogy
 
 from bayes_bm.arguments import require_probability, require_whole
 from bayes_bm.data.panel import Panel, match_policies
 from bayes_bm.data.simulate import draw_counts
 from bayes_bm.errors import DataError, SpecError
 from bayes_bm.inference.record import Record
-from bayes_bm.likelihood.book import Book, Draws, Laws
-from bayes_bm.likelihood.shard import Shard, count_terms
+from bayes_bm.likelihood.chunks import in_chunks
+from bayes_bm.likelihood.parameters import Draws, Laws
 from bayes_bm.rating.outlook import Outlook, rating_draws
-from bayes_bm.rating.premiums import in_chunks
 
 MOST_THETA_VALUES = 250_000_000  # 2 GB
 
@@ -59,29 +57,9 @@ def _count_interval(counts: np.ndarray, probability: float) -> np.ndarray:
     return np.quantile(counts, levels, axis=0, method="inverted_cdf")
 
 
-def log_predictive(
-    history: Book, upcoming: Book, laws: Laws, draws: Draws, past: np.ndarray | None = None
-) -> np.ndarray:
-    """Return log P(each policy's claims in ``upcoming`` | its history), draws × policies.
-
-    ``past`` is the history's log integral, if that is known already.
-    """
-    past = Shard(history, laws).log_integral(draws) if past is None else past
-    claims = upcoming.policy_claims
-    counts, place = np.unique(claims, return_inverse=True)
-    outside = xlogy(claims, upcoming.expected(draws.beta)) - gammaln(claims + 1)
-    outside += count_terms(counts, draws)[0][:, place]
-    return Shard(history.followed_by(upcoming), laws).log_integral(draws) - past + outside
-
-
-def draw_theta(shard: Shard, draws: Draws, rng: np.random.Generator) -> np.ndarray:
-    """Draw θ given the history, once for each parameter draw, by inverting its distribution."""
-    return shard.theta_quantiles(draws, rng.random((1, len(draws), shard.book.n_policies)))[0]
-
-
 def draw_claims(mean: np.ndarray, laws: Laws, draws: Draws, rng: np.random.Generator) -> np.ndarray:
     """Draw counts around λθ, which is draws × policy-periods, with each draw's own noise."""
-    alpha, saturated_var = draws.variances[:, 1:2], draws.variances[:, 2:3]
+    alpha, saturated_var = draws.alpha[:, None], draws.saturated_var[:, None]
     return draw_counts(rng, mean, alpha, saturated_var, laws.saturated or "gamma")
 
 
@@ -108,24 +86,23 @@ def predict(
 
     def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         history, upcoming = outlook.history.take(part), outlook.upcoming.take(part)
-        shard, rng = Shard(history, laws), _generator(record, seed, part)
+        rating, rng = history.rating(sample), _generator(record, seed, part)
         prior = upcoming.expected(sample.beta)
-        past, coefficient = shard.coefficients(sample)[:2]
-        claims = draw_claims(prior * draw_theta(shard, sample, rng), laws, sample, rng)
+        claims = draw_claims(prior * history.draw_theta(sample, rng), laws, sample, rng)
         first_row = np.diff(upcoming.policy, prepend=-1)
         chances = [
             np.exp(
-                log_predictive(history, replace(upcoming, claims=k * first_row), laws, sample, past)
+                history.log_forecast(replace(upcoming, claims=k * first_row), sample, rating)
             ).mean(axis=0)
             for k in range(max_claims + 1)
         ]
-        summary = [(prior * coefficient).mean(axis=0), *_count_interval(claims, interval)]
+        summary = [(prior * rating.bm).mean(axis=0), *_count_interval(claims, interval)]
         return np.transpose(summary), np.transpose(chances), claims.sum(axis=1)
 
     size = len(outlook.policies)
     summary, chances = np.empty((size, 3)), np.empty((size, max_claims + 1))
     total = np.zeros(len(sample), np.int64)
-    for part, result in in_chunks("Predicting", outlook.history, len(sample), work):
+    for part, result in in_chunks("Predicting", outlook.history.book, len(sample), work):
         summary[part], chances[part] = result[:2]
         total += result[2]
     table = pd.DataFrame(summary, outlook.policies, ["mean", "lower", "upper"])
@@ -162,14 +139,13 @@ def theta(
             f"at most {MOST_THETA_VALUES // len(sample):,} at a time with policies=; rate() gives "
             "every policy's interval."
         )
-    book = record.book(panel).take(chosen)
+    histories = record.histories(panel).take(chosen)
 
     def work(part: np.ndarray) -> np.ndarray:
-        shard = Shard(book.take(part), record.laws)
-        return draw_theta(shard, sample, _generator(record, seed, part))
+        return histories.take(part).draw_theta(sample, _generator(record, seed, part))
 
     values = np.empty((len(sample), len(chosen)))
-    for part, result in in_chunks("Drawing θ", book, len(sample), work):
+    for part, result in in_chunks("Drawing θ", histories.book, len(sample), work):
         values[:, part] = result
     coords = {
         "chain": posterior["chain"].values,

@@ -1,6 +1,5 @@
 """Coefficients, Bühlmann factors and premiums, from the posterior draws."""
 
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,27 +8,14 @@ import pandas as pd
 from bayes_bm.arguments import require_probability
 from bayes_bm.data.panel import Panel
 from bayes_bm.inference.record import Record
-from bayes_bm.likelihood.book import Book, Draws, Laws
-from bayes_bm.likelihood.marginal import chunks
-from bayes_bm.likelihood.shard import Shard, similar_first
-from bayes_bm.likelihood.threads import in_threads
-from bayes_bm.progress import progress_bar
+from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.chunks import in_chunks
+from bayes_bm.likelihood.histories import Histories
+from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.outlook import Outlook, rating_draws
 
 _THETA_LEVELS = 16
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
-
-
-def in_chunks[R](
-    description: str, book: Book, n_draws: int, work: Callable[[np.ndarray], R]
-) -> Iterator[tuple[np.ndarray, R]]:
-    """Yield chunks of similar policies, each with the result of ``work`` on it."""
-    order = similar_first(book)
-    parts = [order[chunk] for chunk in chunks(book.n_policies, n_draws)]
-    with progress_bar(description, book.n_policies) as bar:
-        for part, result in zip(parts, in_threads(work, parts), strict=True):
-            bar.update(len(part))
-            yield part, result
 
 
 def central_interval(values: np.ndarray, probability: float) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +33,7 @@ def central_interval(values: np.ndarray, probability: float) -> tuple[np.ndarray
 
 
 def _theta_interval(
-    shard: Shard, draws: Draws, probability: float
+    history: Histories, draws: Draws, probability: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the interval of θ, pooling each draw's conditional quantiles at staggered levels.
 
@@ -57,31 +43,30 @@ def _theta_interval(
     some = draws.thin(count)[np.arange(count) % len(draws.thin(count))]
     stagger = np.argsort(np.argsort(np.arange(count) * _GOLDEN_RATIO % 1))
     ranks = np.arange(_THETA_LEVELS)[:, None] * count + stagger
-    pooled = shard.theta_quantiles(some, ((ranks + 0.5) / ranks.size)[:, :, None])
+    pooled = history.theta_quantiles(some, ((ranks + 0.5) / ranks.size)[:, :, None])
     # The k-th smallest stands at level (k + ½)/n, and central_interval puts it at k/(n − 1).
     widened = min(1.0, probability * ranks.size / (ranks.size - 1))
     return central_interval(pooled.reshape(ranks.size, -1), widened)
 
 
 def rate_chunk(
-    history: Book, upcoming: Book, laws: Laws, draws: Draws, interval: float
+    history: Histories, upcoming: Book, draws: Draws, interval: float
 ) -> dict[str, np.ndarray]:
-    shard = Shard(history, laws)
-    log_integral, coefficient, factor, linear = shard.coefficients(draws)
+    rating = history.rating(draws)
     prior = upcoming.expected(draws.beta)
-    clean = Shard(history.followed_by(upcoming), laws).log_integral(draws) - log_integral
+    clean = history.log_forecast(upcoming, draws, rating)
     columns = {"prior_frequency": prior.mean(axis=0)}
 
     def summarise(name: str, values: np.ndarray) -> None:
         columns[name] = values.mean(axis=0)
         columns[f"{name}_lower"], columns[f"{name}_upper"] = central_interval(values, interval)
 
-    summarise("bm", coefficient)
-    columns["theta_lower"], columns["theta_upper"] = _theta_interval(shard, draws, interval)
-    summarise("buhlmann_z", factor)
-    columns["buhlmann_bm"] = linear.mean(axis=0)
-    columns["buhlmann_frequency"] = np.einsum("dp,dp->p", prior, linear) / len(draws)
-    summarise("frequency", prior * coefficient)
+    summarise("bm", rating.bm)
+    columns["theta_lower"], columns["theta_upper"] = _theta_interval(history, draws, interval)
+    summarise("buhlmann_z", rating.buhlmann_z)
+    columns["buhlmann_bm"] = rating.buhlmann_bm.mean(axis=0)
+    columns["buhlmann_frequency"] = np.einsum("dp,dp->p", prior, rating.buhlmann_bm) / len(draws)
+    summarise("frequency", prior * rating.bm)
     columns["p_no_claim"] = np.minimum(np.exp(clean).mean(axis=0), 1.0)
     return columns
 
@@ -102,19 +87,19 @@ def rate(
     history, upcoming, place = outlook.distinct()
 
     def work(part: np.ndarray) -> dict[str, np.ndarray]:
-        return rate_chunk(history.take(part), upcoming.take(part), record.laws, sample, interval)
+        return rate_chunk(history.take(part), upcoming.take(part), sample, interval)
 
     columns: dict[str, np.ndarray] = {}
-    for part, result in in_chunks("Rating", history, len(sample), work):
+    for part, result in in_chunks("Rating", history.book, len(sample), work):
         for name, values in result.items():
             if name not in columns:
-                columns[name] = np.empty(history.n_policies)
+                columns[name] = np.empty(upcoming.n_policies)
             columns[name][part] = values
     table = pd.DataFrame({name: each[place] for name, each in columns.items()}, outlook.policies)
     if cost is not None:
         table["premium"] = table["frequency"] * cost
-    table["past_periods"] = outlook.history.policy_periods
-    table["past_claims"] = outlook.history.policy_claims
-    table["is_new"] = outlook.history.policy_periods == 0
+    table["past_periods"] = outlook.history.book.policy_periods
+    table["past_claims"] = outlook.history.book.policy_claims
+    table["is_new"] = outlook.history.book.policy_periods == 0
     table["interval"] = interval
     return table

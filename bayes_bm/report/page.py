@@ -12,9 +12,8 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from bayes_bm.analysis import Analysis
-from bayes_bm.inference.spec import MODELS
 from bayes_bm.report import plots, tables
+from bayes_bm.report.contents import Contents
 
 _WIDE, _HALF = 7.2, 3.9  # inches
 # The browser draws the text, so a script that matplotlib's fonts lack shows all the same.
@@ -43,19 +42,10 @@ def _factor_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     return rows.astype(object).where(rows.notna(), None).to_dict("records")
 
 
-def render(analysis: Analysis, title: str | None, command: str | None) -> str:
+def render(contents: Contents, title: str | None, command: str | None) -> str:
     """Return the page. The template escapes every value, so users' text stays text."""
-    fit, panel, rates = analysis.fit, analysis._panel, analysis.rates
-    interval, fits = analysis._arguments["interval"], analysis.verdict.comparison.fits
-    frequency = tables.typical_frequency(fit, panel)
-    shared = {name: each for name, each in fits.items() if "shared_var" in MODELS[each.model.name]}
-    experience = analysis.verdict.model in shared
-    most_claims = int(np.clip(np.ceil(8 * frequency), 4, 8))
-    coefficients = None
-    if experience:
-        coefficients = fit.coefficient_table(
-            frequency=frequency, max_claims=most_claims, interval=interval
-        )
+    fits, interval = contents.verdict.comparison.fits, contents.arguments["interval"]
+    shared = {name: each for name, each in fits.items() if each.record.laws.shared}
     environment = Environment(
         loader=PackageLoader("bayes_bm.report", "."),
         autoescape=True,
@@ -65,22 +55,13 @@ def render(analysis: Analysis, title: str | None, command: str | None) -> str:
     )
     environment.filters["f"] = format
     return environment.get_template("report.html.jinja").render(
-        a=analysis,
-        title=title or f"Experience rating of {panel.source}",
+        vars(contents),
+        title=title or f"Experience rating of {contents.panel.source}",
         command=command,
-        arguments=analysis._arguments,
-        panel=panel,
-        record=fit._record,
-        rates=rates,
-        rivals=analysis._rivals,
-        interval=interval,
         level=f"{interval:.0%}",
-        experience=experience,
+        experience=contents.coefficients is not None,
         shared=shared,
-        frequency=frequency,
-        factors=_factor_rows(fit.rating_factors(panel, interval=interval)),
-        coefficients=coefficients,
-        summary=fit.summary(interval=interval),
+        factors=_factor_rows(contents.factors),
         picture=_picture,
         plots=plots,
         tables=tables,

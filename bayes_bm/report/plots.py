@@ -142,8 +142,9 @@ def credibility(
     for series, (name, fit) in enumerate(
         name_fits([fits] if isinstance(fits, Fit) else fits).items()
     ):
-        v, alpha, b = fit._record.draws().variances.T[:, :, None]
-        weight = v * elapsed * rate / (1 + (alpha + b + alpha * b) * (1 + v) * rate)
+        draws = fit.record.draws()
+        v, noise = draws.shared_var[:, None], draws.overdispersion[:, None]
+        weight = v * elapsed * rate / (1 + noise * (1 + v) * rate)
         factor, style = weight / (1 + weight), _style(series)
         band = central_interval(factor, interval)
         ax.fill_between(elapsed, *band, color=style["color"], alpha=0.2, linewidth=0)

@@ -61,13 +61,6 @@ def by_period(panel: Panel) -> pd.DataFrame:
     return as_text(table.rename_axis("Period"), columns)
 
 
-def typical_frequency(fit: Fit, panel: Panel) -> float:
-    """Return the median policy's a priori claims per unit of exposure, to two digits."""
-    record = fit._record
-    expected = record.book(panel).expected(record.draws().beta.mean(axis=0, keepdims=True))[0]
-    return float(f"{np.median(expected / np.bincount(panel.policy_index, panel.exposure)):.2g}")
-
-
 def _band(values: pd.Series, upper_ends: Mapping[str, float]) -> pd.Series:
     return pd.cut(values, [-np.inf, *upper_ends.values()], labels=list(upper_ends))
 

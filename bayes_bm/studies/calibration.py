@@ -16,12 +16,11 @@ from bayes_bm.data.read import read_panel
 from bayes_bm.data.simulate import draw_counts, draw_effect
 from bayes_bm.inference.diagnostics import flatten
 from bayes_bm.inference.joint_prior import JointPrior
-from bayes_bm.inference.posterior import as_draws
 from bayes_bm.inference.priors import Prior, Priors
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.spec import laws, reported
-from bayes_bm.likelihood.book import Book, Draws, Laws
-from bayes_bm.likelihood.shard import Shard
+from bayes_bm.inference.spec import as_draws, laws
+from bayes_bm.likelihood.histories import Histories
+from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.model import Model
 from bayes_bm.studies import figures, uniformity
 from bayes_bm.studies.plan import Plan, Row, attempt
@@ -57,27 +56,27 @@ def _problem(model: str) -> Problem:
     return Problem.pose(Model(model, "urban + score", priors=PRIORS), _design())
 
 
-def _derived(book: Book, effects: Laws, draws: Draws, policy: int) -> dict[str, np.ndarray]:
+def _derived(histories: Histories, draws: Draws, policy: int) -> dict[str, np.ndarray]:
     """The log-likelihood, which a posterior that ignored the data would get wrong, and rates."""
-    _, coefficient, factor, _ = Shard(book.take(np.array([policy])), effects).coefficients(draws)
+    rating = histories.take(np.array([policy])).rating(draws)
     return {
-        "log_likelihood": Shard(book, effects).total(draws),
-        "bm": coefficient[:, 0],
-        "buhlmann_z": factor[:, 0],
+        "log_likelihood": histories.total(draws),
+        "bm": rating.bm[:, 0],
+        "buhlmann_z": rating.buhlmann_z[:, 0],
     }
 
 
 def _calibrate(rng: np.random.Generator, name: str) -> Row:
     problem = _problem(name)
-    model, book, effects = problem.spec, problem.book, laws(problem.spec)
+    model, book = problem.spec, problem.book
     assert isinstance(model, Model)
-    beta, sampled = JointPrior.resolve(problem).draw(rng, 1)
-    values = reported(model, sampled)
-    truth = as_draws(model, beta, values)
-    v, alpha, b = truth.variances[0]
+    values = JointPrior.resolve(problem).draw(rng, 1)
+    truth, beta = as_draws(model, values), values["beta"]
+    v, alpha, b = truth.shared_var[0], truth.alpha[0], truth.saturated_var[0]
     theta = draw_effect(rng, v, model.mixing, _POLICIES)
     mean = book.base * np.exp(book.matrix @ beta[0])[book.design] * theta[book.policy]
     book = replace(book, claims=draw_counts(rng, mean, alpha, b, model.saturated_mixing))
+    histories = Histories(book, laws(model), cores=1)
     rated = rng.choice(_POLICIES, _RATED, replace=False)
     # One policy a book is ranked: those of one book share its parameters, so are not independent.
     policy = int(rated[0])
@@ -87,17 +86,17 @@ def _calibrate(rng: np.random.Generator, name: str) -> Row:
     rates = fit.rate(panel.subset(np.isin(book.policy, rated)), interval=INTERVAL)
 
     true = dict(zip(problem.formula.terms, beta.T, strict=True)) | values
-    true |= _derived(book, effects, truth, policy) | {"theta": theta[[policy]]}
-    draws = fit._record.draws()
+    true |= _derived(histories, truth, policy) | {"theta": theta[[policy]]}
+    draws = fit.record.draws()
     kept = np.arange(uniformity.RANK_DRAWS) * len(draws) // uniformity.RANK_DRAWS
     names, chains = flatten(fit.idata.children["posterior"])
     # The next two are increasing functions of another parameter, and would repeat its ranks.
     repeats = {"sigma2"} | (set() if "noise_split" in names else {"overdispersion"})
     whole = {n: each.ravel() for n, each in zip(names, chains, strict=True) if n not in repeats}
     thinned = {n: each[kept] for n, each in whole.items()}
-    thinned |= _derived(book, effects, draws[kept], policy)
+    thinned |= _derived(histories, draws[kept], policy)
     levels = rng.random((1, len(kept), 1))
-    own = Shard(book.take(np.array([policy])), effects)
+    own = histories.take(np.array([policy]))
     thinned["theta"] = own.theta_quantiles(draws[kept], levels).ravel()
 
     ends = [(1 - INTERVAL) / 2, (1 + INTERVAL) / 2]

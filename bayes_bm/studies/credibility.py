@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.inference.joint_prior import JointPrior
-from bayes_bm.inference.posterior import as_draws
+from bayes_bm.inference.record import values_of
 from bayes_bm.inference.sampling import Settings, draw_posterior
-from bayes_bm.inference.spec import MODELS, laws
-from bayes_bm.likelihood.book import Book, Draws, Laws
-from bayes_bm.likelihood.shard import Shard
+from bayes_bm.inference.spec import as_draws, laws
+from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.histories import Histories
+from bayes_bm.likelihood.parameters import Draws, Laws
 from bayes_bm.studies import figures
 from bayes_bm.studies.books import PERIODS, draw_book, estimate, pose, true_beta
 from bayes_bm.studies.plan import Plan, Row, attempt, describe
@@ -39,9 +40,10 @@ _QUANTITIES = (
 
 def _rate(book: Book, effects: Laws, draws: Draws) -> tuple[np.ndarray, np.ndarray, float]:
     """Return each policy's exact and Bühlmann premium, and the book's mean Bühlmann factor."""
-    _, exact, factor, linear = Shard(book, effects).coefficients(draws)
+    rating = Histories(book, effects).rating(draws)
     prior = book.expected(draws.beta) / PERIODS
-    return (prior * exact).mean(axis=0), (prior * linear).mean(axis=0), float(factor.mean())
+    exact, linear = ((prior * each).mean(axis=0) for each in (rating.bm, rating.buhlmann_bm))
+    return exact, linear, float(rating.buhlmann_z.mean())
 
 
 class Experiment:
@@ -55,7 +57,7 @@ class Experiment:
         v = float(np.expm1(true_sigma2))
         self.book, theta = draw_book(rng, _POLICIES, shared_var=v, alpha=alpha, saturated_var=b)
         self.true_sigma2 = true_sigma2
-        truth = Draws(true_beta()[None], np.array([[v, alpha, b]]))
+        truth = Draws.of(true_beta(), v, alpha, b)
         effects = Laws("lognormal" if v else None, "gamma" if b else None)
         self.best, _, self.true_z = _rate(self.book, effects, truth)
         mean = self.book.expected(truth.beta)[0] / PERIODS * theta
@@ -80,10 +82,8 @@ class Experiment:
         """Score posterior means under the default priors, and the 90% interval of σ²."""
         problem = pose(model, self.book)
         idata, diagnostics = draw_posterior(problem, JointPrior.resolve(problem), Settings(seed), 1)
-        sample = idata["posterior"].to_dataset().stack(sample=("chain", "draw"))
-        values = {name: sample[name].values for name in MODELS[model]}
-        draws = as_draws(problem.spec, sample["beta"].transpose("sample", "term").values, values)
-        sigma2 = sample["sigma2"].values
+        values = values_of(idata)
+        draws, sigma2 = as_draws(problem.spec, values), values["sigma2"]
         low, high = np.quantile(sigma2, [0.05, 0.95])
         row = self._score(laws(problem.spec), draws.thin(_RATING_DRAWS), float(sigma2.mean()))
         row["sigma2_covered"] = float(low <= self.true_sigma2 <= high)

@@ -11,6 +11,7 @@ import bayes_bm as bm
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import Posterior
 from bayes_bm.inference.problem import Problem
+from bayes_bm.inference.spec import sampled
 
 VARIANTS = [
     ("poisson", "lognormal", "gamma"),
@@ -54,7 +55,7 @@ def posterior_of(model, panel):
 @every_variant
 def test_gradient_matches_finite_differences(variant, panel):
     posterior = posterior_of(model_of(variant), panel)
-    point = np.array([*[0.3, -0.6, -1.1][: posterior.n_others], 0.5, 0.05])
+    point = np.array([*[0.3, -0.6, -1.1][: posterior.n_skewed], 0.5, 0.05])
     steps = np.eye(len(point)) * 1e-4
     expected = (posterior.density(point + steps) - posterior.density(point - steps)) / 2e-4
     value, gradient = posterior.gradient(point)
@@ -82,9 +83,9 @@ UNUSUAL_PRIORS = [
 )
 def test_marginal_pymc_model_has_the_sampled_density(model, panel):
     posterior, built = posterior_of(model, panel), model.build(panel)
-    free = np.array([0.3, -0.6, -1.1][: posterior.n_others])
-    beta, to_standard = np.array([0.5, 0.05]), posterior.prior.standardiser
-    variables = [built[name] for name in (*posterior.names, "beta_standard")]
+    free = np.array([0.3, -0.6, -1.1][: posterior.n_skewed])
+    beta, to_standard = np.array([0.5, 0.05]), posterior.prior.coefficients.standardiser
+    variables = [built[name] for name in (*reversed(sampled(model)), "beta_standard")]
     names = [built.rvs_to_values[each].name for each in variables]
     point = dict(zip(names, [*free, to_standard @ beta], strict=True))
     both = built.compile_fn([built.logp(), built.dlogp(variables)], mode="FAST_COMPILE")

@@ -36,7 +36,7 @@ def test_a_fit_comes_back_whole_and_opens_in_arviz(fit, saved):
     loaded = bm.load(saved)
     assert (loaded.model, loaded.diagnostics, loaded.seed) == (fit.model, fit.diagnostics, 1)
     assert loaded.idata.equals(fit.idata)
-    assert loaded._record.prior.to_dict() == fit._record.prior.to_dict()
+    assert loaded.record.prior.to_dict() == fit.record.prior.to_dict()
     assert az.from_netcdf(saved).posterior["beta"].dims == ("chain", "draw", "term")
 
 

@@ -175,7 +175,7 @@ def test_theta_draws_follow_their_conditional_distribution(fit, book, draws):
 
 def test_chunks_change_nothing(fit, book, monkeypatch):
     whole = fit.rate(panel_of(book))
-    monkeypatch.setattr("bayes_bm.likelihood.marginal._CHUNK_VALUES", 1)
+    monkeypatch.setattr("bayes_bm.likelihood.chunks._CHUNK_VALUES", 1)
     pd.testing.assert_frame_equal(fit.rate(panel_of(book)), whole, rtol=1e-9)
 
 

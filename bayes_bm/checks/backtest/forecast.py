@@ -8,11 +8,12 @@ from scipy.special import gammaln, logsumexp, xlogy
 from bayes_bm.checks.backtest.split import Split
 from bayes_bm.data.panel import match_policies
 from bayes_bm.inference.record import Record
-from bayes_bm.likelihood.book import Book, Draws, Laws
-from bayes_bm.likelihood.shard import Shard
+from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.chunks import in_chunks
+from bayes_bm.likelihood.histories import Histories
+from bayes_bm.likelihood.parameters import Draws, Rating
 from bayes_bm.rating.outlook import rating_draws
-from bayes_bm.rating.predictive import draw_claims, draw_theta, log_predictive
-from bayes_bm.rating.premiums import in_chunks
+from bayes_bm.rating.predictive import draw_claims
 
 _MOST_DRAWS = 2000
 _LEAST_DISPERSION = 1e-7  # as good as Poisson, and the gamma functions still keep their digits
@@ -22,17 +23,17 @@ type Columns = dict[str, np.ndarray]
 
 def forecast(record: Record, split: Split, interval: float) -> dict[str, pd.DataFrame]:
     """Return the ``posterior`` forecast, and the ``buhlmann`` one if there is a shared effect."""
-    draws, laws, held_out = rating_draws(record).thin(_MOST_DRAWS), record.laws, split.held_out
+    draws, held_out = rating_draws(record).thin(_MOST_DRAWS), split.held_out
     known = match_policies(held_out.policies, split.past.policies)
-    history, upcoming = record.book(split.past).take(known), record.book(held_out)
+    history, upcoming = record.histories(split.past).take(known), record.book(held_out)
     levels = np.array([(1 - interval) / 2, (1 + interval) / 2])
 
     def work(part: np.ndarray) -> dict[str, pd.DataFrame]:
         rng = np.random.default_rng([record.settings["seed"], part[0], 2])
-        found = _forecast_chunk(history.take(part), upcoming.take(part), laws, draws, levels, rng)
+        found = _forecast_chunk(history.take(part), upcoming.take(part), draws, levels, rng)
         return {premium: pd.DataFrame(columns, part) for premium, columns in found.items()}
 
-    results = [result for _, result in in_chunks("Forecasting", history, len(draws), work)]
+    results = [result for _, result in in_chunks("Forecasting", history.book, len(draws), work)]
     facts = pd.DataFrame(
         {
             "period": split.label,
@@ -49,29 +50,27 @@ def forecast(record: Record, split: Split, interval: float) -> dict[str, pd.Data
 
 
 def _forecast_chunk(
-    history: Book,
+    history: Histories,
     upcoming: Book,
-    laws: Laws,
     draws: Draws,
     levels: np.ndarray,
     rng: np.random.Generator,
 ) -> dict[str, Columns]:
-    prior = upcoming.expected(draws.beta)
-    unknown = history.take(np.full(history.n_policies, -1))
-    without_history = _log_mean(log_predictive(unknown, upcoming, laws, draws))
+    prior, laws = upcoming.expected(draws.beta), history.laws
+    unknown = history.take(np.full(upcoming.n_policies, -1))
+    without_history = _log_mean(unknown.log_forecast(upcoming, draws))
     if laws.shared is None:
         exact = {"expected": prior.mean(axis=0), "log_score": without_history}
         exact |= _simulated_interval(draw_claims(prior, laws, draws, rng), levels)
-        return {"posterior": exact | {"history_gain": np.zeros(history.n_policies)}}
-    shard = Shard(history, laws)
-    past, coefficient, factor, linear = shard.coefficients(draws)
+        return {"posterior": exact | {"history_gain": np.zeros(upcoming.n_policies)}}
+    rating = history.rating(draws)
     exact = {
-        "expected": (prior * coefficient).mean(axis=0),
-        "log_score": _log_mean(log_predictive(history, upcoming, laws, draws, past)),
+        "expected": (prior * rating.bm).mean(axis=0),
+        "log_score": _log_mean(history.log_forecast(upcoming, draws, rating)),
     }
-    claims = draw_claims(prior * draw_theta(shard, draws, rng), laws, draws, rng)
+    claims = draw_claims(prior * history.draw_theta(draws, rng), laws, draws, rng)
     exact |= _simulated_interval(claims, levels)
-    buhlmann = _buhlmann(upcoming.policy_claims, prior, factor, linear, draws, levels)
+    buhlmann = _buhlmann(upcoming.policy_claims, prior, rating, draws, levels)
     return {
         premium: columns | {"history_gain": columns["log_score"] - without_history}
         for premium, columns in {"posterior": exact, "buhlmann": buhlmann}.items()
@@ -92,8 +91,7 @@ def _simulated_interval(claims: np.ndarray, levels: np.ndarray) -> Columns:
 def _buhlmann(
     claims: np.ndarray,
     prior: np.ndarray,
-    factor: np.ndarray,
-    linear: np.ndarray,
+    rating: Rating,
     draws: Draws,
     levels: np.ndarray,
 ) -> Columns:
@@ -102,8 +100,9 @@ def _buhlmann(
     With coefficient m, θ has mean m and variance m v (1 − Z). That is exact for Poisson-gamma, and
     in every model its average over histories is Bühlmann's mean squared error.
     """
-    shared_var, alpha, saturated_var = draws.variances.T[:, :, None]
-    square = linear * (linear + shared_var * (1 - factor)) * (1 + alpha) * (1 + saturated_var)
+    linear = rating.buhlmann_bm
+    square = linear * (linear + draws.shared_var[:, None] * (1 - rating.buhlmann_z))
+    square *= 1 + draws.overdispersion[:, None]
     mean = (prior * linear).mean(axis=0)
     size = 1 / np.maximum((prior**2 * square).mean(axis=0) / mean**2 - 1, _LEAST_DISPERSION)
     law = stats.nbinom(size, size / (size + mean))

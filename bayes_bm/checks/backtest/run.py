@@ -247,7 +247,7 @@ def _fit_and_forecast(
     split: Split, model: Model, settings: Settings, interval: float, cores: int | None
 ) -> dict[str, pd.DataFrame]:
     fit = model.fit(split.past, settings.draws, settings.chains, settings.seed, cores=cores)
-    return forecast(fit._record, split, interval)
+    return forecast(fit.record, split, interval)
 
 
 def _noted[R](split: Split, notes: list[str], work: Callable[..., R], *arguments: Any) -> R:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes_bm.arguments import require_whole
 from bayes_bm.checks.loo.estimate import MAX_REFITS, Loo, largest_k, leave_one_out
-from bayes_bm.checks.loo.units import UNITS, Unit, Units, fitted_problem, require_unit
+from bayes_bm.checks.loo.units import UNITS, Unit, Units, require_unit
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import DataError, SpecError, suggest, warn
 from bayes_bm.fit import Fit
@@ -209,7 +209,7 @@ def compare_reusing(
     require_whole("max_refits", max_refits, 0)
     if not fits:
         raise SpecError("There is no fit to compare. Give at least one.")
-    problems = {name: fitted_problem(fit, panel, repr(name)) for name, fit in fits.items()}
+    books = {name: fit.record.fitted(panel, repr(name)) for name, fit in fits.items()}
     if panel.n_policies < 2:
         raise DataError(f"{panel.source} has one policy, and a comparison needs at least two.")
     known = {fit: earlier._results[name] for name, fit in earlier.fits.items()} if earlier else {}
@@ -218,10 +218,10 @@ def compare_reusing(
         for problem in fit.diagnostics.problems:
             warn(f"{name}: {problem}")
         if fit not in known:
-            known[fit] = leave_one_out(fit._record, problems[name], unit, max_refits)
+            known[fit] = leave_one_out(fit.record, books[name], unit, max_refits)
         results[name] = known[fit]
     ranked = sorted(results, key=lambda name: -results[name].elpd.sum())
-    units = Units.of(problems[ranked[0]].book, fits[ranked[0]]._record.laws, unit)
+    units = Units.of(books[ranked[0]], unit)
     comparison = Comparison(
         unit,
         {name: fits[name] for name in ranked},

@@ -12,6 +12,7 @@ from bayes_bm.errors import FitError
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.sampling import Settings, draw_posterior
+from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.threads import in_threads
 from bayes_bm.progress import progress_bar
 
@@ -94,14 +95,14 @@ def refit(record: Record, units: Units, unit: int) -> float | None:
     return elpd if math.isfinite(elpd) else None
 
 
-def leave_one_out(record: Record, problem: Problem, unit: Unit, max_refits: int) -> Loo:
+def leave_one_out(record: Record, histories: Histories, unit: Unit, max_refits: int) -> Loo:
     """Estimate every unit's elpd, and refit for those with the highest Pareto k."""
     draws = record.draws()
-    if problem.book.n_policies > _LARGE_BOOK:
+    if histories.book.n_policies > _LARGE_BOOK:
         draws = draws.thin(_LARGE_BOOK_DRAWS)
     effective = np.nan_to_num(record.diagnostics.min_ess_bulk / len(draws), nan=1.0)
     r_eff = float(np.clip(effective, 0.1, 1.0))
-    units = Units.of(problem.book, record.laws, unit)
+    units = Units.of(histories, unit)
     first, kind = units.distinct()
     parts = units.in_parts(first, len(draws))
 

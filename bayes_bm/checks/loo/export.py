@@ -10,19 +10,16 @@ from bayes_bm.arguments import choose_seed, require_whole
 from bayes_bm.checks.loo.units import (
     Unit,
     Units,
-    fitted_problem,
-    periods_as_policies,
     require_unit,
 )
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError
-from bayes_bm.fit import Fit
-from bayes_bm.likelihood.book import Draws
-from bayes_bm.likelihood.marginal import chunks
-from bayes_bm.likelihood.shard import Shard
+from bayes_bm.fit import Fit, record_of
+from bayes_bm.likelihood.chunks import chunks
+from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.likelihood.threads import in_threads
 from bayes_bm.progress import progress_bar
-from bayes_bm.rating.predictive import draw_claims, draw_theta
+from bayes_bm.rating.predictive import draw_claims
 
 __all__ = ["to_arviz"]
 
@@ -65,9 +62,9 @@ def to_arviz(
     {'chain': 4, 'draw': 250, 'policy': 200}
     """
     require_unit(unit)
-    problem = fitted_problem(fit, panel)
+    record = record_of(fit)
     seed = choose_seed(fit.seed if seed is None else seed)
-    units = Units.of(problem.book, fit._record.laws, unit)
+    units = Units.of(record.fitted(panel), unit)
     n_chains, n_draws = (fit.idata["posterior"].sizes[dim] for dim in ("chain", "draw"))
     if draws is not None:
         require_whole("draws", draws, 1)
@@ -78,16 +75,16 @@ def to_arviz(
             f"values. Keep fewer with draws={max(MOST_VALUES // (n_chains * len(units)), 1)}, or "
             "use bm.compare, which works on a book of any size."
         )
-    fit._record.warn_if_unreliable()
+    record.warn_if_unreliable()
     groups = {
         name: group.to_dataset()
         .isel(draw=np.arange(kept) * n_draws // kept)
         .assign_coords(draw=np.arange(kept))
         for name, group in fit.idata.children.items()
     }
-    sample = replace(fit._record, idata=xr.DataTree.from_dict(groups)).draws()
+    sample = replace(record, idata=xr.DataTree.from_dict(groups)).draws()
     # A whole policy is replicated period by period, so it takes more room than its one result.
-    room = len(sample) * (int(problem.book.policy_periods.max()) if unit == "policy" else 1)
+    room = len(sample) * (int(units.book.policy_periods.max()) if unit == "policy" else 1)
     parts = chunks(len(units), room)
 
     def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,11 +112,11 @@ def _replicate(
 ) -> np.ndarray:
     """Draw the units' claims, with θ given only the rest of each history."""
     own, rest = units.split(which)
-    owner = own.policy[own.cell_start]
-    mean = periods_as_policies(own).expected(draws.beta)
-    if units.laws.shared:
-        mean = mean * draw_theta(Shard(rest, units.laws), draws, rng)[:, owner]
-    claims = draw_claims(mean, units.laws, draws, rng)
+    owner = own.book.policy[own.book.cell_start]
+    mean = own.book.by_period().expected(draws.beta)
+    if own.laws.shared:
+        mean = mean * rest.draw_theta(draws, rng)[:, owner]
+    claims = draw_claims(mean, own.laws, draws, rng)
     return np.add.reduceat(claims, np.flatnonzero(np.diff(owner, prepend=-1)), axis=1)
 
 

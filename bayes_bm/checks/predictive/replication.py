@@ -1,14 +1,15 @@
 """Books simulated from parameter draws, reduced chunk by chunk to the sums that checks need."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayes_bm.data.simulate import draw_effect
-from bayes_bm.likelihood.book import Book, Draws, Laws
+from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.chunks import in_chunks
+from bayes_bm.likelihood.parameters import Draws, Laws
 from bayes_bm.rating.predictive import draw_claims
-from bayes_bm.rating.premiums import in_chunks
 
 RARE = 0.01  # a tail probability below this, at either end, is flagged
 # A vague prior can draw rates beyond what a count can hold. These bounds are far past any book.
@@ -36,19 +37,20 @@ def replicate(
 
     Residuals are the counts less the draws' mean λ if ``centred``, and else the counts themselves.
     """
-    bounded = replace(draws, variances=np.minimum(draws.variances, _LARGEST_VARIANCE))
+    variances = draws.shared_var, draws.alpha, draws.saturated_var
+    bounded = Draws(draws.beta, *np.minimum(variances, _LARGEST_VARIANCE))
     span = int(book.period.max()) + max_lag + 1
 
     def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rng, some = np.random.default_rng([seed, part[0], 3]), book.take(part)
         policy = some.policy[some.cell_start]
         with np.errstate(over="ignore"):
-            mean = replace(some, n_policies=len(policy), policy=some.cell).expected(draws.beta)
+            mean = some.by_period().expected(draws.beta)
         mean = np.minimum(mean, _LARGEST_MEAN, order="C")
         centre = mean.mean(axis=0) if centred else 0.0
         if laws.shared:
             shape = (len(draws), len(part))
-            mean *= draw_effect(rng, bounded.variances[:, :1], laws.shared, shape)[:, policy]
+            mean *= draw_effect(rng, bounded.shared_var[:, None], laws.shared, shape)[:, policy]
         simulated = draw_claims(np.minimum(mean, _LARGEST_MEAN), laws, bounded, rng)
         counts = np.vstack([some.cell_claims, simulated])
         sums = [counts.sum(axis=1, dtype=float), (counts == 0).sum(axis=1)]

@@ -10,12 +10,11 @@ from bayes_bm.arguments import require_probability, require_whole
 from bayes_bm.checks.display import Printable, as_records, formatted
 from bayes_bm.checks.predictive.replication import RARE, confront, replicate
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import SpecError
-from bayes_bm.fit import Fit
-from bayes_bm.inference.posterior import as_draws
+from bayes_bm.fit import Fit, record_of
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.spec import reported
-from bayes_bm.likelihood.book import Book, Draws
+from bayes_bm.inference.spec import as_draws
+from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.parameters import Draws
 
 REPLICATIONS = 500
 _DOMINANT = 0.25
@@ -76,16 +75,6 @@ class PredictiveChecks(Printable):
             formatted(self.table, _FORMATS),
             *self.findings,
         ]
-
-
-def record_of(fit: Fit) -> Record:
-    """Return a fit's record, and refuse anything else with the remedy."""
-    if not isinstance(fit, Fit):
-        raise SpecError(
-            f"Expected a Fit, not {type(fit).__name__}. Make one with model.fit(panel), or open "
-            "one with bm.load(path)."
-        )
-    return fit._record
 
 
 def predictive_checks(
@@ -215,8 +204,7 @@ def prior_checks(
     rng, book = np.random.default_rng([seed, 4]), record.book(panel)
     chosen = np.sort(rng.permutation(book.n_policies)[:_PRIOR_POLICIES])
     book, exposure = book.take(chosen), np.bincount(panel.policy_index, panel.exposure)[chosen]
-    beta, values = record.prior.draw(rng, REPLICATIONS)
-    draws = as_draws(record.spec, beta, reported(record.spec, values))
+    draws = as_draws(record.spec, record.prior.draw(rng, REPLICATIONS))
     moments = replicate(book, record.laws, draws, 1, seed, centred=False)
     mean = moments.mean
     variance, covariance = moments.products - mean**2

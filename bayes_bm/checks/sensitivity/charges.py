@@ -1,14 +1,14 @@
 """What a posterior charges, and how far another posterior moves that beyond Monte Carlo noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
-from bayes_bm.likelihood.shard import Shard
-from bayes_bm.rating.premiums import in_chunks
+from bayes_bm.likelihood.chunks import in_chunks
+from bayes_bm.likelihood.histories import Histories
 
 BATCHES = 20
 NOISE_MULTIPLE = 3  # a change counts only by what is left after this many standard errors
@@ -54,9 +54,10 @@ class Charges:
     used: np.ndarray
 
     @classmethod
-    def of(cls, record: Record, books: tuple[Book, Book, np.ndarray], most_draws: int) -> Self:
+    def of(cls, record: Record, books: tuple[Histories, Book, np.ndarray], most_draws: int) -> Self:
         """Rate the books that `Outlook.distinct` returns."""
         history, upcoming, place = books
+        history = replace(history, laws=record.laws)  # a refit may have another mixing law
         draws, weight = record.draws(), np.bincount(place)
         count = min(most_draws, len(draws))
         used = np.arange(count) * len(draws) // count
@@ -64,12 +65,13 @@ class Charges:
 
         def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             premium = upcoming.take(part).expected(draws.beta)
-            _, coefficient, factor, _ = Shard(history.take(part), record.laws).coefficients(draws)
+            rating = history.take(part).rating(draws)
+            coefficient, factor = rating.bm, rating.buhlmann_z
             totals = [(premium * coefficient) @ weight[part], factor @ weight[part] / len(place)]
             return np.array(totals), np.array([batch_means(coefficient), batch_means(factor)])
 
-        totals, by_policy = np.zeros((2, count)), np.empty((2, BATCHES, history.n_policies))
-        for part, (more, means) in in_chunks("Rating", history, count, work):
+        totals, by_policy = np.zeros((2, count)), np.empty((2, BATCHES, upcoming.n_policies))
+        for part, (more, means) in in_chunks("Rating", history.book, count, work):
             totals += more
             by_policy[:, :, part] = means
         batches = {"total_premium": batch_means(totals[0])[:, None]}

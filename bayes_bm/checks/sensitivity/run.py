@@ -1,7 +1,7 @@
 """How much of a fit, and of what it charges, comes from the priors and the mixing distribution."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,27 +9,24 @@ import pandas as pd
 
 from bayes_bm.arguments import require_whole
 from bayes_bm.checks.display import Printable, as_records, formatted
-from bayes_bm.checks.predictive.run import PredictiveChecks, prior_checks, record_of
+from bayes_bm.checks.predictive.run import PredictiveChecks, prior_checks
 from bayes_bm.checks.sensitivity import findings as words
 from bayes_bm.checks.sensitivity.charges import Charges, batch_means, beyond_noise, change
 from bayes_bm.checks.sensitivity.refits import changes_mixing, choose_alternatives, pose, refit
-from bayes_bm.checks.sensitivity.scaling import LIKELIHOOD, log_priors, power_scale
+from bayes_bm.checks.sensitivity.scaling import LIKELIHOOD, power_scale
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import DataError, SpecError, warn
-from bayes_bm.fit import Fit
+from bayes_bm.errors import SpecError, warn
+from bayes_bm.fit import Fit, record_of
 from bayes_bm.inference.diagnostics import near_zero
 from bayes_bm.inference.priors import Priors
-from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.spec import sampled, to_table
-from bayes_bm.likelihood.book import Book
-from bayes_bm.likelihood.marginal import Marginal
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.outlook import Outlook, rating_draws
 
 SHIFT_LIMIT = 0.5  # posterior standard deviations
-_FEWEST_DRAWS = 200
+FEWEST_DRAWS = 200
 _TOTALS = ("total_premium", "buhlmann_z")
 _PARAMETER_COLUMNS = {"alternative": str, "kind": str, "parameter": str} | dict.fromkeys(
     ("fitted", "mean", "sd", "shift", "shift_mcse"), float
@@ -149,12 +146,16 @@ def sensitivity(
     True
     """
     record = record_of(fit)
-    book = record.book(panel)
-    _require_suitable(record, panel, book)
+    histories = record.fitted(panel)
+    if (count := len(record.draws())) < FEWEST_DRAWS:
+        raise SpecError(
+            f"With {count} draws, sensitivity cannot be told from Monte Carlo noise. Fit again "
+            f"with at least {FEWEST_DRAWS}."
+        )
     if cores is not None:
         require_whole("cores", cores, 1)
     specs = choose_alternatives(record.spec, alternatives)
-    posed = {name: pose(record, book, spec) for name, spec in specs.items()}
+    posed = {name: pose(record, histories.book, spec) for name, spec in specs.items()}
     record.warn_if_unreliable()
     notes = list(record.diagnostics.problems)
 
@@ -162,8 +163,8 @@ def sensitivity(
     values, base = _parameters(record), Charges.of(record, books, n_draws)
     parameter_rows, charge_rows = [], []
     with progress_bar("Sensitivity", len(posed) + 1) as bar:
-        likelihood = Marginal(book, record.laws, cores).total(record.draws())
-        components = log_priors(record) | {LIKELIHOOD: likelihood}
+        likelihood = replace(histories, cores=cores).total(record.draws())
+        components = record.prior.stated(record.values()) | {LIKELIHOOD: likelihood}
         rated = {name: each[base.used] for name, each in components.items()}
         scaled = [power_scale(values, components), power_scale(base.totals, rated)]
         bar.update()
@@ -200,34 +201,10 @@ def sensitivity(
     )
 
 
-def _require_suitable(record: Record, panel: Panel, book: Book) -> None:
-    if panel.fingerprint != record.data["fingerprint"]:
-        raise DataError(
-            f"The fit was not made from {panel.source}: the policies, periods, claims, exposure or "
-            f"tariff differ ({panel.n_rows:,} rows here, {record.data['n_rows']:,} at fitting). "
-            "Pass the panel that it was fitted to, or fit again."
-        )
-    # The fingerprint leaves the covariates out, but the prior remembers their means and spreads.
-    centre, scale = Problem(record.spec, record.formula, book).centre_and_scale
-    moved = np.maximum(abs(centre - record.prior.centre), abs(scale - record.prior.scale))
-    if (differs := moved > 1e-6 * record.prior.scale).any():
-        raise DataError(
-            f"The values of {record.formula.terms[differs.argmax()]} in {panel.source} are not "
-            "those at fitting. Pass the panel that the model was fitted to, or fit again."
-        )
-    if (count := len(record.draws())) < _FEWEST_DRAWS:
-        raise SpecError(
-            f"With {count} draws, sensitivity cannot be told from Monte Carlo noise. Fit again "
-            f"with at least {_FEWEST_DRAWS}."
-        )
-
-
 def _parameters(record: Record) -> dict[str, np.ndarray]:
-    posterior, others = record.idata["posterior"], sampled(record.spec)
+    values, others = record.values(), sampled(record.spec)
     names = [f"beta[{t}]" if t in (*others, *_TOTALS) else t for t in record.formula.terms]
-    return dict(zip(names, record.draws().beta.T, strict=True)) | {
-        name: posterior[name].transpose("chain", "draw").values.ravel() for name in others
-    }
+    return dict(zip(names, values["beta"].T, strict=True)) | {name: values[name] for name in others}
 
 
 def _shifts(

@@ -13,7 +13,6 @@ import numpy as np
 from bayes_bm.arguments import choose_seed
 from bayes_bm.checks.loo.compare import Comparison, Fits, compare_reusing, name_fits
 from bayes_bm.checks.loo.estimate import MAX_REFITS
-from bayes_bm.checks.loo.units import fitted_problem
 from bayes_bm.checks.score.run import ScoreTests, score_tests
 from bayes_bm.checks.verdict import rule
 from bayes_bm.checks.verdict.rule import Evidence, Outcome
@@ -23,7 +22,6 @@ from bayes_bm.fit import Fit
 from bayes_bm.inference.diagnostics import near_zero
 from bayes_bm.inference.sampling import Settings
 from bayes_bm.inference.spec import MODELS
-from bayes_bm.likelihood.shard import Shard
 from bayes_bm.model import Model
 
 __all__ = ["Verdict", "verdict"]
@@ -171,7 +169,7 @@ def verdict(
             raise SpecError(f"{name} must be a {kind.__name__}, not a {type(given).__name__}.")
     named = _gather(fits, comparison)
     for name, fit in named.items():
-        fitted_problem(fit, panel, repr(name))
+        fit.record.fitted(panel, repr(name))
     formula = choose_formula(formula, [fit.model for fit in named.values()])
     seed = choose_seed(next(iter(named.values())).seed if seed is None and named else seed)
     named |= _fit_missing(named, panel, formula, draws, seed)
@@ -270,13 +268,12 @@ def zero_is_expected() -> Iterator[None]:
 
 def _credibility(fit: Fit, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     """Return draws of the book's mean Bühlmann factor, and of its coefficients' spread."""
-    record, count = fit._record, min(panel.n_policies, _CREDIBILITY_POLICIES)
+    record, count = fit.record, min(panel.n_policies, _CREDIBILITY_POLICIES)
     # A fixed seed: evenly spaced policies could fall in step with a pattern in the ids.
     chosen = np.random.default_rng(0).choice(panel.n_policies, count, replace=False)
     draws = record.draws().thin(_CREDIBILITY_DRAWS)
-    book = record.book(panel).take(chosen)
-    factor = Shard(book, record.laws).coefficients(draws)[2].mean(axis=1)
-    return factor, np.sqrt(draws.variances[:, 0] * factor)
+    factor = record.histories(panel).take(chosen).rating(draws).buhlmann_z.mean(axis=1)
+    return factor, np.sqrt(draws.shared_var * factor)
 
 
 def _weigh(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import betainc, gammainc
 
-from bayes_bm.likelihood.book import Laws, Mixing
+from bayes_bm.likelihood.parameters import Draws, Laws, Mixing
 
 GROUP_WIDTH = 0.25  # in log λ
 _DROP = 50.0  # of an effect's log density, where its grid ends
@@ -93,20 +93,21 @@ def level_moments(
     frequency: np.ndarray,
     weight: np.ndarray,
     laws: Laws,
-    variances: np.ndarray,
+    draw: Draws,
 ) -> Moments:
-    """Integrate over θ and the risk classes, at one value of (v, α, b).
+    """Integrate over θ and the risk classes, at one draw.
 
     ``standing`` turns claim chances into shares, levels × cases, and ``shape`` is that of the
     transition table.
     """
-    (levels, columns), (shared_var, alpha, saturated_var) = shape, variances
+    levels, columns = shape
     # The longer the ladder, the more suddenly a rising λθ moves people from bottom to top.
     step = min(0.25, 2.5 / levels)
-    nodes, node_weights = effect_nodes(laws.shared, shared_var, step)
+    nodes, node_weights = effect_nodes(laws.shared, draw.shared_var.item(), step)
     log_means = np.log(frequency)[:, None] + nodes
     grid = np.arange(log_means.min() - step, log_means.max() + 1.25 * step, step / 3)
-    shares = standing(claim_chances(np.exp(grid), columns, alpha, saturated_var, laws.saturated))
+    noise = draw.alpha.item(), draw.saturated_var.item()
+    shares = standing(claim_chances(np.exp(grid), columns, *noise, laws.saturated))
     occupied = shares.any(axis=1)
     spline = CubicSpline(grid, np.log(np.maximum(shares[occupied], _LEAST_SHARE)).T)
     at_nodes = np.exp(spline(log_means))  # classes × nodes × levels

@@ -11,7 +11,8 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError, suggest
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.spec import MIXINGS, VARIANCES
-from bayes_bm.likelihood.book import Book, Draws, Laws, distinct
+from bayes_bm.likelihood.book import Book, distinct
+from bayes_bm.likelihood.parameters import Draws, Laws
 from bayes_bm.rating.outlook import Outlook
 from bayes_bm.rating.risks import FREQUENCY_RANGE, frequencies, numbers, years_at
 from bayes_bm.rating.scales.occupancy import group_frequencies
@@ -49,14 +50,17 @@ class Portfolio:
             years_at(rates[weight > 0], draws.beta.shape[1]), weight[weight > 0], laws, draws
         )
 
-    def classes(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield each draw's grouped frequencies, their weights, and (v, α, b)."""
+    def classes(self) -> Iterator[tuple[np.ndarray, np.ndarray, Draws]]:
+        """Yield each draw's grouped frequencies, their weights, and the draw."""
         risks = self.risks
-        for beta, variances in zip(self.draws.beta, self.draws.variances, strict=True):
+        for i, beta in enumerate(self.draws.beta):
             rates = np.bincount(
                 risks.policy, risks.base * np.exp(risks.matrix @ beta)[risks.design]
             )
-            yield *group_frequencies(np.clip(rates, *FREQUENCY_RANGE), self.weight), variances
+            yield (
+                *group_frequencies(np.clip(rates, *FREQUENCY_RANGE), self.weight),
+                self.draws[i : i + 1],
+            )
 
 
 def given_parameters(given: dict[str, Any]) -> tuple[Laws, Draws]:
@@ -71,4 +75,4 @@ def given_parameters(given: dict[str, Any]) -> tuple[Laws, Draws]:
     for name, law in (("mixing", laws.shared), ("saturated_mixing", laws.saturated)):
         if law not in MIXINGS:
             raise SpecError(f"Unknown {name} {law!r}. {suggest(law, MIXINGS)}")
-    return laws, Draws(np.zeros((1, 1)), np.array([variances], float))
+    return laws, Draws.of([0], *variances)

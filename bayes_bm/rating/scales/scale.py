@@ -12,7 +12,7 @@ from bayes_bm.arguments import require_probability, require_whole
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError, suggest, warn
 from bayes_bm.inference.record import Record
-from bayes_bm.likelihood.book import Mixing
+from bayes_bm.likelihood.parameters import Mixing
 from bayes_bm.likelihood.threads import single_threaded_blas
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.outlook import rating_draws
@@ -188,9 +188,9 @@ class Scale:
         portfolio = _portfolio(fit, panel, frequency, weights, given, draws)
         found = []
         with single_threaded_blas(), progress_bar("Scale", len(portfolio.draws)) as bar:
-            for rates, weight, variances in portfolio.classes():
+            for rates, weight, draw in portfolio.classes():
                 found.append(
-                    level_moments(standing, moves.shape, rates, weight, portfolio.laws, variances)
+                    level_moments(standing, moves.shape, rates, weight, portfolio.laws, draw)
                 )
                 bar.update()
         table = _summarise(np.array(found), method, None if fit is None else interval)
@@ -238,7 +238,7 @@ def _portfolio(
         if frequency is None or "shared_var" not in given:
             raise SpecError("A scale needs a fit and its book, or frequency and shared_var.")
         return Portfolio.of_classes(frequency, weights, *given_parameters(given))
-    record = getattr(fit, "_record", None)
+    record = getattr(fit, "record", None)
     if not isinstance(record, Record):
         raise SpecError(
             f"Expected a Fit, not {type(fit).__name__}. Without a fit, name the parameters, as in "

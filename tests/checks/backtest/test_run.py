@@ -29,7 +29,7 @@ HELD_OUT = {"a": (1, 0.8), "b": (3, 0.75), "d": (2, 0.6)}
 
 def small_forecast(model, beta, **variances):
     split = Split.at(panel_of(SMALL), 2)
-    found = forecast(fixed_fit(model, split.past, beta, **variances)._record, split, 0.9)
+    found = forecast(fixed_fit(model, split.past, beta, **variances).record, split, 0.9)
     return {premium: rows.set_index("policy") for premium, rows in found.items()}
 
 
@@ -175,7 +175,7 @@ def test_nothing_of_the_held_out_period_or_later_reaches_the_fit(book, monkeypat
         return fits[-1]
 
     model = bm.Model("poisson_shared", "bs(driver_age, df=4) + scale(mileage) + region")
-    alone = model.fit(panel_of(book.query("period < 2022")), **QUICK)._record
+    alone = model.fit(panel_of(book.query("period < 2022")), **QUICK).record
     spoilt, late = book.copy(), book["period"] >= 2022
     moved = late & (book["policy"] % 2 == 0)
     spoilt.loc[late, "claims"] += 5
@@ -184,9 +184,9 @@ def test_nothing_of_the_held_out_period_or_later_reaches_the_fit(book, monkeypat
     monkeypatch.setattr(bm.Model, "fit", keep)
     runs = [bm.backtest(model, panel_of(each), 2022, **QUICK) for each in (book, spoilt)]
     for fit in fits[1::2]:
-        assert fit._record.formula.to_dict() == alone.formula.to_dict()
-        assert fit._record.prior.to_dict() == alone.prior.to_dict()
-        assert np.array_equal(fit._record.draws().beta, alone.draws().beta)
+        assert fit.record.formula.to_dict() == alone.formula.to_dict()
+        assert fit.record.prior.to_dict() == alone.prior.to_dict()
+        assert np.array_equal(fit.record.draws().beta, alone.draws().beta)
     clean, other = (run.forecasts.query("policy % 2 == 1")["expected"] for run in runs)
     assert np.allclose(clean, other, rtol=1e-9)
 

@@ -187,7 +187,7 @@ def test_chunks_and_cores_change_nothing(monkeypatch):
     beta = np.random.default_rng(1).normal(0, 0.02, (200, 1))
     fit = fixed_fit(bm.Model("nb_shared"), panel, beta, shared_var=0.5, alpha=0.2)
     whole = bm.compare([fit], panel, "period").pointwise
-    monkeypatch.setattr("bayes_bm.likelihood.marginal._CHUNK_VALUES", 1)
+    monkeypatch.setattr("bayes_bm.likelihood.chunks._CHUNK_VALUES", 1)
     monkeypatch.setattr("bayes_bm.likelihood.threads.available_cores", lambda: 1)
     assert_allclose(bm.compare([fit], panel, "period").pointwise, whole, atol=1e-6)
 

@@ -10,7 +10,7 @@ from scipy import stats
 import bayes_bm as bm
 from bayes_bm.checks.sensitivity.charges import Charges
 from bayes_bm.checks.sensitivity.refits import standard_alternatives
-from bayes_bm.checks.sensitivity.scaling import log_priors, power_scale
+from bayes_bm.checks.sensitivity.scaling import power_scale
 from bayes_bm.rating.outlook import Outlook
 
 QUICK = {"draws": 500, "chains": 2, "seed": 1}
@@ -97,7 +97,7 @@ def test_each_prior_has_its_density_on_the_parameters_own_scale(small):
     )
     model, x = bm.Model("nb_shared_saturated", "mileage", priors=priors), np.array([0.1, 0.4, 0.9])
     fit = fixed_fit(model, small, np.c_[x, x], shared_var=x, overdispersion=x, noise_split=x)
-    found = log_priors(fit._record)
+    found = fit.record.prior.stated(fit.record.values())
     assert found["shared_var"] == pytest.approx(stats.chi2.logpdf(x, 1))
     assert found["overdispersion"] == pytest.approx(stats.lognorm.logpdf(x, 2))
     assert found["noise_split"] == pytest.approx(stats.beta.logpdf(x, 2, 3))
@@ -118,7 +118,7 @@ def test_monte_carlo_noise_is_measured_and_not_flagged(small):
     def charges(seed):
         rng = np.random.default_rng(seed)
         beta, v = rng.normal(-1, 1, (200, 1)), rng.lognormal(0, 1, 200)
-        record = fixed_fit(bm.Model("poisson_shared"), small, beta, shared_var=v)._record
+        record = fixed_fit(bm.Model("poisson_shared"), small, beta, shared_var=v).record
         books = Outlook.of(record, small).distinct()
         return Charges.of(record, books, 200), books[2]
 
@@ -168,7 +168,7 @@ def test_result_prints_and_is_json(wrong):
 
 
 def test_refusals(wrong_fit, small):
-    with pytest.raises(bm.DataError, match="not made from"):
+    with pytest.raises(bm.DataError, match="other data"):
         bm.sensitivity(wrong_fit, small.subset(small.period_index > 0))
     by_mileage = fixed_fit(bm.Model("poisson", "mileage"), small, np.zeros((200, 2)))
     with pytest.raises(bm.DataError, match="values of mileage"):
@@ -179,3 +179,13 @@ def test_refusals(wrong_fit, small):
         bm.sensitivity(wrong_fit, small, alternatives={"other": bm.Model("nb")})
     with pytest.raises(bm.SpecError, match="Monte Carlo noise"):
         bm.sensitivity(fixed_fit(bm.Model("poisson"), small, [0.0]), small)
+
+
+def test_a_refit_is_rated_under_its_own_mixing_law(small):
+    lognormal = fixed_fit(bm.Model("poisson_shared"), small, [0.0], shared_var=[0.8] * 20)
+    gamma = fixed_fit(
+        bm.Model("poisson_shared", mixing="gamma"), small, [0.0], shared_var=[0.8] * 20
+    )
+    books = Outlook.of(lognormal.record, small).distinct()
+    found = Charges.of(gamma.record, books, 20).batches["coefficient"][0, books[2]]
+    np.testing.assert_allclose(found, gamma.rate(small)["bm"])

@@ -71,7 +71,7 @@ def four(formula="1"):
 def test_what_is_given_is_not_computed_again(monkeypatch):
     fits = four()
     tests, comparison = bm.score_tests(PANEL, seed=1), bm.compare(fits, PANEL, "last")
-    for name in ("model.fit_record", "checks.compare.leave_one_out", "checks.verdict.score_tests"):
+    for name in ("model.fit_record", "checks.loo.compare.leave_one_out", "checks.verdict.run.score_tests"):
         monkeypatch.setattr(f"bayes_bm.{name}", lambda *_, **__: pytest.fail("computed again"))
     result = bm.verdict(PANEL, fits=fits, tests=tests, comparison=comparison)
     assert result.comparison.table.equals(comparison.table)
@@ -101,7 +101,7 @@ def test_missing_models_are_added_and_other_formulas_play_no_part():
 
 def test_a_doubtful_fit_is_named():
     fits = four()
-    record = fits["<full>"]._record
+    record = fits["<full>"].record
     fits["<full>"] = bm.Fit(replace(record, diagnostics=replace(record.diagnostics, max_r_hat=2)))
     with pytest.warns(bm.BayesBMWarning, match="R-hat"):
         assert bm.verdict(PANEL, fits=fits).notes[0].startswith("<full>: The chains disagree")

@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayes_bm.likelihood.book import Book, Draws, Laws
+from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.marginal import Marginal
-from bayes_bm.likelihood.shard import Shard
+from bayes_bm.likelihood.parameters import Draws, Laws
 
 MIXINGS = ["gamma", "lognormal"]
 HISTORIES = [
@@ -30,7 +31,7 @@ def book_of(histories):
 
 
 def point(v, alpha, b=0.0):
-    return Draws(np.zeros((1, 1)), np.array([[v, alpha, b]], float))
+    return Draws.of([0], v, alpha, b)
 
 
 def random_histories(count, seed):
@@ -46,11 +47,11 @@ def random_histories(count, seed):
 @pytest.mark.parametrize("alpha", [0, 0.001, 0.5, 2])
 def test_log_likelihood_and_coefficient_match_brute_force(mixing, v, alpha):
     histories = HISTORIES + list(random_histories(20, seed=1))
-    shard = Shard(book_of(histories), Laws(mixing))
+    found = Histories(book_of(histories), Laws(mixing))
     exact = [brute_force.log_likelihood(*h, v, alpha, mixing=mixing) for h in histories]
-    np.testing.assert_allclose(shard.log_likelihood(point(v, alpha))[0], exact, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(found.log_likelihood(point(v, alpha))[0], exact, rtol=0, atol=1e-5)
     exact = [brute_force.coefficient(*h, v, alpha, mixing=mixing) for h in histories]
-    np.testing.assert_allclose(shard.coefficients(point(v, alpha))[1, 0], exact, 1e-6, 1e-7)
+    np.testing.assert_allclose(found.rating(point(v, alpha)).bm[0], exact, 1e-6, 1e-7)
 
 
 @pytest.mark.parametrize("mixing", [None, *MIXINGS])
@@ -60,9 +61,9 @@ def test_double_integral_matches_brute_force(mixing, saturated, v, alpha, b):
     histories = [HISTORIES[i] for i in (0, 3, 4, 6, 7, 9)]
     options = {"mixing": mixing, "saturated": saturated, "step": 0.1 if mixing else 0.01}
     exact = [brute_force.log_likelihood(*h, v, alpha, b, **options) for h in histories]
-    shard = Shard(book_of(histories), Laws(mixing, saturated))
+    found = Histories(book_of(histories), Laws(mixing, saturated))
     np.testing.assert_allclose(
-        shard.log_likelihood(point(v, alpha, b))[0], exact, atol=1e-5, rtol=0
+        found.log_likelihood(point(v, alpha, b))[0], exact, atol=1e-5, rtol=0
     )
 
 
@@ -76,35 +77,37 @@ def test_double_integral_matches_brute_force(mixing, saturated, v, alpha, b):
 )
 def test_one_history_with_known_answers(alpha, b, gamma, lognormal, factor, linear):
     for mixing, coefficient in (("gamma", gamma), ("lognormal", lognormal)):
-        shard = Shard(book_of([HISTORIES[4]]), Laws(mixing, "gamma" if b else None))
-        found = shard.coefficients(point(0.8, alpha, b))[1:, 0, 0]
-        assert found[1:] == pytest.approx([factor, linear], abs=1e-7)
+        found = Histories(book_of([HISTORIES[4]]), Laws(mixing, "gamma" if b else None))
+        rating = found.rating(point(0.8, alpha, b))
+        assert [rating.buhlmann_z.item(), rating.buhlmann_bm.item()] == pytest.approx(
+            [factor, linear], abs=1e-7
+        )
         if coefficient:
-            assert found[0] == pytest.approx(coefficient, abs=1e-6)
+            assert rating.bm.item() == pytest.approx(coefficient, abs=1e-6)
 
 
 def test_gamma_noise_and_negative_binomial_noise_can_be_swapped():
-    shard = Shard(book_of(HISTORIES), Laws("lognormal", "gamma"))
-    one, other = (shard.log_likelihood(point(0.7, *pair)) for pair in ((0.2, 0.9), (0.9, 0.2)))
+    found = Histories(book_of(HISTORIES), Laws("lognormal", "gamma"))
+    one, other = (found.log_likelihood(point(0.7, *pair)) for pair in ((0.2, 0.9), (0.9, 0.2)))
     np.testing.assert_allclose(one, other, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("v", [0.05, 0.8, 4])
 def test_theta_quantiles_match_the_conjugate_gamma(v):
     levels = np.array([0.001, 0.05, 0.5, 0.95, 0.999])
-    shard = Shard(book_of(HISTORIES), Laws("gamma"))
-    found = shard.theta_quantiles(point(v, 0), levels[:, None, None])[:, 0]
+    found = Histories(book_of(HISTORIES), Laws("gamma"))
+    quantiles = found.theta_quantiles(point(v, 0), levels[:, None, None])[:, 0]
     claims, rates = np.array([[sum(n), sum(rate)] for n, rate in HISTORIES]).T
-    reached = stats.gamma.cdf(found, 1 / v + claims, scale=1 / (1 / v + rates))
+    reached = stats.gamma.cdf(quantiles, 1 / v + claims, scale=1 / (1 / v + rates))
     np.testing.assert_allclose(reached, np.tile(levels[:, None], len(claims)), atol=2e-4)
 
 
 @pytest.mark.parametrize("laws", [Laws("gamma"), Laws("lognormal", "lognormal")], ids=str)
 def test_a_policy_does_not_depend_on_its_neighbours(laws):
-    together = Shard(book_of(HISTORIES), laws).coefficients(point(1.2, 0.3, 0.2))
+    together = Histories(book_of(HISTORIES), laws).rating(point(1.2, 0.3, 0.2))
     for i, history in enumerate(HISTORIES):
-        alone = Shard(book_of([history]), laws).coefficients(point(1.2, 0.3, 0.2))
-        np.testing.assert_allclose(alone[..., 0], together[..., i], rtol=1e-12)
+        alone = Histories(book_of([history]), laws).rating(point(1.2, 0.3, 0.2))
+        np.testing.assert_allclose(np.array(alone)[..., 0], np.array(together)[..., i], rtol=1e-12)
 
 
 def test_rows_of_one_period_share_its_noise_and_split_multinomially():
@@ -113,7 +116,7 @@ def test_rows_of_one_period_share_its_noise_and_split_multinomially():
     book = Book(1, zeros, np.array([0, 0, 1]), claims, rates, zeros, np.ones((1, 1)))
     exact = brute_force.log_likelihood([3, 0], [0.8, 0.4], 0.6, 0.7)
     exact += stats.binom.logpmf(2, 3, 0.3 / 0.8)
-    found = Shard(book, Laws("lognormal")).log_likelihood(point(0.6, 0.7))
+    found = Histories(book, Laws("lognormal")).log_likelihood(point(0.6, 0.7))
     assert found.item() == pytest.approx(exact, abs=1e-6)
 
 
@@ -122,15 +125,15 @@ def test_equal_histories_are_computed_once_whatever_the_order_of_periods():
     book, laws = book_of(histories), Laws("lognormal")
     likelihood = Marginal(book, laws)
     assert likelihood.n_histories == 2
-    each = Shard(book, laws).log_likelihood(point(0.5, 0.5))
+    each = Histories(book, laws).log_likelihood(point(0.5, 0.5))
     assert likelihood.total(point(0.5, 0.5)) == pytest.approx(each.sum(), rel=1e-12)
 
 
 def test_a_book_of_several_shards_gives_one_total_on_any_number_of_cores():
     book, laws = book_of(list(random_histories(9000, seed=2))), Laws("lognormal")
     at = point(0.5, 0.5)
-    one, two = (
-        Marginal(book, laws, cores).gradient(at.beta[0], at.variances[0]) for cores in (1, 2)
+    one, two = (Histories(book, laws, cores).gradient(at) for cores in (1, 2))
+    assert (
+        one[0] == two[0] == pytest.approx(Histories(book, laws).log_likelihood(at).sum(), rel=1e-12)
     )
-    assert one[0] == two[0] == pytest.approx(Shard(book, laws).log_likelihood(at).sum(), rel=1e-12)
-    np.testing.assert_array_equal(one[1], two[1])
+    np.testing.assert_array_equal(np.hstack(one), np.hstack(two))

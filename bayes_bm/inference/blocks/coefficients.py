@@ -1,0 +1,127 @@
+"""The block of regression coefficients."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import betaln
+
+from bayes_bm.errors import SpecError, suggest
+from bayes_bm.inference.blocks.block import Block, Values
+from bayes_bm.inference.priors import Prior, Priors
+from bayes_bm.inference.problem import Problem, standardiser
+from bayes_bm.likelihood.parameters import Gradient
+
+DEFAULT_BETA = Prior("normal", mu=0, sigma=2)
+DEFAULT_INTERCEPT_SIGMA = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients(Block):
+    """β, with an independent prior on each entry of ``standardiser @ beta``.
+
+    ``sources`` names, for each of those priors, the entry of `Priors` that states it.
+    """
+
+    standardiser: np.ndarray
+    priors: tuple[Prior, ...]
+    sources: tuple[str, ...]
+    skewed = False
+
+    @classmethod
+    def resolve(cls, problem: Problem) -> Self:
+        """Fill in the defaults from the problem's data."""
+        priors, terms = problem.spec.priors, problem.formula.terms
+        slopes = terms[problem.has_intercept :]
+        for term in priors.terms:
+            if term not in slopes:
+                hint = (
+                    "Use the prior 'intercept'." if term == "Intercept" else suggest(term, slopes)
+                )
+                raise SpecError(f"A prior names {term!r}, which is no term of the formula. {hint}")
+        if priors.intercept and not problem.has_intercept:
+            raise SpecError("There is a prior for the intercept, but the formula removes it.")
+        centre, scale = problem.centre_and_scale
+        coefficients = []
+        for term, unit in zip(terms, scale, strict=True):
+            if term in priors.terms:
+                own = priors.terms[term].parameters
+                own |= {"mu": own["mu"] * unit, "sigma": own["sigma"] * unit}
+                coefficients.append(Prior(priors.terms[term].dist, **own))
+            elif term in slopes:
+                coefficients.append(priors.beta or DEFAULT_BETA)
+            else:
+                default = Prior("normal", mu=problem.log_frequency, sigma=DEFAULT_INTERCEPT_SIGMA)
+                coefficients.append(priors.intercept or default)
+        return cls(standardiser(centre, scale), tuple(coefficients), sources_of(terms, priors))
+
+    @cached_property
+    def _location_scale(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The priors' mu, sigma and nu; nu is infinite for a normal prior."""
+        given = [each.parameters for each in self.priors]
+        mu, sigma, nu = (np.array([p.get(k, np.inf) for p in given]) for k in ("mu", "sigma", "nu"))
+        return mu, sigma, nu
+
+    def _density(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each prior's log density, and the gradient of their sum against β."""
+        mu, sigma, nu = self._location_scale
+        z = (beta @ self.standardiser.T - mu) / sigma
+        density, slope = -0.5 * (z * z + math.log(2 * math.pi)), -z
+        if (heavy := np.isfinite(nu)).any():
+            nu, z = nu[heavy], z[..., heavy]
+            constant = -betaln(0.5, nu / 2) - 0.5 * np.log(nu)
+            density[..., heavy] = constant - (nu + 1) / 2 * np.log1p(z * z / nu)
+            slope[..., heavy] = -(nu + 1) * z / (nu + z * z)
+        return density - np.log(sigma), (slope / sigma) @ self.standardiser
+
+    @property
+    def log_variances(self) -> tuple[bool, ...]:
+        return (False,) * len(self.priors)
+
+    def start(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+        return problem.starting_point()
+
+    def values(self, free: np.ndarray) -> Values:
+        return {"beta": free}
+
+    def log_prior(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        density, gradient = self._density(free)
+        return density.sum(axis=1), gradient
+
+    def pull_back(self, values: Values, slopes: Gradient) -> np.ndarray:
+        return slopes.beta
+
+    def stated_priors(self, values: Mapping[str, np.ndarray]) -> Values:
+        found: Values = {}
+        for name, density in zip(self.sources, self._density(values["beta"])[0].T, strict=True):
+            found[name] = found.get(name, 0.0) + density
+        return found
+
+    def draw(self, rng: np.random.Generator, size: int) -> Values:
+        mu, sigma, nu = self._location_scale
+        z = rng.standard_t(np.minimum(nu, 1e12), (size, len(mu)))
+        return {"beta": np.linalg.solve(self.standardiser, (mu + sigma * z).T).T}
+
+    def to_pymc(self) -> dict[str, Any]:
+        import pymc as pm
+
+        mu, sigma, nu = self._location_scale
+        if np.isinf(nu).all():
+            standard = pm.Normal("beta_standard", mu, sigma, dims="term")
+        else:
+            # One vector needs one family; at this nu a Student t is normal to seven digits.
+            nu = np.minimum(nu, 1e7)
+            standard = pm.StudentT("beta_standard", nu=nu, mu=mu, sigma=sigma, dims="term")
+        beta = np.linalg.inv(self.standardiser) @ standard
+        return {"beta": pm.Deterministic("beta", beta, dims="term")}
+
+
+def sources_of(terms: tuple[str, ...], priors: Priors) -> tuple[str, ...]:
+    """Name the entry of `Priors` that applies to each term."""
+    return tuple(
+        f"terms[{term}]" if term in priors.terms else "intercept" if term == "Intercept" else "beta"
+        for term in terms
+    )

@@ -1,0 +1,80 @@
+"""The prior of one variance or share: its density, its draws and its PyMC variable."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import betaln, gammaln, logit
+
+from bayes_bm.inference.priors import Prior
+
+
+def _generalised_gamma(prior: Prior) -> tuple[float, float, float]:
+    """Return (shape, rate, power) such that rate × value^power is Gamma(shape, 1)."""
+    given = prior.parameters
+    match prior.dist:
+        case "gamma":
+            return given["shape"], given["rate"], 1.0
+        case "exponential":
+            return 1.0, given["rate"], 1.0
+        case "exponential_sd":
+            return 1.0, given["rate"], 0.5
+        case "half_normal":
+            return 0.5, 0.5 / given["sigma"] ** 2, 2.0
+        case _:
+            return 0.5, 0.5 / given["sigma"] ** 2, 1.0
+
+
+def free_density(prior: Prior, free: Any) -> tuple[Any, Any]:
+    """Return the log density of a variance's log or a share's logit, and its slope."""
+    given = prior.parameters
+    if prior.dist == "beta":
+        a, b = given["a"], given["b"]
+        softplus = np.logaddexp(0, free)
+        return a * free - (a + b) * softplus - betaln(a, b), a - (a + b) * np.exp(free - softplus)
+    if prior.dist == "lognormal":
+        z = (free - given["mu"]) / given["sigma"]
+        return -0.5 * z * z - math.log(given["sigma"] * math.sqrt(2 * math.pi)), -z / given["sigma"]
+    shape, rate, power = _generalised_gamma(prior)
+    log_gamma = math.log(rate) + power * free
+    value = np.exp(log_gamma)
+    return shape * log_gamma - value + math.log(power) - gammaln(shape), power * (shape - value)
+
+
+def stated_density(prior: Prior, value: np.ndarray) -> np.ndarray:
+    """Return the log density of the variance or share itself."""
+    if prior.dist == "beta":
+        value = np.clip(value, 1e-300, 1 - 1e-16)
+        return free_density(prior, logit(value))[0] - np.log(value * (1 - value))
+    free = np.log(np.maximum(value, 1e-300))
+    return free_density(prior, free)[0] - free
+
+
+def draw(prior: Prior, rng: np.random.Generator, size: int) -> np.ndarray:
+    """Draw from the prior."""
+    given = prior.parameters
+    if prior.dist == "beta":
+        return rng.beta(given["a"], given["b"], size)
+    if prior.dist == "lognormal":
+        return rng.lognormal(given["mu"], given["sigma"], size)
+    shape, rate, power = _generalised_gamma(prior)
+    return (rng.gamma(shape, size=size) / rate) ** (1 / power)
+
+
+def to_pymc(name: str, prior: Prior) -> Any:
+    """Add the variable to the PyMC model in context."""
+    import pymc as pm
+
+    given = prior.parameters
+    match prior.dist:
+        case "beta":
+            return pm.Beta(name, given["a"], given["b"])
+        case "lognormal":
+            return pm.LogNormal(name, given["mu"], given["sigma"])
+        case "half_normal":
+            return pm.HalfNormal(name, given["sigma"])
+        case "exponential_sd":
+            return pm.Weibull(name, alpha=0.5, beta=given["rate"] ** -2)
+        case _:
+            shape, rate, _ = _generalised_gamma(prior)
+            return pm.Gamma(name, alpha=shape, beta=rate)

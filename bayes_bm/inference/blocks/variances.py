@@ -1,0 +1,83 @@
+"""The blocks of one variance, and of period noise that has two sources."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from bayes_bm.inference.blocks import scalar_priors
+from bayes_bm.inference.blocks.block import Block, Values
+from bayes_bm.inference.priors import Prior
+from bayes_bm.inference.problem import Problem
+from bayes_bm.likelihood.parameters import Gradient
+
+_FREE_RANGE = (-200.0, 30.0)  # of a log variance; outside it the arithmetic overflows
+_START = -0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Scalars(Block):
+    """Variances on the log scale and shares on the logit scale, each with a prior by name."""
+
+    priors: dict[str, Prior]
+    skewed = True
+
+    @property
+    def _coordinates(self) -> list[tuple[str, Prior]]:
+        return list(reversed(self.priors.items()))  # the least well determined comes first
+
+    @property
+    def log_variances(self) -> tuple[bool, ...]:
+        return tuple(prior.dist != "beta" for _, prior in self._coordinates)
+
+    def start(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+        errors = np.where(self.log_variances, problem.rough_error, 1.0)
+        return np.full(len(errors), _START), np.diag(errors)
+
+    def values(self, free: np.ndarray) -> Values:
+        columns = zip(self._coordinates, free.clip(*_FREE_RANGE).T, strict=True)
+        return {name: expit(x) if p.dist == "beta" else np.exp(x) for (name, p), x in columns}
+
+    def log_prior(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        total, gradient = np.zeros(len(free)), np.empty_like(free)
+        for j, (_, prior) in enumerate(self._coordinates):
+            density, gradient[:, j] = scalar_priors.free_density(prior, free[:, j])
+            total += density
+        return total, gradient
+
+    def stated_priors(self, values: Mapping[str, np.ndarray]) -> Values:
+        return {n: scalar_priors.stated_density(p, values[n]) for n, p in self.priors.items()}
+
+    def draw(self, rng: np.random.Generator, size: int) -> Values:
+        return {name: scalar_priors.draw(prior, rng, size) for name, prior in self.priors.items()}
+
+    def to_pymc(self) -> dict[str, Any]:
+        return {name: scalar_priors.to_pymc(name, prior) for name, prior in self.priors.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Variance(Scalars):
+    """One variance, which the kernel knows as ``kernel_name``."""
+
+    kernel_name: str
+
+    def pull_back(self, values: Values, slopes: Gradient) -> np.ndarray:
+        return np.array([getattr(slopes, self.kernel_name)])
+
+
+@dataclass(frozen=True, eq=False)
+class SplitNoise(Scalars):
+    """``overdispersion`` and ``noise_split``, from which α and b follow."""
+
+    largest_share: float
+
+    def pull_back(self, values: Values, slopes: Gradient) -> np.ndarray:
+        (alpha,), (own,) = values["alpha"], values["saturated_var"]
+        (noise,), (split,) = values["overdispersion"], values["noise_split"]
+        # Against log(1 + α) and log(1 + b), which are shares of log(1 + c).
+        by_alpha, by_own = slopes.alpha * (1 + 1 / alpha), slopes.saturated_var * (1 + 1 / own)
+        gap, largest = by_own - by_alpha, self.largest_share
+        by_split = gap * np.log1p(noise) * largest * split * (1 - split)
+        return np.array([by_split, (by_alpha + gap * split * largest) * noise / (1 + noise)])
