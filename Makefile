@@ -1,13 +1,26 @@
 # Every target sets up what it needs, in .venv. To choose the interpreter: make test PYTHON=...
 BIN := .venv/bin
+QUICK := -q -n auto --maxprocesses 4 -m "not slow"
 
-.PHONY: demo test lint notebooks benchmark pins
+.PHONY: demo test quick lowest lint notebooks benchmark pins
 
 demo: .venv/.core
 	$(BIN)/bayes-bm demo
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+quick: .venv/.dev
+	$(BIN)/pytest $(QUICK)
+
+# Proves the lower bounds in pyproject.toml. The test tools need not be old, so they come second.
+lowest: | $(BIN)/uv
+	$(BIN)/uv venv -q --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install -q --python .venv-lowest --resolution lowest-direct -e ".[dask]"
+	$(BIN)/uv pip freeze -q --python .venv-lowest --exclude-editable > .venv-lowest/pins.txt
+	$(BIN)/uv pip install -q --python .venv-lowest -c .venv-lowest/pins.txt -e ".[dev]"
+	.venv-lowest/bin/bayes-bm demo --out .venv-lowest/demo
+	.venv-lowest/bin/pytest $(QUICK)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -20,7 +20,7 @@ from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.errors import BayesBMWarning, DataError, SpecError, suggest, warn
 from bayes_bm.files.output import check_output, write_table, write_text
 from bayes_bm.fit import Fit
-from bayes_bm.inference.sampling import Settings
+from bayes_bm.inference.settings import Settings
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.limits import LimitedRates, apply_limits, check_limits

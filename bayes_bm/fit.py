@@ -26,9 +26,10 @@ _MIRROR_NOTE = " With a gamma effect the two can be swapped, so alpha is taken a
 
 
 class Fit[M: Spec]:
-    """A posterior, as `Model.fit` and `load` return it. It holds no policyholder's data.
+    """A posterior, from `Model.fit`, `Model.from_draws` or `load`.
 
-    ``record`` is what the library's own checks work from. It is not part of the stable interface.
+    It holds no policyholder's data. ``record`` is what the library's own checks work from, and is
+    not part of the stable interface.
     """
 
     def __init__(self, record: Record) -> None:

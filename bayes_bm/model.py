@@ -1,16 +1,20 @@
 """The model that users make and fit."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any, Literal, Self
+
+import xarray as xr
 
 from bayes_bm.arguments import choose_seed, require_whole
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import SpecError, suggest
+from bayes_bm.errors import SpecError
 from bayes_bm.fit import Fit
+from bayes_bm.inference.fitting import adopt_draws, fit_record
 from bayes_bm.inference.mle import MaximumLikelihood, maximise
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.sampling import Settings, fit_record
+from bayes_bm.inference.pymc.design import design_dataset
+from bayes_bm.inference.settings import Settings, require_form
 from bayes_bm.inference.spec import Spec
 from bayes_bm.inference.storage import load_record
 
@@ -67,21 +71,120 @@ class Model(Spec):
         Parameters
         ----------
         form
-            ``"marginal"`` integrates the random effects out. ``"latent"`` has them as the
-            variables ``theta`` and ``theta_period``.
+            ``"marginal"`` integrates the random effects out, and has one log-likelihood a policy.
+            ``"latent"`` has them as the variables ``theta`` and ``theta_period``.
         extra_term
             For the latent form: a function of the panel, called inside the model's context,
             that returns a term to add to log λ, with one value for each row of ``panel.frame``.
         """
-        from bayes_bm.inference.pymc_model import latent_model, marginal_model
+        from bayes_bm.inference.pymc.forms import latent_model, marginal_model
 
-        if form not in (forms := ("marginal", "latent")):
-            raise SpecError(f"Unknown form {form!r}. {suggest(form, forms)}")
+        require_form(form)
         if form == "latent":
             return latent_model(Problem.pose(self, panel), panel, extra_term)
         if extra_term is not None:
             raise SpecError('extra_term needs form="latent".')
-        return marginal_model(Problem.pose(self, panel))
+        return marginal_model(Problem.pose(self, panel), panel)
+
+    def design(self, panel: Panel) -> xr.Dataset:
+        """Return the data for a PyMC model of your own, with a ``row`` for each of ``panel.frame``.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``x`` (row × term), ``claims`` and ``offset``, so that log λ = offset + x'β; and
+            ``policy`` and ``period``, as positions in the coordinates ``policy_id`` and
+            ``period_label``.
+
+        Examples
+        --------
+        >>> import bayes_bm as bm
+        >>> book = bm.simulate(100, rating_factors=True, seed=1)
+        >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+        >>> bm.Model("nb_shared", "log(mileage)").design(panel)["term"].values.tolist()
+        ['Intercept', 'log(mileage)']
+        """
+        return design_dataset(Problem.pose(self, panel), panel)
+
+    def observe(
+        self,
+        panel: Panel,
+        *,
+        beta: Any,
+        shared_var: Any = None,
+        alpha: Any = None,
+        saturated_var: Any = None,
+    ) -> Any:
+        """Add the marginal likelihood to the PyMC model in context, and return ``claims``.
+
+        The priors are yours: this model's own play no part. The draws keep each argument under
+        its name here, for `from_draws`.
+
+        Parameters
+        ----------
+        beta
+            One coefficient for each term of `design`: by name if it has ``dims``, else in order.
+        shared_var, alpha, saturated_var
+            Those that the model has, as variables or as fixed numbers. ``alpha`` is the
+            reciprocal of ``pm.NegativeBinomial``'s.
+
+        Examples
+        --------
+        >>> import bayes_bm as bm, pymc as pm
+        >>> book = bm.simulate(100, seed=1)
+        >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+        >>> model = bm.Model("poisson_shared")
+        >>> with pm.Model(coords={"term": model.design(panel)["term"].values}):
+        ...     beta = pm.Normal("beta", -2, 1, dims="term")
+        ...     model.observe(panel, beta=beta, shared_var=pm.Exponential("v", 1)).name
+        'claims'
+        """
+        from bayes_bm.inference.pymc.observing import observe_with
+
+        variances = {"shared_var": shared_var, "alpha": alpha, "saturated_var": saturated_var}
+        return observe_with(Problem.pose(self, panel), panel, {"beta": beta} | variances)
+
+    def from_draws(
+        self,
+        idata: xr.DataTree | xr.Dataset,
+        panel: Panel,
+        *,
+        ignore: Collection[str] = (),
+        seed: int = 0,
+    ) -> "Fit[Self]":
+        """Make a `Fit` of a posterior that was sampled elsewhere.
+
+        Parameters
+        ----------
+        idata
+            The whole trace of either form of `build`, of a model made with `observe`, or of any
+            model with ``beta`` (by term) and this model's variances. With a ``log_prior`` group,
+            `sensitivity` can run.
+        panel
+            The claims that the draws were made from.
+        ignore
+            Further variables of a model written without `observe` that do not enter λ, such as
+            those of a hierarchical prior. Any other could be a term that rating would leave out.
+        seed
+            For what the fit goes on to simulate.
+
+        Raises
+        ------
+        DataError
+            If a variable is missing, misshapen or impossible, or if λ had or may have had a term
+            beside the formula's.
+
+        Examples
+        --------
+        >>> import bayes_bm as bm
+        >>> book = bm.simulate(1000, frequency=0.3, seed=1)
+        >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+        >>> model = bm.Model("poisson_shared")
+        >>> model.from_draws(model.fit(panel, seed=1).idata, panel).diagnostics.method
+        'external'
+        """
+        ignore = [ignore] if isinstance(ignore, str) else list(ignore)
+        return Fit(adopt_draws(self, idata, panel, ignore, choose_seed(seed)))
 
     def mle(self, panel: Panel) -> MaximumLikelihood:
         """Return maximum likelihood estimates with standard errors. The priors play no part."""
@@ -95,11 +198,12 @@ class Model(Spec):
         seed: int | None = None,
         *,
         cores: int | None = None,
-        method: Literal["auto", "nuts"] = "auto",
+        method: Literal["auto", "nuts", "pymc"] = "auto",
+        form: Literal["marginal", "latent"] = "marginal",
         tune: int = Settings.tune,
         target_accept: float = Settings.target_accept,
     ) -> "Fit[Self]":
-        """Sample the posterior of the marginal form, and warn if a diagnostic is bad.
+        """Sample the posterior, and warn if a diagnostic is bad.
 
         Parameters
         ----------
@@ -111,13 +215,16 @@ class Model(Spec):
             Threads to use, by default all. The draws do not depend on it.
         method
             ``"auto"`` uses Laplace proposals with a Metropolis correction if they pass their
-            own checks, and NUTS otherwise. ``"nuts"`` always uses nutpie's NUTS.
+            own checks, and NUTS otherwise. ``"nuts"`` always uses nutpie's NUTS. ``"pymc"``
+            runs ``pm.sample`` on `build`.
+        form
+            The form that ``"pymc"`` samples.
         tune, target_accept
             NUTS's tuning steps and target acceptance rate.
         """
         if cores is not None:
             require_whole("cores", cores, 1)
-        settings = Settings(choose_seed(seed), draws, chains, method, tune, target_accept)
+        settings = Settings(choose_seed(seed), draws, chains, method, tune, target_accept, form)
         return Fit(fit_record(self, panel, settings, cores))
 
 

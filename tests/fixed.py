@@ -1,17 +1,16 @@
 """Panels and fixed posteriors, so that a test need not sample."""
 
-from dataclasses import asdict
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import bayes_bm as bm
 from bayes_bm.inference.diagnostics import Diagnostics
+from bayes_bm.inference.fitting import as_record
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.record import Record, posterior_dataset
-from bayes_bm.inference.sampling import Settings
+from bayes_bm.inference.record import posterior_dataset
+from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import reported
 
 LGPIF_FORMULA = (
@@ -44,15 +43,7 @@ def fixed_fit(model, panel, beta, **variances):
         problem.formula.terms, reported(model, values | {"beta": beta}), 1
     )
     statistics = xr.Dataset({"diverging": (("chain", "draw"), np.zeros((1, size), bool))})
-    record = Record(
-        model,
-        problem.formula,
-        panel.columns,
-        JointPrior.resolve(problem),
-        xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics}),
-        Diagnostics("nuts", 1.0, 4000.0, 4000.0, 0, 0.0, None),
-        asdict(Settings(seed=1)),
-        {"fingerprint": panel.fingerprint, "n_rows": panel.n_rows, "n_policies": panel.n_policies},
-        {},
-    )
-    return bm.Fit(record)
+    idata = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
+    diagnostics = Diagnostics("nuts", 1.0, 4000.0, 4000.0, 0, 0.0, None)
+    prior = JointPrior.resolve(problem)
+    return bm.Fit(as_record(problem, panel, prior, idata, diagnostics, Settings(seed=1)))

@@ -112,7 +112,10 @@ class Sampling:
     chains: Annotated[int, _sampling(help="The number of chains.")] = 4
     seed: Annotated[int | None, _sampling(help="One seed gives one result.")] = None
     cores: Annotated[int | None, _sampling(help="Threads to use; by default all.")] = None
-    method: Annotated[str, _sampling(help="auto (Laplace proposals if sound) or nuts.")] = "auto"
+    method: Annotated[str, _sampling(help="auto (Laplace proposals if sound), nuts or pymc.")] = (
+        "auto"
+    )
+    form: Annotated[str, _sampling(help="What pymc samples: marginal or latent.")] = "marginal"
     tune: Annotated[int, _sampling(help="NUTS's tuning steps.")] = 300
     target_accept: Annotated[float, _sampling(help="NUTS's target acceptance rate.")] = 0.85
 

@@ -12,6 +12,7 @@ from bayes_bm.inference.spec import VARIANCES
 
 LARGEST_R_HAT = 1.01
 SMALLEST_ESS = 400
+_FEWEST_TO_JUDGE = 8  # draws a chain
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,14 @@ class Diagnostics:
     Attributes
     ----------
     method
-        ``"laplace"`` (Laplace proposals with a Metropolis correction) or ``"nuts"``.
+        ``"laplace"`` (Laplace proposals with a Metropolis correction), ``"nuts"``, ``"pymc"``,
+        or ``"external"`` for draws given to `Model.from_draws`.
     quadrature_error
         The most that a policy's log-likelihood moves when the integration step is halved.
     pareto_k
-        Of the Laplace proposals' importance weights; None for NUTS.
+        Of the Laplace proposals' importance weights; None for other methods.
+    doubts
+        What else was found that the figures do not show. They are among the `problems`.
     """
 
     method: str
@@ -35,17 +39,18 @@ class Diagnostics:
     divergences: int
     quadrature_error: float
     pareto_k: float | None
+    doubts: tuple[str, ...] = ()
 
     @property
     def problems(self) -> tuple[str, ...]:
         """What is wrong and what to do about it; empty when all is well."""
-        found = []
+        found = list(self.doubts)
         if not self.max_r_hat <= LARGEST_R_HAT:
             found.append(
                 f"The chains disagree (R-hat {self.max_r_hat:.3f}, above {LARGEST_R_HAT}), so the "
                 "estimates may be off. Fit again with more draws, or merge rare levels."
             )
-        if not (ess := min(self.min_ess_bulk, self.min_ess_tail)) >= SMALLEST_ESS:
+        if (ess := np.nan_to_num(min(self.min_ess_bulk, self.min_ess_tail))) < SMALLEST_ESS:
             found.append(
                 f"There are only {ess:.0f} effective draws (under {SMALLEST_ESS}), so intervals "
                 "are imprecise. Fit again with more draws."
@@ -80,17 +85,22 @@ def flatten(posterior: xr.DataTree | xr.Dataset) -> tuple[list[str], np.ndarray]
 
 
 def convergence(values: np.ndarray) -> pd.DataFrame:
-    """Return ESS and rank-normalised split R-hat of parameters × chains × draws."""
+    """Return ESS and rank-normalised split R-hat of parameters × chains × draws.
+
+    They are NaN for a parameter that never moves.
+    """
+    varies = np.ptp(values, axis=(1, 2)) > 0
+    table = pd.DataFrame(np.nan, range(len(values)), ["ess_bulk", "ess_tail", "r_hat"])
+    if values.shape[2] < _FEWEST_TO_JUDGE or not varies.any():
+        return table
+    values = values[varies]
     # A single chain is judged by its halves, which R-hat then splits again.
     half = values.shape[2] // 2
     runs = values if values.shape[1] > 1 else values[:, 0, : 2 * half].reshape(-1, 2, half)
-    return pd.DataFrame(
-        {
-            "ess_bulk": array_stats.ess(values, method="bulk"),
-            "ess_tail": array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
-            "r_hat": array_stats.rhat(runs),
-        }
-    )
+    table.loc[varies, "ess_bulk"] = array_stats.ess(values, method="bulk")
+    table.loc[varies, "ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+    table.loc[varies, "r_hat"] = array_stats.rhat(runs)
+    return table
 
 
 def near_zero(posterior: xr.DataTree | xr.Dataset) -> list[str]:

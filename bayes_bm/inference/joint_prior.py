@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_bm.inference.blocks.block import Block, Values
-from bayes_bm.inference.blocks.coefficients import Coefficients, sources_of
+from bayes_bm.inference.blocks.coefficients import Coefficients
 from bayes_bm.inference.blocks.variances import Scalars, SplitNoise, Variance
 from bayes_bm.inference.priors import Prior
-from bayes_bm.inference.problem import Problem, standardiser
+from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.spec import Spec, kernel_names, largest_saturated_share, reported, sampled
 
 DEFAULT_VARIANCE = Prior("half_normal_sd", sigma=1)
@@ -18,11 +18,9 @@ DEFAULT_SPLIT = Prior("beta", a=1, b=1)
 
 @dataclass(frozen=True, eq=False)
 class JointPrior:
-    """Independent blocks. ``centre`` and ``scale`` are those of the terms at fitting."""
+    """Independent blocks."""
 
     spec: Spec
-    centre: np.ndarray
-    scale: np.ndarray
     coefficients: Coefficients
     variances: tuple[Scalars, ...]
 
@@ -41,27 +39,26 @@ class JointPrior:
             for name in sampled(spec)
         }
         coefficients = Coefficients.resolve(problem)
-        return cls(spec, *problem.centre_and_scale, coefficients, _variances(spec, priors))
+        return cls(spec, coefficients, _variances(spec, priors))
 
     def to_dict(self) -> dict[str, Any]:
         others = [pair for block in self.variances for pair in block.priors.items()]
         return {
-            "centre": self.centre.tolist(),
-            "scale": self.scale.tolist(),
+            "standardiser": self.coefficients.standardiser.tolist(),
+            "sources": list(self.coefficients.sources),
             "coefficients": [{"dist": p.dist, **p.parameters} for p in self.coefficients.priors],
             "others": [{"name": name, "dist": p.dist, **p.parameters} for name, p in others],
         }
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any], spec: Spec, terms: tuple[str, ...]) -> Self:
-        centre, scale = np.array(saved["centre"], float), np.array(saved["scale"], float)
+    def from_dict(cls, saved: dict[str, Any], spec: Spec) -> Self:
         coefficients = Coefficients(
-            standardiser(centre, scale),
+            np.array(saved["standardiser"], float),
             tuple(Prior(**each) for each in saved["coefficients"]),
-            sources_of(terms, spec.priors),
+            tuple(saved["sources"]),
         )
         others = {name: Prior(**p) for p in map(dict, saved["others"]) for name in [p.pop("name")]}
-        return cls(spec, centre, scale, coefficients, _variances(spec, others))
+        return cls(spec, coefficients, _variances(spec, others))
 
     def draw(self, rng: np.random.Generator, size: int) -> Values:
         """Draw every reported parameter from the prior."""

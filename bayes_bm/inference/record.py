@@ -1,5 +1,6 @@
 """Everything that a fit knows: what is saved, and what rating and the checks work from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,16 +27,21 @@ class Record:
     spec: Spec
     formula: Formula
     columns: Columns
-    prior: JointPrior
+    prior: JointPrior | None  # unknown for draws that were made elsewhere
     idata: xr.DataTree
     diagnostics: Diagnostics
-    settings: dict[str, Any]  # seed, draws, chains, method, tune, target_accept
-    data: dict[str, Any]  # fingerprint, n_rows, n_policies
+    settings: dict[str, Any]  # those of Settings
+    data: dict[str, Any]  # fingerprint, n_rows, n_policies; the terms' centre and scale
     versions: dict[str, str]
 
     @property
     def laws(self) -> Laws:
         return laws(self.spec)
+
+    @property
+    def centre_and_scale(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the terms at fitting."""
+        return np.array(self.data["centre"], float), np.array(self.data["scale"], float)
 
     def values(self) -> Values:
         """Return the posterior draws by name, chain after chain."""
@@ -83,7 +89,7 @@ class Record:
         histories = self.histories(panel)
         # The fingerprint leaves covariates out, but each term's mean and spread are remembered.
         now = Problem(self.spec, self.formula, histories.book).centre_and_scale
-        centre, scale = self.prior.centre, self.prior.scale
+        centre, scale = self.centre_and_scale
         if (moved := (np.abs(np.subtract(now, [centre, scale])) > 1e-5 * scale).any(axis=0)).any():
             raise refusal(f"the values of {self.formula.terms[moved.argmax()]} differ")
         return histories
@@ -113,3 +119,9 @@ def posterior_dataset(terms: tuple[str, ...], values: Values, chains: int) -> xr
         "term": np.array(terms, object),
     }
     return xr.Dataset(variables, coords)
+
+
+def by_draw(variables: Mapping[str, np.ndarray], posterior: xr.Dataset) -> xr.Dataset:
+    """Label arrays that are chains × draws."""
+    coords = {name: posterior[name].values for name in ("chain", "draw")}
+    return xr.Dataset({name: (("chain", "draw"), x) for name, x in variables.items()}, coords)

@@ -1,6 +1,6 @@
 """The saved fit: one netCDF file that ArviZ opens, with no pickle and no policyholder's data.
 
-The groups ``posterior`` and ``sample_stats`` hold the draws. The root attribute
+The groups ``posterior``, ``sample_stats`` and any ``log_prior`` hold the draws. The root attribute
 ``bayes_bm_format`` is the format's version, and ``bayes_bm_record`` is JSON for the rest.
 """
 
@@ -10,6 +10,7 @@ import json
 import os
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,13 +19,14 @@ from bayes_bm.data.panel import Columns
 from bayes_bm.errors import FitFileError
 from bayes_bm.files.output import atomic_path
 from bayes_bm.formula.design import Formula
+from bayes_bm.inference.blocks.coefficients import sources_of
 from bayes_bm.inference.diagnostics import Diagnostics
 from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.problem import standardiser
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.spec import Spec, from_table, to_table
 
-FIT_FORMAT = 1
-_GROUPS = ("posterior", "sample_stats")  # any group that a user adds may name policyholders
+FIT_FORMAT = 2
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -35,14 +37,14 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
             "spec": to_table(record.spec),
             "formula": record.formula.to_dict(),
             "columns": asdict(record.columns),
-            "prior": record.prior.to_dict(),
+            "prior": record.prior and record.prior.to_dict(),
             "diagnostics": asdict(record.diagnostics),
             "settings": record.settings,
             "data": record.data,
             "versions": record.versions,
         }
     )
-    tree = xr.DataTree.from_dict({group: record.idata[group].to_dataset() for group in _GROUPS})
+    tree = _own_groups(record.idata)
     tree.attrs = {
         "bayes_bm_format": FIT_FORMAT,
         "bayes_bm_record": text,
@@ -69,13 +71,15 @@ def load_record(path: str | os.PathLike[str], kind: type[Spec] = Spec) -> Record
         text = tree.attrs["bayes_bm_record"]
         saved = json.loads(text)
         spec, formula = from_table(kind, saved["spec"]), Formula.from_dict(saved["formula"])
+        if found == 1:
+            _migrate_format_1(saved, spec, formula)
         record = Record(
             spec,
             formula,
             Columns(**saved["columns"]),
-            JointPrior.from_dict(saved["prior"], spec, formula.terms),
-            xr.DataTree.from_dict({group: tree[group].to_dataset() for group in _GROUPS}),
-            Diagnostics(**saved["diagnostics"]),
+            saved["prior"] and JointPrior.from_dict(saved["prior"], spec),
+            _own_groups(tree),
+            Diagnostics(**saved["diagnostics"] | {"doubts": tuple(saved["diagnostics"]["doubts"])}),
             saved["settings"],
             saved["data"],
             saved["versions"],
@@ -85,6 +89,24 @@ def load_record(path: str | os.PathLike[str], kind: type[Spec] = Spec) -> Record
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise _damaged(path, error) from error
     return record
+
+
+def _migrate_format_1(saved: dict[str, Any], spec: Spec, formula: Formula) -> None:
+    prior = saved["prior"]
+    moments = {name: prior.pop(name) for name in ("centre", "scale")}
+    prior["standardiser"] = standardiser(*(np.array(each, float) for each in moments.values()))
+    prior["sources"] = sources_of(formula.terms, spec.priors)
+    saved["data"] |= moments
+    saved["diagnostics"]["doubts"] = []
+
+
+def _own_groups(tree: xr.DataTree) -> xr.DataTree:
+    """Leave out whatever a user has added that could name a policyholder."""
+    groups = {name: tree[name].to_dataset() for name in ("posterior", "sample_stats")}
+    if "log_prior" in tree.children:
+        priors = tree["log_prior"].to_dataset()
+        groups["log_prior"] = priors.drop_dims(set(priors.dims) - {"chain", "draw"})
+    return xr.DataTree.from_dict(groups)
 
 
 def _open(path: Path) -> xr.DataTree:
@@ -113,6 +135,7 @@ def _damaged(path: object, error: Exception) -> FitFileError:
 
 def _checksum(text: str, tree: xr.DataTree) -> str:
     digest = hashlib.sha256(text.encode())
-    for name in sorted(map(str, tree["posterior"].data_vars)):
-        digest.update(np.ascontiguousarray(tree["posterior"][name].values, "<f8").tobytes())
+    for group in (tree[name] for name in ("posterior", "log_prior") if name in tree.children):
+        for name in sorted(map(str, group.data_vars)):
+            digest.update(np.ascontiguousarray(group[name].values, "<f8").tobytes())
     return digest.hexdigest()

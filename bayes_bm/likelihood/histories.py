@@ -88,6 +88,13 @@ class Histories:
         """Return the book's log-likelihood at one draw, and its slopes."""
         return self._whole.gradient(point, cores)
 
+    def pointwise_gradient(self, point: Draws, weight: np.ndarray) -> tuple[np.ndarray, Gradient]:
+        """Return each policy's log-likelihood at one draw, and the gradient of their weighted sum.
+
+        It uses one thread, as the sampler that asks has its chains on the cores.
+        """
+        return self._whole.pointwise_gradient(point, weight)
+
     def quadrature_error(self, draws: Draws) -> float:
         """Return the most that any history's log-likelihood moves when the step is halved."""
         return self._whole.quadrature_error(draws)

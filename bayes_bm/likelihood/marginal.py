@@ -1,6 +1,6 @@
 """The log-likelihood of a whole book, with the random effects integrated out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -23,9 +23,10 @@ class Marginal:
 
     def __init__(self, book: Book, laws: Laws, cores: int | None = None) -> None:
         self.cores = cores
+        self._n_policies, self._owner = book.n_policies, np.arange(book.n_policies)
         if laws.shared is None:
             # Periods are independent, so each is a history, and far more of them are equal.
-            book = book.by_period()
+            self._owner, book = book.policy[book.cell_start], book.by_period()
         first, place = distinct(book.history_keys())
         weight = np.bincount(place).astype(float)
         order = np.argsort(np.argsort(similar_first(book))[first])
@@ -34,6 +35,7 @@ class Marginal:
         self._shards = list(
             in_threads(lambda part: Shard(book.take(first[part]), laws, weight[part]), parts, cores)
         )
+        self._kind, self._parts = place, parts
         self.n_histories = len(first)
 
     def total(self, draws: Draws, advance: Callable[[float], object] | None = None) -> np.ndarray:
@@ -52,8 +54,16 @@ class Marginal:
         """Return the log-likelihood of one draw, and its slopes."""
         if len(self._shards) == 1:
             return self._shards[0].gradient(point)
-        parts = in_threads(lambda s: s.gradient(point), self._shards, cores or self.cores)
-        return Gradient._make(sum(each) for each in zip(*parts, strict=True))
+        return _added(in_threads(lambda s: s.gradient(point), self._shards, cores or self.cores))
+
+    def pointwise_gradient(self, point: Draws, weight: np.ndarray) -> tuple[np.ndarray, Gradient]:
+        """Return each policy's log-likelihood, and the gradient of their weighted sum."""
+        by_kind = np.bincount(self._kind, weight[self._owner])
+        values, gradients = np.empty(self.n_histories), []
+        for shard, part in zip(self._shards, self._parts, strict=True):
+            values[part], gradient = shard.pointwise_gradient(point, by_kind[part])
+            gradients.append(gradient)
+        return np.bincount(self._owner, values[self._kind], self._n_policies), _added(gradients)
 
     def quadrature_error(self, draws: Draws) -> float:
         """Return the most that any history's log-likelihood moves when the step is halved."""
@@ -62,3 +72,7 @@ class Marginal:
             return np.abs(shard.log_integral(draws, 2.0) - shard.log_integral(draws)).max()
 
         return float(np.max(list(in_threads(error, self._shards, self.cores))))
+
+
+def _added(parts: Iterable[Gradient]) -> Gradient:
+    return Gradient._make(sum(each) for each in zip(*parts, strict=True))

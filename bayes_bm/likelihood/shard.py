@@ -100,8 +100,15 @@ class Shard:
         rates = beta @ self._transposed
         return np.exp(np.minimum(rates, _LARGEST_LOG_RATE, out=rates), out=rates)
 
-    def _run(self, task: int, draws: Draws, refine: float, out: np.ndarray) -> np.ndarray:
-        layout, laws = self._layout, self.laws
+    def _run(
+        self,
+        task: int,
+        draws: Draws,
+        refine: float,
+        out: np.ndarray,
+        layout: kernel.Layout | None = None,
+    ) -> np.ndarray:
+        layout, laws = layout or self._layout, self.laws
         rates = self._rates(draws.beta)
         kernel.integrate_shard(
             task,
@@ -152,15 +159,39 @@ class Shard:
         return total
 
     def gradient(self, point: Draws) -> Gradient:
-        """Return one draw's total, and its slopes."""
-        constant, claims, histogram = self._outside_total
-        lanes = np.empty((1, 4, len(self._layout.weight)))
-        by_design_row = self._run(kernel.GRADIENT, point, 1.0, lanes)[0]
-        value, shared, alpha, saturated = lanes[0] @ self._layout.weight
-        ratios, ratios_slope = count_terms(self._layout.counts, point)[:, 0] @ histogram
+        """Return one draw's weighted total, and its slopes."""
+        return self._gradient(point, self._layout, self._outside_total)[0]
+
+    def pointwise_gradient(self, point: Draws, weight: np.ndarray) -> tuple[np.ndarray, Gradient]:
+        """Return each policy's log-likelihood, and the gradient of their sum under any weights."""
+        layout, outside = self._layout, self._outside_total
+        if not np.array_equal(weight, self.weight):
+            layout = layout._replace(weight=np.zeros_like(layout.weight))
+            layout.weight[self._lane] = weight
+            outside = [weight @ part for part in self._outside]
+        gradient, integrals, ratios = self._gradient(point, layout, outside)
+        constant, claims, histogram = self._outside
+        return integrals[self._lane] + constant + claims @ point.beta[
+            0
+        ] + histogram @ ratios, gradient
+
+    def _gradient(
+        self, point: Draws, layout: kernel.Layout, outside: list[np.ndarray]
+    ) -> tuple[Gradient, np.ndarray, np.ndarray]:
+        """Also return each lane's log integral, and each count's ratio of gamma functions."""
+        constant, claims, histogram = outside
+        lanes = np.empty((1, 4, len(layout.weight)))
+        by_design_row = self._run(kernel.GRADIENT, point, 1.0, lanes, layout)[0]
+        value, shared, alpha, saturated = lanes[0] @ layout.weight
+        terms = count_terms(layout.counts, point)[:, 0]
+        ratios, ratios_slope = terms @ histogram
         value = value + constant + point.beta[0] @ claims + ratios
         by_beta = claims + self._transposed @ by_design_row
-        return Gradient(value, by_beta, shared, alpha + ratios_slope, saturated)
+        return (
+            Gradient(value, by_beta, shared, alpha + ratios_slope, saturated),
+            lanes[0, 0],
+            terms[0],
+        )
 
     def rating(self, draws: Draws) -> Rating:
         """Return the coefficients and Bühlmann's factors."""

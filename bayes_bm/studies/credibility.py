@@ -13,7 +13,8 @@ import pandas as pd
 
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.record import values_of
-from bayes_bm.inference.sampling import Settings, draw_posterior
+from bayes_bm.inference.sampling import draw_posterior
+from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import as_draws, laws
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories

@@ -13,7 +13,7 @@ from fixed import LGPIF_FORMULA
 import bayes_bm as bm
 from bayes_bm.cli import options
 from bayes_bm.cli.main import main
-from bayes_bm.inference.sampling import Settings
+from bayes_bm.inference.settings import Settings
 
 COLUMNS = ["--policy", "policy", "--period", "period", "--claims", "claims"]
 

@@ -84,7 +84,8 @@ def test_prior_draws_follow_the_stated_distributions(panel):
         alpha=bm.Prior("exponential_sd", rate=2),
     )
     prior = resolve(bm.Model("nb_shared", "mileage + driver_age", priors=priors), panel)
-    beta, others = prior.draw(np.random.default_rng(1), 5000)
+    others = prior.draw(np.random.default_rng(1), 5000)
+    beta = others["beta"]
     for draws, law in (
         (beta[:, 1], stats.norm(0.3, 0.01)),
         (beta[:, 2] * panel.frame["driver_age"].std(), stats.norm(0, 2)),

@@ -11,6 +11,7 @@ import xarray as xr
 from fixed import panel_of
 
 import bayes_bm as bm
+from bayes_bm.inference.storage import FIT_FORMAT
 
 
 @pytest.fixture(scope="module")
@@ -81,8 +82,8 @@ def test_altered_draws_are_refused(saved):
 
 def test_a_newer_format_asks_for_an_upgrade(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["bayes_bm_format"] = 2
-    with pytest.raises(bm.FitFileError, match=r"format 2.*Upgrade"):
+        file.attrs["bayes_bm_format"] = FIT_FORMAT + 1
+    with pytest.raises(bm.FitFileError, match=rf"format {FIT_FORMAT + 1}.*Upgrade"):
         bm.load(saved)
 
 

@@ -16,7 +16,7 @@ from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.errors import BayesBMWarning, DataError, SpecError, warn
 from bayes_bm.formula.design import Formula
 from bayes_bm.inference.priors import Priors
-from bayes_bm.inference.sampling import Settings
+from bayes_bm.inference.settings import Settings
 from bayes_bm.model import Model
 
 TARIFF = "tariff"

@@ -138,7 +138,9 @@ class Comparison:
             f"{len(loo.elpd):,} units after {loo.refits} refit(s), so its elpd is unreliable and "
             "probably too high. The model may not suit the most extreme policies. "
             + (
-                "Allow more refits with max_refits (--max-refits)."
+                "A refit needs the priors, and draws given to from_draws do not bring them."
+                if self.fits[name].record.prior is None
+                else "Allow more refits with max_refits (--max-refits)."
                 if loo.refits + count > self._max_refits
                 else "The refits for them did not converge; pareto_k shows which they are."
             )
@@ -193,7 +195,8 @@ def name_fits(fits: Fits) -> dict[str, Fit]:
     for key, fit in pairs:
         if not isinstance(fit, Fit):
             raise SpecError(
-                f"Expected fits, but one is a {type(fit).__name__}. Make each with Model.fit."
+                f"Expected fits, but one is a {type(fit).__name__}. Make each with Model.fit or "
+                "Model.from_draws."
             )
         name = fit.model.name if key is None else str(key)
         seen[name] += 1

@@ -11,7 +11,8 @@ from bayes_bm.checks.loo.units import Unit, Units
 from bayes_bm.errors import FitError
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.sampling import Settings, draw_posterior
+from bayes_bm.inference.sampling import draw_posterior
+from bayes_bm.inference.settings import Settings
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.threads import in_threads
 from bayes_bm.progress import progress_bar
@@ -78,12 +79,20 @@ def refit(record: Record, units: Units, unit: int) -> float | None:
 
     The formula's state and the prior stay as they were, so that the model is the same one.
     """
+    if record.prior is None:
+        return None
     seed = int(np.random.default_rng([record.settings["seed"], unit]).integers(2**31))
     settings = Settings(**record.settings)
-    settings = replace(settings, seed=seed, draws=_REFIT_DRAWS, chains=_REFIT_CHAINS, method="auto")
+    settings = replace(
+        settings,
+        seed=seed,
+        draws=_REFIT_DRAWS,
+        chains=_REFIT_CHAINS,
+        method="auto",
+        form="marginal",
+    )
     # A term that varied only within the unit would now have no spread to scale the search by.
-    scaling = record.prior.centre, record.prior.scale
-    problem = Problem(record.spec, record.formula, units.without(unit), scaling)
+    problem = Problem(record.spec, record.formula, units.without(unit), record.centre_and_scale)
     try:
         idata, diagnostics = draw_posterior(problem, record.prior, settings)
     except (FitError, np.linalg.LinAlgError):

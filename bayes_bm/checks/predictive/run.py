@@ -11,6 +11,7 @@ from bayes_bm.checks.display import Printable, as_records, formatted
 from bayes_bm.checks.predictive.replication import RARE, confront, replicate
 from bayes_bm.data.panel import Panel
 from bayes_bm.fit import Fit, record_of
+from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.spec import as_draws
 from bayes_bm.likelihood.book import Book
@@ -198,13 +199,13 @@ def _findings(
 
 
 def prior_checks(
-    record: Record, panel: Panel, seed: int, interval: float = 0.9
+    record: Record, prior: JointPrior, panel: Panel, seed: int, interval: float = 0.9
 ) -> PredictiveChecks:
     """Compare a panel, or a random part of a large one, with books simulated from the priors."""
     rng, book = np.random.default_rng([seed, 4]), record.book(panel)
     chosen = np.sort(rng.permutation(book.n_policies)[:_PRIOR_POLICIES])
     book, exposure = book.take(chosen), np.bincount(panel.policy_index, panel.exposure)[chosen]
-    draws = as_draws(record.spec, record.prior.draw(rng, REPLICATIONS))
+    draws = as_draws(record.spec, prior.draw(rng, REPLICATIONS))
     moments = replicate(book, record.laws, draws, 1, seed, centred=False)
     mean = moments.mean
     variance, covariance = moments.products - mean**2

@@ -9,7 +9,8 @@ from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.priors import Prior, Priors
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.sampling import Settings, draw_posterior
+from bayes_bm.inference.sampling import draw_posterior
+from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import MIXINGS, MODELS, Spec, sampled
 from bayes_bm.likelihood.book import Book
 
@@ -21,7 +22,7 @@ _STANDARD = {
 }
 
 
-def standard_alternatives(spec: Spec) -> dict[str, Spec]:
+def standard_alternatives(spec: Spec, priors_known: bool = True) -> dict[str, Spec]:
     """Return the default priors, three other sets, and the other mixing distribution."""
     variances = [name for name in sampled(spec) if name != "noise_split"]
     priors = {"default": Priors()} | {
@@ -30,6 +31,8 @@ def standard_alternatives(spec: Spec) -> dict[str, Spec]:
         if slope or variances
     }
     found = {name: replace(spec, priors=each) for name, each in priors.items()}
+    if not priors_known:  # another mixing law could only be tried under other priors too
+        return found
     if option := _main_mixing(spec):
         other: Any = MIXINGS[1 - MIXINGS.index(getattr(spec, option))]
         found[f"{other}_mixing"] = replace(spec, **{option: other})
@@ -42,10 +45,11 @@ def _main_mixing(spec: Spec) -> str | None:
     return "saturated_mixing" if "saturated_var" in MODELS[spec.name] else None
 
 
-def choose_alternatives(spec: Spec, given: Any) -> dict[str, Spec]:
+def choose_alternatives(record: Record, given: Any) -> dict[str, Spec]:
     """Return the standard alternatives, or check the user's."""
+    spec = record.spec
     if given is None:
-        return standard_alternatives(spec)
+        return standard_alternatives(spec, record.prior is not None)
     if not isinstance(given, Mapping):
         raise SpecError(
             "alternatives must be a dict from a name to Priors or a Model, or {} for no refits."

@@ -60,7 +60,7 @@ class Sensitivity(Printable):
         the limit for the largest; and ``flagged``. Changes are fractions, but those of the
         Bühlmann factor are differences.
     prior_predictive
-        The book against books simulated from the priors.
+        The book against books simulated from the priors; None for a fit from `Model.from_draws`.
     alternatives
         The models that were refitted, by name.
     findings, notes
@@ -71,7 +71,7 @@ class Sensitivity(Printable):
     power_scaling: pd.DataFrame
     parameters: pd.DataFrame
     charges: pd.DataFrame
-    prior_predictive: PredictiveChecks
+    prior_predictive: PredictiveChecks | None
     alternatives: dict[str, Model]
     findings: tuple[str, ...]
     notes: tuple[str, ...]
@@ -85,7 +85,7 @@ class Sensitivity(Printable):
         """Return the result as JSON values, with None for a missing number."""
         frames = ("table", "power_scaling", "parameters", "charges")
         return {name: as_records(getattr(self, name)) for name in frames} | {
-            "prior_predictive": self.prior_predictive.to_dict(),
+            "prior_predictive": self.prior_predictive and self.prior_predictive.to_dict(),
             "alternatives": {name: to_table(each) for name, each in self.alternatives.items()},
             "flagged": list(self.flagged),
             "findings": list(self.findings),
@@ -105,7 +105,9 @@ class Sensitivity(Printable):
                 "Changes in what is charged (the Bühlmann factor's in percentage points)",
                 formatted(charges, formats | {"largest_mcse": ".2%", "flagged": ""}),
             ]
-        return [*parts, *self.prior_predictive._parts()[:2], *self.findings, *self.notes]
+        if self.prior_predictive:
+            parts += self.prior_predictive._parts()[:2]
+        return [*parts, *self.findings, *self.notes]
 
 
 def sensitivity(
@@ -152,9 +154,10 @@ def sensitivity(
             f"With {count} draws, sensitivity cannot be told from Monte Carlo noise. Fit again "
             f"with at least {FEWEST_DRAWS}."
         )
+    log_priors = _log_priors(record)
     if cores is not None:
         require_whole("cores", cores, 1)
-    specs = choose_alternatives(record.spec, alternatives)
+    specs = choose_alternatives(record, alternatives)
     posed = {name: pose(record, histories.book, spec) for name, spec in specs.items()}
     record.warn_if_unreliable()
     notes = list(record.diagnostics.problems)
@@ -164,7 +167,7 @@ def sensitivity(
     parameter_rows, charge_rows = [], []
     with progress_bar("Sensitivity", len(posed) + 1) as bar:
         likelihood = replace(histories, cores=cores).total(record.draws())
-        components = record.prior.stated(record.values()) | {LIKELIHOOD: likelihood}
+        components = log_priors | {LIKELIHOOD: likelihood}
         rated = {name: each[base.used] for name, each in components.items()}
         scaled = [power_scale(values, components), power_scale(base.totals, rated)]
         bar.update()
@@ -186,19 +189,35 @@ def sensitivity(
     charges = _frame(charge_rows, _CHARGE_COLUMNS)
     at_zero = near_zero(record.idata.children["posterior"])
     table = _summary(values | base.totals, power_scaling, parameters, charges, at_zero)
-    prior_predictive = prior_checks(record, panel, fit.seed)
+    prior_predictive = prior_checks(record, record.prior, panel, fit.seed) if record.prior else None
+    if not prior_predictive:
+        notes.append("No books were simulated from the priors: log_prior gives only their density.")
     if not posed:
         notes.append("No refits were run, so changes in single policies' rates are not measured.")
     findings = (
         words.headline(_flagged(table, charges)),
         *words.about_parameters(table, parameters),
         *words.about_charges(charges),
-        *prior_predictive.findings,
+        *(prior_predictive.findings if prior_predictive else ()),
     )
     models: Any = specs
     return Sensitivity(
         table, power_scaling, parameters, charges, prior_predictive, models, findings, tuple(notes)
     )
+
+
+def _log_priors(record: Record) -> dict[str, np.ndarray]:
+    if record.prior:
+        return record.prior.stated(record.values())
+    if "log_prior" not in record.idata.children:
+        raise SpecError(
+            "This fit was made by from_draws, and the draws had no log_prior group, so its priors "
+            "are unknown. Call pm.stats.compute_log_prior(idata, model=...) before from_draws."
+        )
+    group = record.idata["log_prior"].to_dataset()
+    return {
+        str(name): each.transpose("chain", "draw").values.ravel() for name, each in group.items()
+    }
 
 
 def _parameters(record: Record) -> dict[str, np.ndarray]:

@@ -20,7 +20,7 @@ from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.errors import BayesBMWarning, SpecError
 from bayes_bm.fit import Fit
 from bayes_bm.inference.diagnostics import near_zero
-from bayes_bm.inference.sampling import Settings
+from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import MODELS
 from bayes_bm.model import Model
 

@@ -62,10 +62,14 @@ def draw(prior: Prior, rng: np.random.Generator, size: int) -> np.ndarray:
 
 
 def to_pymc(name: str, prior: Prior) -> Any:
-    """Add the variable to the PyMC model in context."""
+    """Add the variable to the PyMC model in context.
+
+    ``pm.find_MAP`` climbs the density of the free variable itself. Where a variance's density has
+    no bound at zero, the free variable is therefore a root of it, whose density has one.
+    """
     import pymc as pm
 
-    given = prior.parameters
+    given, root = prior.parameters, f"{name}_root"
     match prior.dist:
         case "beta":
             return pm.Beta(name, given["a"], given["b"])
@@ -73,8 +77,20 @@ def to_pymc(name: str, prior: Prior) -> Any:
             return pm.LogNormal(name, given["mu"], given["sigma"])
         case "half_normal":
             return pm.HalfNormal(name, given["sigma"])
+        case "half_normal_sd":
+            return pm.Deterministic(name, pm.HalfNormal(root, given["sigma"]) ** 2)
         case "exponential_sd":
-            return pm.Weibull(name, alpha=0.5, beta=given["rate"] ** -2)
-        case _:
-            shape, rate, _ = _generalised_gamma(prior)
-            return pm.Gamma(name, alpha=shape, beta=rate)
+            return pm.Deterministic(name, pm.Exponential(root, given["rate"]) ** 2)
+    shape, rate, _ = _generalised_gamma(prior)
+    if shape >= 1:
+        return pm.Gamma(name, alpha=shape, beta=rate)
+    power = pm.CustomDist(
+        root,
+        shape,
+        rate,
+        logp=lambda y, a, b: a * np.log(b) - b * y ** (1 / a) - gammaln(shape + 1),
+        dist=lambda a, b, size: pm.Gamma.dist(a, b, size=size) ** a,
+        default_transform=pm.distributions.transforms.log,
+        initval=(shape / rate) ** shape,
+    )
+    return pm.Deterministic(name, power ** (1 / shape))

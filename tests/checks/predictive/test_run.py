@@ -88,7 +88,8 @@ def prior_table(formula="1", **priors):
     panel = panel_of(bm.simulate(400, frequency=0.3, rating_factors=formula != "1", seed=1))
     model = bm.Model("poisson_shared", formula, priors=bm.Priors(**priors))
     beta = np.zeros(1 if formula == "1" else 4)
-    return prior_checks(fixed_fit(model, panel, beta, shared_var=1).record, panel, 1).table
+    record = fixed_fit(model, panel, beta, shared_var=1).record
+    return prior_checks(record, record.prior, panel, 1).table
 
 
 def test_prior_check_recovers_the_priors_frequency_and_flags_a_wrong_one():

@@ -71,7 +71,11 @@ def four(formula="1"):
 def test_what_is_given_is_not_computed_again(monkeypatch):
     fits = four()
     tests, comparison = bm.score_tests(PANEL, seed=1), bm.compare(fits, PANEL, "last")
-    for name in ("model.fit_record", "checks.loo.compare.leave_one_out", "checks.verdict.run.score_tests"):
+    for name in (
+        "model.fit_record",
+        "checks.loo.compare.leave_one_out",
+        "checks.verdict.run.score_tests",
+    ):
         monkeypatch.setattr(f"bayes_bm.{name}", lambda *_, **__: pytest.fail("computed again"))
     result = bm.verdict(PANEL, fits=fits, tests=tests, comparison=comparison)
     assert result.comparison.table.equals(comparison.table)

@@ -10,20 +10,16 @@ from scipy.special import gammaln
 
 from bayes_bm.data.panel import Panel
 from bayes_bm.inference.joint_prior import JointPrior
-from bayes_bm.inference.op import MarginalLogLikelihood
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.spec import VARIANCES, kernel_names, reported
+from bayes_bm.inference.pymc.observing import add_stamp, observe_claims
+from bayes_bm.inference.pymc.stamp import Stamp
+from bayes_bm.inference.spec import reported
 
 
-def marginal_model(problem: Problem) -> pm.Model:
+def marginal_model(problem: Problem, panel: Panel) -> pm.Model:
     """Return the model with its random effects integrated out."""
-    spec = problem.spec
     with pm.Model(coords={"term": problem.formula.terms}) as model:
-        values = _parameters(problem)
-        known = {new: values[old] for old, new in kernel_names(spec).items()}
-        variances = pt.stack([known.get(name, np.float64(0)) for name in VARIANCES])
-        likelihood: Any = MarginalLogLikelihood(problem.histories())
-        pm.Potential("claims", likelihood(values["beta"], variances)[0])
+        observe_claims(problem, panel, _parameters(problem))
     return model
 
 
@@ -39,6 +35,7 @@ def latent_model(
     }
     with pm.Model(coords=coords) as model:
         values = _parameters(problem)
+        add_stamp(Stamp.of(problem, panel, extra_term is not None))
         log_rate = (book.matrix @ values["beta"])[book.design] + np.log(book.base)
         if extra_term is not None:
             log_rate = log_rate + extra_term(panel)

@@ -63,7 +63,14 @@ def test_gradient_matches_finite_differences(variant, panel):
     np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=2e-4)
 
 
+def power_of(prior, name):
+    if prior is None:
+        return 1 if name == "noise_split" else 0.5
+    return 0.5 if prior.dist.endswith("_sd") else min(prior.parameters.get("shape", 1), 1)
+
+
 UNUSUAL_PRIORS = [
+    {"shared_var": bm.Prior("gamma", shape=0.2, rate=0.5)},
     {"shared_var": bm.Prior("exponential_sd", rate=2), "alpha": bm.Prior("half_normal", sigma=3)},
     {"shared_var": bm.Prior("lognormal", mu=-1, sigma=2), "alpha": bm.Prior("exponential", rate=3)},
     {
@@ -85,13 +92,18 @@ def test_marginal_pymc_model_has_the_sampled_density(model, panel):
     posterior, built = posterior_of(model, panel), model.build(panel)
     free = np.array([0.3, -0.6, -1.1][: posterior.n_skewed])
     beta, to_standard = np.array([0.5, 0.05]), posterior.prior.coefficients.standardiser
-    variables = [built[name] for name in (*reversed(sampled(model)), "beta_standard")]
+    keys = sampled(model)[::-1]
+    variables = [built.named_vars.get(f"{key}_root", built[key]) for key in keys]
+    # PyMC may move the log of a root, which is a multiple of the log of the variance.
+    powers = np.array([power_of(getattr(model.priors, key), key) for key in keys])
+    variables.append(built["beta_standard"])
     names = [built.rvs_to_values[each].name for each in variables]
-    point = dict(zip(names, [*free, to_standard @ beta], strict=True))
+    point = dict(zip(names, [*free * powers, to_standard @ beta], strict=True))
     both = built.compile_fn([built.logp(), built.dlogp(variables)], mode="FAST_COMPILE")
     value, gradient = both(point)
     ours, our_gradient = posterior.gradient(np.concatenate([free, beta]))
-    assert value == pytest.approx(ours, abs=1e-6)
+    assert value + np.log(powers).sum() == pytest.approx(ours, abs=1e-6)
+    gradient[:-2] *= powers
     gradient[-2:] = gradient[-2:] @ to_standard
     np.testing.assert_allclose(gradient, our_gradient, rtol=1e-6)
 
@@ -111,6 +123,7 @@ def sample(model):
     return pm.sample(1000, tune=500, chains=2, random_seed=1, model=model, **options).posterior
 
 
+@pytest.mark.slow
 @every_variant
 def test_latent_and_marginal_forms_agree(variant, panel):
     model = model_of(variant)
@@ -123,6 +136,7 @@ def test_latent_and_marginal_forms_agree(variant, panel):
         assert_same_posterior(np.log(theta), np.log(latent["theta"]))
 
 
+@pytest.mark.slow
 def test_marginal_pymc_model_runs_under_pm_sample(panel):
     model = model_of(VARIANTS[4])
     theirs, ours = sample(model.build(panel)), model.fit(panel, seed=1).idata.posterior
@@ -141,3 +155,18 @@ def test_an_extra_term_enters_the_latent_rate(panel):
     )
     with pytest.raises(bm.SpecError, match="latent"):
         bm.Model("poisson").build(panel, extra_term=constant)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("prior", [None, bm.Prior("gamma", shape=0.3, rate=0.3)], ids=str)
+@pytest.mark.parametrize("shared_var", [0, 0.8])
+def test_find_map_ends_near_maximum_likelihood(prior, shared_var):
+    book = bm.simulate(80, 3, frequency=0.8, shared_var=shared_var, alpha=0.5, seed=5)
+    panel = panel_of(book.assign(x=np.random.default_rng(5).normal(size=len(book))))
+    model = bm.Model("nb_shared", "x", priors={"shared_var": prior})
+    found = pm.find_MAP(
+        model=model.build(panel), progressbar=False, compile_kwargs={"mode": "FAST_COMPILE"}
+    )
+    best = model.mle(panel)
+    ours = pd.Series([*found["beta"], found["shared_var"]], ["Intercept", "x", "shared_var"])
+    assert ((ours - best.params).abs() / best.se.fillna(0.05)).max() < 0.5

@@ -1,0 +1,94 @@
+"""From a spec and a panel to a fit's record: by our samplers, by PyMC's, or from given draws."""
+
+from collections.abc import Collection
+from dataclasses import asdict, replace
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import xarray as xr
+
+from bayes_bm.data.panel import Panel
+from bayes_bm.errors import warn
+from bayes_bm.inference.diagnostics import Diagnostics, near_zero
+from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.problem import Problem
+from bayes_bm.inference.pymc import draws
+from bayes_bm.inference.record import Record, by_draw
+from bayes_bm.inference.sampling import assess, draw_posterior
+from bayes_bm.inference.settings import Settings
+from bayes_bm.inference.spec import Spec
+
+_AT_ZERO = {
+    "shared_var": "claim history says little here, and every coefficient will be close to 1",
+    "alpha": "the Poisson version of this model would do as well",
+}
+
+
+def fit_record(spec: Spec, panel: Panel, settings: Settings, cores: int | None = None) -> Record:
+    """Fit a spec to a panel, and warn of anything doubtful."""
+    problem = Problem.pose(spec, panel)
+    prior = JointPrior.resolve(problem)
+    if settings.method == "pymc":
+        from bayes_bm.inference.pymc import forms, sampling
+
+        build = forms.latent_model if settings.form == "latent" else forms.marginal_model
+        groups = draws.groups_of(sampling.sample(build(problem, panel), settings, cores))
+        values = draws.read_values(groups["posterior"], spec, problem.formula.terms)
+        found = assess(
+            problem, problem.histories(cores), values, draws.statistics_of(groups), "pymc"
+        )
+    else:
+        found = draw_posterior(problem, prior, settings, cores)
+    return _warned(as_record(problem, panel, prior, *found, settings))
+
+
+def adopt_draws(spec: Spec, trace: Any, panel: Panel, ignore: Collection[str], seed: int) -> Record:
+    """Check draws that were made elsewhere. The record's settings are those for any refit."""
+    from bayes_bm.inference.pymc.provenance import check_provenance  # scipy.stats is slow to import
+
+    groups, problem = draws.groups_of(trace), Problem.pose(spec, panel)
+    values = draws.read_values(groups["posterior"], spec, problem.formula.terms)
+    doubts = check_provenance(groups, values, problem, panel, ignore)
+    statistics = draws.statistics_of(groups)
+    idata, diagnostics = assess(problem, problem.histories(), values, statistics, "external")
+    if log_priors := draws.log_priors_of(groups):
+        idata["log_prior"] = by_draw(log_priors, idata["posterior"].to_dataset())
+    diagnostics = replace(diagnostics, doubts=doubts)
+    return _warned(as_record(problem, panel, None, idata, diagnostics, Settings(seed)))
+
+
+def as_record(
+    problem: Problem,
+    panel: Panel,
+    prior: JointPrior | None,
+    idata: xr.DataTree,
+    diagnostics: Diagnostics,
+    settings: Settings,
+) -> Record:
+    """Put a posterior together with its context."""
+    centre, scale = problem.centre_and_scale
+    data = {
+        "fingerprint": panel.fingerprint,
+        "n_rows": panel.n_rows,
+        "n_policies": panel.n_policies,
+        "centre": centre.tolist(),
+        "scale": scale.tolist(),
+    }
+    context = asdict(settings), data, dict(_versions())
+    return Record(problem.spec, problem.formula, panel.columns, prior, idata, diagnostics, *context)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = ("bayes-bm", "numpy", "scipy", "numba", "formulaic", "nutpie", "pymc", "arviz")
+    return {name: version(name) for name in libraries}
+
+
+def _warned(record: Record) -> Record:
+    record.warn_if_unreliable()
+    for name in near_zero(record.idata.children["posterior"]):
+        meaning = _AT_ZERO.get(name, "the counts show no noise beyond the Poisson's")
+        sound = "" if record.diagnostics.problems else " The fit is still sound."
+        warn(f"{name} cannot be told from zero in {record.spec.name}: {meaning}.{sound}")
+    return record

@@ -1,0 +1,149 @@
+"""Claim histories as a PyMC distribution, with the random effects integrated out.
+
+A value is policies × rows, each policy's rows in the panel's order and padded with zeros. Its
+log-probability has one entry a policy, because a policy's rows depend on each other.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undefined
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.tensor.random.op import RandomVariable
+
+from bayes_bm.data.simulate import draw_effect
+from bayes_bm.inference.spec import VARIANCES
+from bayes_bm.likelihood.histories import Histories
+from bayes_bm.likelihood.parameters import Draws
+
+_LARGEST_MEAN = 1e15  # a vague prior can draw rates beyond what a count can hold
+
+# PyTensor warns that a call through Python is slow, but these calls do their work in compiled code.
+warnings.filterwarnings("ignore", "Numba will use object mode to run ClaimHistories")
+
+
+class Padded:
+    """A book's rows laid out as policies × rows."""
+
+    def __init__(self, histories: Histories) -> None:
+        book = histories.book
+        self.histories = histories
+        self.places = book.policy, np.arange(len(book.policy)) - book.policy_start[book.policy]
+        self.shape = book.n_policies, int(self.places[1].max()) + 1
+        self.observed = self.pad(book.claims)
+        self._latest = self.observed, histories
+
+    def __repr__(self) -> str:
+        return f"{self.shape[0]} policies"
+
+    def pad(self, claims: np.ndarray) -> np.ndarray:
+        padded = np.zeros(self.shape, np.int64)
+        padded[self.places] = claims
+        return padded
+
+    def with_claims(self, padded: np.ndarray) -> Histories:
+        """Return the histories with these claims. The latest are kept, ready for the kernel."""
+        known, histories = self._latest
+        if not np.array_equal(padded, known):
+            book = replace(histories.book, claims=np.maximum(padded[self.places], 0))
+            histories = replace(histories, book=book)
+            self._latest = padded.copy(), histories
+        return histories
+
+
+class MarginalLogLikelihood(Op):
+    """Each policy's log-likelihood and, in the same pass, the gradient of their weighted sum.
+
+    The inputs are β, the three variances, the claims and the weights. A model's log density is
+    the plain sum, so its value and its gradient are one and the same call.
+    """
+
+    __props__ = ("rows",)
+
+    def __init__(self, rows: Padded) -> None:
+        self.rows = rows
+
+    def make_node(self, *inputs: Any) -> Apply:
+        kinds = ("float64", "float64", "int64", "float64")
+        cast = [pt.as_tensor(each).astype(kind) for each, kind in zip(inputs, kinds, strict=True)]
+        shapes = (self.rows.shape[0], cast[0].type.shape[0], len(VARIANCES))
+        return Apply(self, cast, [pt.tensor(dtype="float64", shape=(size,)) for size in shapes])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        beta, variances, claims, weight = inputs
+        with np.errstate(all="ignore"):
+            point = Draws.of(beta, *np.maximum(variances, 0))
+            values, slopes = self.rows.with_claims(claims).pointwise_gradient(point, weight)
+            by_log = np.array([getattr(slopes, name) for name in VARIANCES])
+            by_variance = np.where(variances > 0, by_log / variances, 0.0)
+        if not variances.min() >= 0:
+            values[:] = -np.inf
+        for cell, result in zip(output_storage, (values, slopes.beta, by_variance), strict=True):
+            cell[0] = result
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if not all(isinstance(each.type, DisconnectedType) for each in cotangents[1:]):
+            reason = "The marginal likelihood has no second derivatives."
+            return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
+        weighted: Any = self(*inputs[:3], cotangents[0])
+        return [*weighted[1:], *(grad_undefined(self, i, inputs[i]) for i in (2, 3))]
+
+
+class ClaimHistories(RandomVariable):
+    """The claims of a whole book, given β and the three variances."""
+
+    name = "claim_histories"
+    signature = "(t),(v)->(p,r)"
+    dtype = "int64"
+    _print_name = ("ClaimHistories", r"\operatorname{ClaimHistories}")
+    __props__ = (*RandomVariable.__props__, "rows")  # type: ignore[assignment]
+
+    def __init__(self, rows: Padded, **options: Any) -> None:
+        super().__init__(**options)
+        self.rows = rows
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
+        return self.rows.shape
+
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
+        beta, variances, size = arguments
+        size = np.broadcast_shapes(beta.shape[:-1], variances.shape[:-1], size or ())
+        beta, variances = (np.broadcast_to(x, (*size, x.shape[-1])) for x in (beta, variances))
+        books = [self._simulate(rng, Draws.of(beta[i], *variances[i])) for i in np.ndindex(size)]
+        return np.reshape(books, (*size, *self.rows.shape))
+
+    def _simulate(self, rng: np.random.Generator, point: Draws) -> np.ndarray:
+        """Draw every effect afresh. Rows of one period share its noise."""
+        book, laws = self.rows.histories.book, self.rows.histories.laws
+        periods = len(book.cell_start)
+        theta = draw_effect(rng, point.shared_var, laws.shared or "gamma", book.n_policies)
+        noise = draw_effect(rng, point.saturated_var, laws.saturated or "gamma", periods)
+        noise *= draw_effect(rng, point.alpha, "gamma", periods)
+        log_rate = np.minimum(book.matrix @ point.beta[0], np.log(_LARGEST_MEAN))
+        mean = book.base * np.exp(log_rate)[book.design] * theta[book.policy] * noise[book.cell]
+        return self.rows.pad(rng.poisson(np.minimum(mean, _LARGEST_MEAN)))
+
+
+@_logprob.register(ClaimHistories)
+def _log_probability(op: ClaimHistories, values: Any, *inputs: Any, **options: Any) -> Any:
+    (claims,), (beta, variances) = values, inputs[-2:]
+    likelihood: Any = MarginalLogLikelihood(op.rows)
+    return likelihood(beta, variances, claims, np.ones(op.rows.shape[0]))[0]
+
+
+@_support_point.register(ClaimHistories)
+def _some_value(op: ClaimHistories, variable: Any, *inputs: Any) -> Any:
+    return pt.as_tensor(op.rows.observed)
+
+
+@numba_funcify.register(MarginalLogLikelihood)
+def _call_from_numba(op: Op, node: Apply, **options: Any) -> Any:
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return generate_fallback_impl(op, node, **options)

@@ -1,0 +1,144 @@
+"""A posterior from any sampler, read by name and checked."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_bm.errors import DataError
+from bayes_bm.inference.blocks.block import Values
+from bayes_bm.inference.spec import MODELS, Spec, largest_saturated_share, reported, splits_noise
+
+SAMPLE = ("chain", "draw")
+EFFECTS = ("theta", "theta_standard", "theta_period", "theta_period_standard")
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """Return a trace's groups. A bare posterior counts as a trace of that one group."""
+    if isinstance(idata, xr.DataTree) and idata.children:
+        groups = {name: node.to_dataset() for name, node in idata.children.items()}
+    elif isinstance(idata, xr.DataTree):
+        groups = {str(idata.name or "posterior"): idata.to_dataset()}
+    elif isinstance(idata, xr.Dataset):
+        groups = {"posterior": idata}
+    else:
+        raise DataError(
+            f"Expected the DataTree that pm.sample returns, not {type(idata).__name__}. "
+            "arviz.from_dict makes one from arrays, and arviz.from_netcdf from a file."
+        )
+    if "posterior" not in groups:
+        raise DataError(f"The draws have no group 'posterior', only: {', '.join(groups)}.")
+    return groups
+
+
+def read_values(posterior: xr.Dataset, spec: Spec, terms: tuple[str, ...]) -> Values:
+    """Return every reported parameter, chain after chain."""
+    names = MODELS[spec.name]
+    if splits_noise(spec) and "alpha" not in posterior and "noise_split" in posterior:
+        names = ("shared_var", "overdispersion", "noise_split")
+    for name in ("beta", *names):
+        if name not in posterior.data_vars:
+            raise DataError(
+                f"The posterior has no {name!r}, which {spec.name} needs. It has: "
+                f"{', '.join(map(str, posterior.data_vars))}. Keep {name} with pm.Deterministic."
+            )
+    values = {"beta": _by_term(posterior["beta"], terms)}
+    values |= {name: _drawn(posterior[name], 0) for name in names}
+    for name in names:
+        _refuse(name, values[name] < 0, "negative")
+    if "noise_split" in values:
+        _refuse("noise_split", values["noise_split"] > 1, "above one")
+    elif splits_noise(spec):
+        values |= _as_split(spec, values.pop("alpha"), values.pop("saturated_var"))
+    return reported(spec, values)
+
+
+def _drawn(variable: xr.DataArray, further: int) -> np.ndarray:
+    name = str(variable.name)
+    if not set(SAMPLE) <= set(variable.dims) or variable.ndim != 2 + further or not variable.size:
+        wanted = "chain, draw and term" if further else "chain and draw"
+        raise DataError(f"{name} must have the dimensions {wanted}, not {dict(variable.sizes)}.")
+    if variable.dtype.kind not in "iuf":
+        raise DataError(f"{name} must hold numbers, not {variable.dtype} values.")
+    values = variable.transpose(*SAMPLE, ...).values.astype(float)
+    values = values.reshape(-1, *values.shape[2:])
+    _refuse(name, ~np.isfinite(values), "not a finite number")
+    return values
+
+
+def _refuse(name: str, bad: np.ndarray, fault: str) -> None:
+    if count := bad.reshape(len(bad), -1).any(axis=1).sum():
+        raise DataError(f"{name} is {fault} in {count:,} of {len(bad):,} draws. Check its prior.")
+
+
+def term_labels(beta: xr.DataArray) -> list[str] | None:
+    """Return the names of β's entries, or None if they are only numbered."""
+    labels = beta[next(dim for dim in beta.dims if dim not in SAMPLE)].values
+    return None if labels.dtype.kind in "iu" else [str(each) for each in labels]
+
+
+def _by_term(beta: xr.DataArray, terms: tuple[str, ...]) -> np.ndarray:
+    values, labels = _drawn(beta, 1), term_labels(beta)
+    if labels is None and values.shape[1] == len(terms):
+        return values
+    if labels is None or sorted(labels) != sorted(terms):
+        found = f"{values.shape[1]} unnamed entries" if labels is None else f"the terms {labels}"
+        missing = [term for term in terms if term not in (labels or terms)]
+        raise DataError(
+            f"beta has {found}, but on this panel the formula has {list(terms)}."
+            + (f" It lacks {missing}." if missing else "")
+            + " Use the formula and the panel that the draws were made with."
+        )
+    return values[:, [labels.index(term) for term in terms]]
+
+
+def _as_split(spec: Spec, alpha: np.ndarray, own: np.ndarray) -> Values:
+    """Express α and b as our own samplers do. With a gamma θ_it, α is the larger."""
+    part = np.log1p(np.minimum(alpha, own) if spec.saturated_mixing == "gamma" else own)
+    whole = np.log1p(alpha) + np.log1p(own)
+    share = part / np.maximum(whole, 1e-300) / largest_saturated_share(spec)
+    return {"overdispersion": np.expm1(whole), "noise_split": share}
+
+
+def statistics_of(groups: Mapping[str, xr.Dataset]) -> dict[str, np.ndarray]:
+    """Return the sampler's statistics that have one number for each draw of the posterior."""
+    shape = [groups["posterior"].sizes[dim] for dim in SAMPLE]
+    found = {"diverging": np.zeros(shape, bool)}
+    for name, each in _alongside(groups, "sample_stats").data_vars.items():
+        if set(each.dims) == set(SAMPLE) and each.dtype.kind in "biuf":
+            found[str(name)] = each.transpose(*SAMPLE).values
+    return found
+
+
+def log_priors_of(groups: Mapping[str, xr.Dataset]) -> dict[str, np.ndarray]:
+    """Return each prior's log density by chain and draw. Summed, it names no policyholder.
+
+    The random effects belong to the likelihood, which integrates them out.
+    """
+    return {
+        str(name): each.sum([d for d in each.dims if d not in SAMPLE]).transpose(*SAMPLE).values
+        for name, each in _alongside(groups, "log_prior").data_vars.items()
+        if name not in EFFECTS
+    }
+
+
+def log_likelihoods_of(groups: Mapping[str, xr.Dataset]) -> list[np.ndarray]:
+    """Return each observed variable's log-likelihood, as draws × observations."""
+    found = [
+        x.transpose(*SAMPLE, ...).values for x in _alongside(groups, "log_likelihood").values()
+    ]
+    return [each.reshape(each.shape[0] * each.shape[1], -1) for each in found]
+
+
+def _alongside(groups: Mapping[str, xr.Dataset], name: str) -> xr.Dataset:
+    """Return a group at the posterior's own draws, which may have been thinned without it."""
+    group, posterior = groups.get(name, xr.Dataset()), groups["posterior"]
+    if not set(SAMPLE) <= set(group.dims):
+        return xr.Dataset()
+    try:
+        return group.sel({dim: posterior[dim].values for dim in SAMPLE})
+    except (KeyError, IndexError):
+        raise DataError(
+            f"The group {name!r} has other chains or draws than the posterior."
+        ) from None

@@ -1,0 +1,60 @@
+import numpy as np
+import pymc as pm
+import pytest
+from fixed import panel_of
+from scipy import stats
+
+import bayes_bm as bm
+
+PANEL = panel_of(bm.simulate(60, 3, frequency=0.8, rating_factors=True, seed=1))
+MODEL = bm.Model("nb_shared", "log(mileage)")
+TERMS = ["Intercept", "log(mileage)"]
+
+
+def likelihood(model, **point):
+    return model.compile_logp(model["claims"], mode="FAST_COMPILE")(point)
+
+
+def test_the_design_gives_the_likelihood_that_observe_adds():
+    model, beta = bm.Model("poisson", "log(mileage)"), np.array([-2, 0.2])
+    data = model.design(PANEL)
+    assert data["policy_id"].values[data["policy"]].tolist() == PANEL.frame["policy"].tolist()
+    assert data["period_label"].values[data["period"]].tolist() == PANEL.frame["period"].tolist()
+    exact = stats.poisson.logpmf(data["claims"], np.exp(data["offset"] + data["x"].values @ beta))
+    with pm.Model() as built:
+        model.observe(PANEL, beta=pm.Normal("b", shape=2))
+    assert likelihood(built, b=beta) == pytest.approx(exact.sum())
+    assert built.coords[built.named_vars_to_dims["beta"][0]] == tuple(TERMS)
+
+
+def test_terms_are_matched_by_name_and_a_users_dimensions_are_left_alone():
+    found = []
+    for order in (slice(None), slice(None, None, -1)):
+        with pm.Model(coords={"k": TERMS[order], "policy": ["mine"]}) as built:
+            MODEL.observe(PANEL, beta=pm.Normal("beta", dims="k"), shared_var=0.5, alpha=0.2)
+        found.append(likelihood(built, beta=np.array([-2, 0.2])[order]))
+        assert built.coords["policy"] == ("mine",)
+    assert found[0] == pytest.approx(found[1])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda: {"alpha": None}, "needs alpha"),
+        (lambda: {"saturated_var": 1}, "has no saturated_var"),
+        (lambda: {"beta": pm.Normal("b", shape=3)}, r"one value for each of the terms"),
+        (lambda: {"beta": pm.Normal("b", dims="wrong")}, "is labelled"),
+        (lambda: {"shared_var": pm.Exponential("v", 1, shape=2)}, "shared_var must be one number"),
+        (lambda: {"shared_var": -1}, "cannot be -1"),
+        (lambda: {"alpha": 1 / pm.Exponential("alpha", 1)}, "Rename that variable"),
+    ],
+)
+def test_a_wrong_argument_is_named(change, message):
+    given = {"beta": [-2, 0.2], "shared_var": 0.5, "alpha": 0.2}
+    with pm.Model(coords={"wrong": ["a", "b"]}), pytest.raises(bm.SpecError, match=message):
+        MODEL.observe(PANEL, **given | change())
+
+
+def test_observe_needs_a_model():
+    with pytest.raises(bm.SpecError, match="inside a model"):
+        MODEL.observe(PANEL, beta=[0, 0], shared_var=1, alpha=1)
