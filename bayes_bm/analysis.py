@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import choose_seed, require_probability
-from bayes_bm.checks.backtest.run import Backtest, backtest
+from bayes_bm.checks.backtest.run import Backtest, backtest, by_years_unless_named
 from bayes_bm.checks.predictive.run import PredictiveChecks, predictive_checks
 from bayes_bm.checks.sensitivity.run import Sensitivity, sensitivity
 from bayes_bm.checks.verdict.run import Verdict, choose_formula, verdict, zero_is_expected
 from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.data.years import Years
 from bayes_bm.errors import BayesBMWarning, DataError, SpecError, suggest, warn
 from bayes_bm.files.output import check_output, write_table, write_text
 from bayes_bm.fit import Fit
@@ -182,7 +183,9 @@ def analyse(
     if limited := floor is not None or cap is not None:
         check_limits(floor, cap)
     if period is not None:
-        panel.find_period(period)
+        by_years_unless_named(panel, period)[0].find_period(period)
+    years = Years.of(panel)
+    fitted = years.panel if years.merged else panel
     named, formula = _name_models(models, formula)
     seed = choose_seed(seed)
     arguments = {
@@ -216,7 +219,7 @@ def analyse(
         renewals = None if renewals is None else as_renewals(renewals, panel)
         fits: dict[str, Fit] = {}
         for name, model in named.items():
-            fits[name] = step(f"Fitting {name}", lambda: model.fit(panel, draws, seed=seed))  # noqa: B023
+            fits[name] = step(f"Fitting {name}", lambda: model.fit(fitted, draws, seed=seed))  # noqa: B023
             if len(fits) == 1:
                 _try_rating(fits[name], panel, renewals, severity)
         found = step(
@@ -250,7 +253,7 @@ def analyse(
         replicated,
         robustness,
         tuple(said),
-        panel,
+        years.panel,
         {kind: table["frequency"] for kind, table in rivals.items()},
         arguments | ({} if renewals is None else {"renewals": renewals.source}),
     )

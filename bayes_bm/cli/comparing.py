@@ -84,6 +84,7 @@ def verdict(
 ) -> None:
     """Say whether history predicts claims, and which model to rate with."""
     from bayes_bm.checks.verdict import run as checks
+    from bayes_bm.data.years import Years
     from bayes_bm.fit import Fit
 
     chosen = _choose(candidates)
@@ -91,7 +92,11 @@ def verdict(
     formula = checks.choose_formula(candidates.formula, models)
     panel = o.load_panel(file, columns, reading)
     with checks.zero_is_expected():
-        ranking = _rank(chosen, panel, candidates, sampling)
+        # Saved fits are compared as they were made. The verdict fits them again if it must.
+        years, saved = Years.of(panel), any(isinstance(each, Fit) for each in chosen.values())
+        ranking = _rank(
+            chosen, years.panel if years.merged and not saved else panel, candidates, sampling
+        )
     options: dict[str, Any] = {"draws": sampling.draws, "seed": sampling.seed}
     _show(checks.verdict(panel, formula, comparison=ranking, **options), as_json)
 

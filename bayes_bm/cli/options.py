@@ -70,6 +70,9 @@ class Reading:
     period_order: Annotated[
         list[str] | None, _reading("Each period's label, earliest first. Repeat it.", "LABEL")
     ] = None
+    group_periods: Annotated[
+        str | None, _reading("For months, quarters or dates: year, or none to keep each apart.")
+    ] = None
     factors: Annotated[list[str] | None, _reading("Read it as text. Repeat it.", "COLUMN")] = None
     numbers: Annotated[list[str] | None, _reading("Read it as numbers. Repeat it.", "COLUMN")] = (
         None

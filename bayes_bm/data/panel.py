@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from bayes_bm.data.ids import ids_as_text, warn_of_near_misses
+from bayes_bm.data.timeline import Timeline
 from bayes_bm.errors import DataError
 from bayes_bm.files.cells import Cells, cell_text
 from bayes_bm.files.table import ambiguous_column, find_column, list_rows
@@ -130,6 +131,9 @@ class Panel(_PolicyRows):
         Each row's position in ``policies`` and in ``periods``.
     claims, exposure, tariff
         One value a row. Exposure and tariff are one where there is no such column.
+    group_periods
+        As given to `read_panel`. With ``"year"``, ``periods`` are years, and ``frame`` keeps the
+        labels as they were read.
     notes
         What the reader guessed or dropped.
     source
@@ -150,6 +154,8 @@ class Panel(_PolicyRows):
     periods: pd.Index
     period_index: np.ndarray
     claims: np.ndarray
+    group_periods: str | None
+    _timeline: Timeline
 
     @cached_property
     def fingerprint(self) -> str:
@@ -191,6 +197,7 @@ class Panel(_PolicyRows):
             exposure=self.exposure[mask],
             tariff=self.tariff[mask],
             _numbers=self._numbers[mask],
+            _timeline=self._timeline.subset(mask),
         )
 
     def find_period(self, label: object) -> int:
@@ -248,3 +255,10 @@ def require_panel(panel: object) -> None:
             f"Expected a Panel, not {type(panel).__name__}. Make one with "
             "bm.read_panel(table, policy=..., period=..., claims=...)."
         )
+
+
+def latest_rows(panel: Panel) -> np.ndarray:
+    """Return the rows of each policy's last period as it was read, even if it is now a year."""
+    index, policy = panel._timeline.index, panel.policy_index
+    last = index[np.flatnonzero(np.diff(policy, append=-1))]
+    return np.flatnonzero(index == last[policy])

@@ -61,7 +61,7 @@ def _number(label: str) -> Reading | None:
     return None
 
 
-def _date(label: str, day_first: bool) -> Reading | None:
+def read_date(label: str, day_first: bool) -> Reading | None:
     text, time = name_key(label), datetime.timedelta()
     if clock := _CLOCK.search(text):
         hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
@@ -85,7 +85,7 @@ def _date(label: str, day_first: bool) -> Reading | None:
     return (date, cell_text(date)) if len(year) in (2, 4) else None
 
 
-def _part_of_year(label: str) -> Reading | None:
+def read_part_of_year(label: str) -> Reading | None:
     """Read 2019Q1, Q1 2019, 1Q19, 2019-03, 03/2019, 2019/20 and Mar-19."""
     text = name_key(label)
     for pattern, year, part in (
@@ -106,7 +106,7 @@ def _part_of_year(label: str) -> Reading | None:
     return None
 
 
-def _span_of_years(label: str) -> Reading | None:
+def read_span_of_years(label: str) -> Reading | None:
     """Read 2019/20, 2019-2020, 99/00 and 1960-64."""
     found = re.fullmatch(rf"{_PREFIX}{_YEAR} ?[/–-] ?{_YEAR}", name_key(label))
     if not found:
@@ -136,7 +136,7 @@ def _unwrapped(digits: Sequence[str]) -> list[int]:
     return [_year(f"{each:02}") for each in values] if crosses else values
 
 
-def _year_moved_to_front(numbers: Sequence[int], day_first: bool | None) -> list[int] | None:
+def year_moved_to_front(numbers: Sequence[int], day_first: bool | None) -> list[int] | None:
     """Return sort keys for MMYYYY and DDMMYYYY, whose order as numbers is not their true one."""
     keys = []
     for number in numbers:
@@ -150,7 +150,7 @@ def _year_moved_to_front(numbers: Sequence[int], day_first: bool | None) -> list
     return keys
 
 
-def _all(read: Callable[[str], Reading | None], labels: Sequence[str]) -> list[Reading] | None:
+def read_all(read: Callable[[str], Reading | None], labels: Sequence[str]) -> list[Reading] | None:
     readings = []
     for label in labels:
         if (reading := read(label)) is None:
@@ -167,8 +167,8 @@ def _ranks(readings: Sequence[Reading]) -> list[int]:
 def _dates(
     table: Table, place: int, cells: Cells, labels: list[str], day_first: bool | None
 ) -> list[Reading] | None:
-    by_day = None if day_first is False else _all(lambda each: _date(each, True), labels)
-    by_month = None if day_first else _all(lambda each: _date(each, False), labels)
+    by_day = None if day_first is False else read_all(lambda each: read_date(each, True), labels)
+    by_month = None if day_first else read_all(lambda each: read_date(each, False), labels)
     if by_day == by_month or day_first is not None:
         return by_day or by_month
     if by_day and by_month:
@@ -205,10 +205,10 @@ def _read_labels(table: Table, place: int, cells: Cells, options: Options) -> li
         order = list(column.cat.categories)
     if order:
         return _in_given_order(table, place, cells, labels, order)
-    if readings := _all(_number, labels):
+    if readings := read_all(_number, labels):
         numbers = [label for _, label in readings]
         keys, form = _unwrapped([str(each) for each in numbers]), "two-digit years that cross 2000"
-        if year_first := _year_moved_to_front(numbers, options.day_first):
+        if year_first := year_moved_to_front(numbers, options.day_first):
             keys, form = year_first, "dates that end in the year"
         ordered = list(zip(keys, numbers, strict=True))
         if _ranks(ordered) != _ranks(readings):
@@ -224,9 +224,9 @@ def _read_labels(table: Table, place: int, cells: Cells, options: Options) -> li
     if all(re.fullmatch(r"\d{4}([.,](0|25|50?|75|00))?", label) for label in labels):
         return [(float(label.replace(",", ".")),) * 2 for label in labels]
     readings = (
-        _all(_span_of_years, labels)
+        read_all(read_span_of_years, labels)
         or _dates(table, place, cells, labels, options.day_first)
-        or _all(_part_of_year, labels)
+        or read_all(read_part_of_year, labels)
         or _numbered(labels)
     )
     if readings or len(set(labels)) == 1:
@@ -235,7 +235,7 @@ def _read_labels(table: Table, place: int, cells: Cells, options: Options) -> li
         "Write all periods in one way, as years, dates or labels such as 2019Q1 or 2019/20, or "
         "list them in the option period_order, earliest first."
     )
-    readers = (_number, _span_of_years, _part_of_year, lambda each: _date(each, True))
+    readers = (_number, read_span_of_years, read_part_of_year, lambda each: read_date(each, True))
     odd = [np.array([read(label) is None for label in labels])[cells.codes] for read in readers]
     fewest = min(odd, key=np.count_nonzero)
     raise DataError(table.describe(place, fewest, "has periods whose order is unknown", remedy))

@@ -1,7 +1,7 @@
 """Read a table of claims or of renewals, and check it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ from bayes_bm.data import rows
 from bayes_bm.data.ids import read_ids
 from bayes_bm.data.panel import Columns, Panel, Renewals
 from bayes_bm.data.periods import read_periods
+from bayes_bm.data.timeline import Timeline
+from bayes_bm.data.years import grouped_as_asked
 from bayes_bm.errors import SpecError, warn
 from bayes_bm.files.cells import is_blank
 from bayes_bm.files.numerals import NumberReader, Typed
@@ -37,6 +39,7 @@ def read_panel(
     header_row: int | None = None,
     day_first: bool | None = None,
     period_order: Sequence[Any] = (),
+    group_periods: Literal["year", "none"] | None = None,
 ) -> Panel:
     """Read claim histories with one row for each policy and period, or part of a period.
 
@@ -69,6 +72,10 @@ def read_panel(
         Whether 01/02/2024 is in February.
     period_order
         All period labels, earliest first, where their order cannot be seen.
+    group_periods
+        For months, quarters or start dates. ``"year"`` makes one period of each policy's year,
+        and ``"none"`` says that each period has noise of its own. Unset, they stay as read, but
+        the checks work by years.
 
     Raises
     ------
@@ -96,6 +103,7 @@ def read_panel(
             "header_row": header_row,
             "day_first": day_first,
             "period_order": period_order,
+            "group_periods": group_periods,
         }
     )
     names = {"policy": policy, "period": period, "claims": claims}
@@ -126,15 +134,19 @@ def read_panel(
     policy_index, period_index, counts = policy_index[order], period_index[order], counts[order]
     known = {"policy": policies.array.take(policy_index), "claims": counts}
     known["period"] = periods.array.take(period_index)
-    return Panel(
+    common = reader.finish(order, known)
+    panel = Panel(
         columns=Columns(**{role: table.names[place] for role, place in at.items()}),
         policies=policies,
         policy_index=policy_index,
         periods=periods,
         period_index=period_index,
         claims=counts,
-        **reader.finish(order, known),
+        group_periods=group_periods,
+        _timeline=Timeline.of(periods, period_index, policy_index, common["exposure"], day_first),
+        **common,
     )
+    return grouped_as_asked(panel)
 
 
 def read_renewals(source: Any, columns: Columns, **options: Any) -> Renewals:

@@ -24,6 +24,7 @@ class Options:
     header_row: int | None = None
     day_first: bool | None = None
     period_order: Sequence[Any] = ()
+    group_periods: str | None = None
     factors: Sequence[str] = ()
     numbers: Sequence[str] = ()
     drop_missing: Sequence[str] = ()
@@ -64,6 +65,8 @@ class Options:
             raise SpecError(f"header_row counts from 1, so it cannot be {row!r}.")
         if self.day_first not in (None, True, False):
             raise SpecError(f"day_first must be True or False, not {self.day_first!r}.")
+        if self.group_periods not in (None, "year", "none"):
+            raise SpecError(f"group_periods must be 'year' or 'none', not {self.group_periods!r}.")
         if self.encoding is not None:
             try:
                 "a".encode(codecs.lookup(self.encoding).name)

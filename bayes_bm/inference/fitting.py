@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from bayes_bm.data.panel import Panel
+from bayes_bm.data.years import PeriodLength
 from bayes_bm.errors import warn
 from bayes_bm.inference.diagnostics import Diagnostics, near_zero
 from bayes_bm.inference.joint_prior import JointPrior
@@ -75,7 +76,7 @@ def as_record(
         "centre": centre.tolist(),
         "scale": scale.tolist(),
     }
-    context = asdict(settings), data, dict(_versions())
+    context = asdict(settings), data, dict(_versions()), PeriodLength.of(panel)
     return Record(problem.spec, problem.formula, panel.columns, prior, idata, diagnostics, *context)
 
 

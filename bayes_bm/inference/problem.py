@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.data.years import warn_of_short_periods
 from bayes_bm.errors import warn
 from bayes_bm.formula.design import Design, Formula
 from bayes_bm.inference.spec import MODELS, Spec, laws
@@ -42,6 +43,7 @@ class Problem:
         require_panel(panel)
         formula, design = Formula.learn(spec.formula, panel)
         book = as_book(panel, design)
+        warn_of_short_periods(panel)
         if "shared_var" in MODELS[spec.name] and len(book.cell_start) == book.n_policies:
             warn(
                 "No policy has more than one period, so a lasting difference between policies "

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_bm.data.panel import Columns, Panel, require_panel
+from bayes_bm.data.years import PeriodLength
 from bayes_bm.errors import DataError, warn
 from bayes_bm.formula.design import Formula
 from bayes_bm.inference.blocks.block import Values
@@ -33,6 +34,7 @@ class Record:
     settings: dict[str, Any]  # those of Settings
     data: dict[str, Any]  # fingerprint, n_rows, n_policies; the terms' centre and scale
     versions: dict[str, str]
+    periods: PeriodLength | None  # unknown for a fit of format 1
 
     @property
     def laws(self) -> Laws:
@@ -51,9 +53,19 @@ class Record:
         """Return the posterior draws for the kernel."""
         return as_draws(self.spec, self.values())
 
+    @property
+    def periods_a_year(self) -> int:
+        """How many of the fitted periods a year of exposure holds."""
+        return int(self.periods.parts(np.ones(1))[0]) if self.periods else 1
+
+    def aligned(self, panel: Panel) -> Panel:
+        """Return any panel with periods as long as the fitted ones."""
+        require_panel(panel)
+        return self.periods.align(panel) if self.periods else panel
+
     def book(self, panel: Panel) -> Book:
         """Return any panel as arrays, through the formula as it was learnt at fitting."""
-        require_panel(panel)
+        panel = self.aligned(panel)
         for role in ("exposure", "tariff"):
             if (column := getattr(self.columns, role)) and not getattr(panel.columns, role):
                 raise DataError(
@@ -74,7 +86,7 @@ class Record:
 
     def fitted(self, panel: Panel, name: str = "The fit") -> Histories:
         """Return the histories that were fitted, and refuse any other panel."""
-        require_panel(panel)
+        panel = self.aligned(panel)
 
         def refusal(difference: str) -> DataError:
             return DataError(

@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_bm.data.panel import Columns
+from bayes_bm.data.years import PeriodLength
 from bayes_bm.errors import FitFileError
 from bayes_bm.files.output import atomic_path
 from bayes_bm.formula.design import Formula
@@ -42,6 +43,7 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
             "settings": record.settings,
             "data": record.data,
             "versions": record.versions,
+            "periods": record.periods and asdict(record.periods),
         }
     )
     tree = _own_groups(record.idata)
@@ -83,6 +85,7 @@ def load_record(path: str | os.PathLike[str], kind: type[Spec] = Spec) -> Record
             saved["settings"],
             saved["data"],
             saved["versions"],
+            saved["periods"] and PeriodLength.from_dict(saved["periods"]),
         )
         if tree.attrs["bayes_bm_checksum"] != _checksum(text, tree):
             raise ValueError("its contents do not match its checksum")
@@ -97,6 +100,7 @@ def _migrate_format_1(saved: dict[str, Any], spec: Spec, formula: Formula) -> No
     prior["standardiser"] = standardiser(*(np.array(each, float) for each in moments.values()))
     prior["sources"] = sources_of(formula.terms, spec.priors)
     saved["data"] |= moments
+    saved["periods"] = None
     saved["diagnostics"]["doubts"] = []
 
 

@@ -55,11 +55,6 @@ class Book:
         """Each policy's number of periods."""
         return np.bincount(self.policy[self.cell_start], minlength=self.n_policies)
 
-    @property
-    def in_last_period(self) -> np.ndarray:
-        """Whether each row lies in its policy's last period."""
-        return self.cell == self.cell[self.policy_start[self.policy + 1] - 1]
-
     def rows(self, which: np.ndarray) -> Self:
         """Keep some rows, and every policy."""
         return replace(
@@ -83,16 +78,26 @@ class Book:
         """Return a book in which each policy-period is a history of its own."""
         return replace(self, n_policies=len(self.cell_start), policy=self.cell)
 
+    def in_parts(self, parts: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Cut each policy's one period into equal ones. Also return each new row's source."""
+        owner = np.repeat(np.arange(self.n_policies), parts)
+        copies = replace(self, design=np.arange(len(self.design))).take(owner)
+        period = np.arange(len(owner)) - np.repeat(np.cumsum(parts) - parts, parts)
+        source, policy = copies.design, owner[copies.policy]
+        base = copies.base / parts[policy]
+        changes = {"policy": policy, "period": period[copies.policy], "base": base}
+        return replace(self.rows(source), **changes), source
+
     def compact(self) -> Self:
         """Drop the design rows that no row uses."""
         used, design = np.unique(self.design, return_inverse=True)
         return replace(self, design=design, matrix=self.matrix[used])
 
     def followed_by(self, later: "Book") -> "Book":
-        """Append the same policies' rows of ``later``, as one further period."""
+        """Append the same policies' rows of ``later``, as further periods."""
         ours, theirs = self.compact(), later.compact()
         policy = np.concatenate([ours.policy, theirs.policy])
-        next_period = np.full(len(theirs.period), ours.period.max(initial=0) + 1)
+        next_period = theirs.period + ours.period.max(initial=0) + 1
         joined = Book(
             self.n_policies,
             policy,

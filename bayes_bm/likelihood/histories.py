@@ -1,9 +1,9 @@
 """The one door to the kernel: claim histories under a model, and all that can be asked of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -12,6 +12,7 @@ from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.marginal import Marginal
 from bayes_bm.likelihood.parameters import Draws, Gradient, Laws, Rating
 from bayes_bm.likelihood.shard import Shard, count_terms
+from bayes_bm.likelihood.spreading import spreads
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,17 +69,51 @@ class Histories:
     def log_forecast(
         self, upcoming: Book, draws: Draws, rating: Rating | None = None
     ) -> np.ndarray:
-        """Return log P(each policy's claims in ``upcoming`` | its history).
+        """Return log P(each policy's total claims in ``upcoming`` | its history).
 
-        These histories' ``rating``, if it is at hand, saves an integral.
+        A policy's upcoming periods must be equal. These histories' ``rating``, if it is at hand,
+        saves an integral.
         """
         past = self._each.log_integral(draws) if rating is None else rating.log_integral
-        found = self.followed_by(upcoming)._each.log_integral(draws) - past
-        if (claims := upcoming.policy_claims).any():
-            counts, place = np.unique(claims, return_inverse=True)
-            outside = xlogy(claims, upcoming.expected(draws.beta)) - gammaln(claims + 1)
-            found += outside + count_terms(counts, draws)[0][:, place]
-        return found
+        found = np.full_like(past, -np.inf)
+        for policies, longer, outside in self._continuations(upcoming, draws):
+            way = longer._each.log_integral(draws) + outside
+            found[:, policies] = (
+                way if isinstance(policies, slice) else np.logaddexp(found[:, policies], way)
+            )
+        return np.minimum(found - past, 0.0)
+
+    def coefficient_after(self, upcoming: Book, draws: Draws) -> np.ndarray:
+        """Return E[θ | the history, and the total claims in ``upcoming``]."""
+        mean = np.ones((len(draws), self.book.n_policies))
+        total = np.full_like(mean, -np.inf)
+        for policies, longer, outside in self._continuations(upcoming, draws):
+            rating = longer.rating(draws)
+            weight = np.maximum(rating.log_integral + outside, -1e300)
+            total[:, policies] = np.logaddexp(total[:, policies], weight)
+            mean[:, policies] += (rating.bm - mean[:, policies]) * np.exp(
+                weight - total[:, policies]
+            )
+        return mean
+
+    def _continuations(self, upcoming: Book, draws: Draws) -> Iterator[tuple[Any, Self, Any]]:
+        """Yield policies, one way that they could go on, and its log weight beside the integral."""
+        claims, periods = upcoming.policy_claims, upcoming.policy_periods
+        if not claims.any():
+            yield slice(None), self.followed_by(upcoming), 0.0
+        elif self.laws.saturated and periods.max() > 1:
+            for policies, spread, orders in spreads(upcoming):
+                cells = _outside(spread.by_period(), draws).reshape(len(draws), len(policies), -1)
+                yield policies, self.take(policies).followed_by(spread), cells.sum(axis=2) + orders
+        else:
+            # A sum of m equal negative binomials is one with α/m, however its claims fall.
+            outside = np.empty((len(draws), upcoming.n_policies))
+            for count in np.unique(periods):
+                alike = np.flatnonzero(periods == count)
+                outside[:, alike] = _outside(
+                    upcoming.take(alike), replace(draws, alpha=draws.alpha / count)
+                )
+            yield slice(None), self.followed_by(upcoming), outside
 
     def total(self, draws: Draws, advance: Callable[[float], object] | None = None) -> np.ndarray:
         """Return the book's log-likelihood at each draw, telling ``advance`` of the draws done."""
@@ -98,3 +133,11 @@ class Histories:
     def quadrature_error(self, draws: Draws) -> float:
         """Return the most that any history's log-likelihood moves when the step is halved."""
         return self._whole.quadrature_error(draws)
+
+
+def _outside(book: Book, draws: Draws) -> np.ndarray:
+    """Return what the probability of each policy's total claims holds beside the integral."""
+    claims = book.policy_claims
+    counts, place = np.unique(claims, return_inverse=True)
+    outside = xlogy(claims, book.expected(draws.beta)) - gammaln(claims + 1)
+    return outside + count_terms(counts, draws)[0][:, place]

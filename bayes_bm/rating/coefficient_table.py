@@ -17,7 +17,7 @@ from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
-from bayes_bm.rating.outlook import rating_draws
+from bayes_bm.rating.outlook import rating_draws, yearly_draws
 from bayes_bm.rating.premiums import central_interval
 from bayes_bm.rating.risks import frequencies, years_at
 
@@ -47,7 +47,7 @@ def coefficient_table(
     """Return the table that `Fit.coefficient_table` describes."""
     require_probability("interval", interval)
     require_whole("max_claims", max_claims, 0)
-    sample, laws = rating_draws(record, draws), record.laws
+    sample, laws = yearly_draws(record, rating_draws(record, draws)), record.laws
     risk = _risk(record, frequency, profile)
     if years is None:
         years = _YEARS if risk.n_policies == 1 else risk.n_policies

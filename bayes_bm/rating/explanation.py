@@ -105,7 +105,7 @@ def explain(
         raise SpecError(f"max_claims is at most {_MOST_CLAIMS}, not {max_claims}.")
     if pd.api.types.is_list_like(policy):
         raise SpecError("explain takes one policy's id. For several, call it for each.")
-    sample = rating_draws(record, draws)
+    sample, panel = rating_draws(record, draws), record.aligned(panel)
     outlook, wanted = Outlook.of(record, panel, renewals), pd.Index([policy])
     place = match_policies(wanted, outlook.policies)
     if place[0] < 0:
@@ -119,7 +119,7 @@ def explain(
     if rate["prior_frequency"] == 0:
         max_claims = 0  # without exposure, no other outcome can happen
     exposure = panel.exposure[panel.policy_index == match_policies(wanted, panel.policies)[0]]
-    rows = outlook.table_rows[outlook.upcoming.policy == place[0]]
+    rows = np.unique(outlook.table_rows[outlook.upcoming.policy == place[0]])
     profile = outlook.table.covariates(record.formula.variables).iloc[rows].reset_index(drop=True)
     if record.columns.tariff:
         profile[record.columns.tariff] = outlook.table.tariff[rows]
@@ -133,10 +133,7 @@ def explain(
     )
 
 
-def _coefficients(history: Histories, draws: Draws, interval: float) -> dict[str, np.ndarray]:
-    values = np.ones((1, 0))
-    if history.book.n_policies:
-        values = history.rating(draws).bm
+def _summary(values: np.ndarray, interval: float) -> dict[str, np.ndarray]:
     lower, upper = central_interval(values, interval)
     return {"bm": values.mean(axis=0), "bm_lower": lower, "bm_upper": upper}
 
@@ -154,7 +151,7 @@ def _history(
             "exposure": np.bincount(book.cell, exposure),
             "prior_frequency": book.by_period().expected(draws.beta).mean(axis=0),
             "claims": book.cell_claims,
-            **_coefficients(so_far, draws, interval),
+            **_summary(so_far.rating(draws).bm if size else np.ones((1, 0)), interval),
         },
         pd.Index(labels[book.period[book.cell_start]], name="period"),
     )
@@ -178,7 +175,7 @@ def _next_period(
     table = pd.DataFrame(
         {
             "probability": np.exp(history.log_forecast(upcoming, draws)).mean(axis=0),
-            **_coefficients(history.followed_by(upcoming), draws, interval),
+            **_summary(history.coefficient_after(upcoming, draws), interval),
         },
         pd.RangeIndex(max_claims + 1, name="claims"),
     )

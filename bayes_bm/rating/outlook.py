@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import require_whole
-from bayes_bm.data.panel import Panel, Renewals, match_policies
+from bayes_bm.data.panel import Panel, Renewals, latest_rows, match_policies
 from bayes_bm.data.read import read_renewals
 from bayes_bm.errors import DataError, SpecError, warn
 from bayes_bm.files.table import name_key
@@ -30,6 +30,26 @@ def rating_draws(record: Record, draws: int | None = None) -> Draws:
     elif record.data["n_policies"] > _LARGE_BOOK:
         draws = _LARGE_BOOK_DRAWS
     return record.draws() if draws is None else record.draws().thin(draws)
+
+
+def yearly_draws(record: Record, draws: Draws) -> Draws:
+    """Return draws with the noise of a whole year, for a table whose unit is the year."""
+    if (periods := record.periods_a_year) == 1:
+        return draws
+    if record.laws.saturated:
+        warn(
+            f"The model was fitted to {periods} periods a year, and here a year is one period with "
+            "the same variance. With a saturated effect that is approximate: fit by years instead."
+        )
+    alpha, noise = draws.alpha / periods, draws.overdispersion / periods
+    return replace(draws, alpha=alpha, saturated_var=(noise - alpha) / (1 + alpha))
+
+
+def _in_periods(record: Record, upcoming: Book, exposure: np.ndarray) -> tuple[Book, np.ndarray]:
+    """Cut exposure into periods of the fitted length. Also return each new row's source."""
+    if record.periods is None or record.periods.per_year == 1:
+        return upcoming, np.arange(len(upcoming.policy))
+    return upcoming.in_parts(record.periods.parts(exposure))
 
 
 def as_renewals(source: Any, panel: Panel, **options: Any) -> Renewals:
@@ -61,12 +81,13 @@ class Outlook:
         """Line up the renewals, or without them each policy's latest period at exposure one."""
         history = record.histories(panel)
         if renewals is None:
-            rows = np.flatnonzero(history.book.in_last_period)
+            rows = latest_rows(panel)
             latest = history.book.rows(rows)
             # Of several rows in the period none is known to be last, so each counts by exposure.
             exposure = np.bincount(latest.policy, panel.exposure[rows])[latest.policy]
             upcoming = replace(latest, base=latest.base / exposure, claims=latest.claims * 0)
-            return cls(panel.policies, history, upcoming, panel, rows)
+            upcoming, source = _in_periods(record, upcoming, np.ones(panel.n_policies))
+            return cls(panel.policies, history, upcoming, panel, rows[source])
         renewals = as_renewals(renewals, panel)
         design, zeros = record.formula.design(renewals), np.zeros_like(renewals.policy_index)
         upcoming = Book(
@@ -85,9 +106,9 @@ class Outlook:
                 f"as new. If that is wrong, compare the ids: {renewals.policies[0]!r} there, "
                 f"{panel.policies[0]!r} in the history."
             )
-        return cls(
-            renewals.policies, history.take(known), upcoming, renewals, np.arange(len(zeros))
-        )
+        exposure = np.bincount(renewals.policy_index, renewals.exposure)
+        upcoming, rows = _in_periods(record, upcoming, exposure)
+        return cls(renewals.policies, history.take(known), upcoming, renewals, rows)
 
     def distinct(self) -> tuple[Histories, Book, np.ndarray]:
         """Return both books with equal policies merged, and each policy's place in them."""

@@ -88,7 +88,13 @@ def predict(
         history, upcoming = outlook.history.take(part), outlook.upcoming.take(part)
         rating, rng = history.rating(sample), _generator(record, seed, part)
         prior = upcoming.expected(sample.beta)
-        claims = draw_claims(prior * history.draw_theta(sample, rng), laws, sample, rng)
+        theta, owner = history.draw_theta(sample, rng), upcoming.policy[upcoming.cell_start]
+        if len(owner) == len(part):
+            claims = draw_claims(prior * theta, laws, sample, rng)
+        else:
+            mean = upcoming.by_period().expected(sample.beta) * theta[:, owner]
+            first = np.flatnonzero(np.diff(owner, prepend=-1))
+            claims = np.add.reduceat(draw_claims(mean, laws, sample, rng), first, axis=1)
         first_row = np.diff(upcoming.policy, prepend=-1)
         chances = [
             np.exp(

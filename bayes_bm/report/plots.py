@@ -143,7 +143,10 @@ def credibility(
         name_fits([fits] if isinstance(fits, Fit) else fits).items()
     ):
         draws = fit.record.draws()
-        v, noise = draws.shared_var[:, None], draws.overdispersion[:, None]
+        v, noise = (
+            draws.shared_var[:, None],
+            draws.overdispersion[:, None] / fit.record.periods_a_year,
+        )
         weight = v * elapsed * rate / (1 + noise * (1 + v) * rate)
         factor, style = weight / (1 + weight), _style(series)
         band = central_interval(factor, interval)

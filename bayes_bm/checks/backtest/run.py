@@ -13,7 +13,9 @@ from bayes_bm.checks.backtest.scores import binned, scores
 from bayes_bm.checks.backtest.split import Split
 from bayes_bm.checks.display import Printable, as_records, formatted
 from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.data.years import Years
 from bayes_bm.errors import BayesBMWarning, DataError, SpecError, warn
+from bayes_bm.files.cells import cell_text
 from bayes_bm.formula.design import Formula
 from bayes_bm.inference.priors import Priors
 from bayes_bm.inference.settings import Settings
@@ -136,7 +138,8 @@ def backtest(
     models
         One `Model`, a list of them, or a dict that names them.
     period
-        The period to hold out, by default the last. Later periods are not used.
+        The period to hold out, by default the last. Later periods are not used. Months,
+        quarters and start dates are taken by years, unless one of them is named here.
     origins
         How many periods to hold out in turn, ending with ``period``. Each has its own fits.
     interval
@@ -156,11 +159,13 @@ def backtest(
     named = _named(models)
     require_panel(panel)
     require_probability("interval", interval)
+    if cores is not None:
+        require_whole("cores", cores, 1)
     settings = Settings(choose_seed(seed), draws, chains)
     first = next(iter(named.values()))
     own = {name: getattr(first.priors, name) for name in ("intercept", "beta", "terms")}
     named = {TARIFF: Model("poisson", first.formula, priors=Priors(**own))} | named
-    notes: list[str] = []
+    panel, notes = by_years_unless_named(panel, period)
     formulas = list(dict.fromkeys(model.formula for model in named.values()))
     if len(formulas) > 1:
         notes.append(f"The formulas differ. The tariff uses the first, {first.formula!r}.")
@@ -213,6 +218,24 @@ def _named(models: Any) -> dict[str, Model]:
             "a dict, such as {'gamma': ..., 'lognormal': ...}."
         )
     return dict(zip(names, listed, strict=True))
+
+
+def by_years_unless_named(panel: Panel, period: object) -> tuple[Panel, list[str]]:
+    """Return the panel whose periods are held out, and what to say of that."""
+    years = Years.of(panel)
+    if period is not None:
+        try:
+            panel.find_period(period)
+            return panel, []
+        except DataError:
+            if not (years.kind and cell_text(period).strip().isdecimal()):
+                raise
+    if years.kind and (years.too_short or len(years.panel.periods) < 2):
+        return panel, [
+            f"The periods are {years.kind}, and the book is too short to hold out a year. Part of "
+            "what history gains here can be noise that a year's claims share."
+        ]
+    return years.panel, list(years.notes)
 
 
 def _positions(panel: Panel, period: object, origins: int) -> range:

@@ -215,6 +215,11 @@ def compare_reusing(
     books = {name: fit.record.fitted(panel, repr(name)) for name, fit in fits.items()}
     if panel.n_policies < 2:
         raise DataError(f"{panel.source} has one policy, and a comparison needs at least two.")
+    if unit != "policy" and len({len(each.book.cell_start) for each in books.values()}) > 1:
+        raise SpecError(
+            "Some of these fits are by years and some by shorter periods, so they cannot leave out "
+            "the same ones. Use unit='policy', or fit them all with one group_periods."
+        )
     known = {fit: earlier._results[name] for name, fit in earlier.fits.items()} if earlier else {}
     results = {}
     for name, fit in fits.items():
@@ -229,7 +234,7 @@ def compare_reusing(
         unit,
         {name: fits[name] for name in ranked},
         {name: results[name] for name in ranked},
-        units.labels(panel),
+        units.labels(fits[ranked[0]].record.aligned(panel)),
         units.policy,
         max_refits,
     )

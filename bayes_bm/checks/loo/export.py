@@ -98,7 +98,7 @@ def to_arviz(
             log_likelihood[:, part], replicates[:, part] = result
             bar.update(len(part))
 
-    dim, coords = _coordinates(units, panel, unit)
+    dim, coords = _coordinates(units, record.aligned(panel), unit)
     groups["observed_data"] = xr.Dataset({"claims": (dim, units.claims)}, coords)
     coords |= {name: groups["posterior"][name].values for name in ("chain", "draw")}
     for name, values in (("log_likelihood", log_likelihood), ("posterior_predictive", replicates)):

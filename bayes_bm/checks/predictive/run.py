@@ -10,6 +10,7 @@ from bayes_bm.arguments import require_probability, require_whole
 from bayes_bm.checks.display import Printable, as_records, formatted
 from bayes_bm.checks.predictive.replication import RARE, confront, replicate
 from bayes_bm.data.panel import Panel
+from bayes_bm.data.years import Years
 from bayes_bm.fit import Fit, record_of
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.record import Record
@@ -119,6 +120,10 @@ def predictive_checks(
     require_whole("max_lag", max_lag, 0)
     require_whole("seed", seed, 0)
     require_probability("interval", interval)
+    panel = record.aligned(panel)
+    # Policies that renew on their own dates share no period, but they do share years.
+    if not (years := Years.of(panel)).merged:
+        panel = years.panel
     book, draws = record.book(panel), record.draws()
     record.warn_if_unreliable()
     draws = draws[np.arange(replications) * len(draws) // replications]
@@ -185,7 +190,10 @@ def _findings(
             f"lag{'s' * (len(lags) > 1)} {', '.join(map(str, lags))}."
         )
     if "higher" in off and not has_shared_effect:
-        found.append("This model takes periods as independent. Try one with a shared effect.")
+        found.append(
+            "This model takes periods as independent. Try one with a shared effect, if the verdict "
+            "supports it: a trend in the whole book can do this too."
+        )
     elif _fades(lagged, replicated):
         found.append(
             "The covariance falls with the lag faster than the model's, so a claim says less as it "

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
+from scipy.special import betainc
 
 from bayes_bm.checks.score.regression import Floats, Integers
 from bayes_bm.progress import progress_bar
 
 STRATUM_SIZE = 25
+_SMALLEST_PERIOD = 10
 _CELLS = 8_000_000
 
 
@@ -18,18 +21,23 @@ def permutation_test(
     mean: Floats,
     alpha: float,
     policy: Integers,
+    period: Integers,
     permutations: int,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
     """Return the standardised sum of squared policy totals of residuals, and its p-value.
 
-    Residuals are asinh((N − λ)/√(λ + αλ²)), centred and shuffled within strata of similar λ.
+    Residuals are asinh((N − λ)/√(λ + αλ²)) less their expectation. They are centred and shuffled
+    among policies of similar λ in one period. So a stratum holds many policies however long the
+    histories are, and whatever a period does to the whole book cancels.
     """
-    order = np.argsort(mean, kind="stable")
+    order = np.lexsort((mean, period))
     counts, mean, policy = counts[order], mean[order], policy[order]
-    edges = stratum_edges(mean)
+    starts = np.flatnonzero(np.diff(period[order], prepend=-1))
+    within = [a + stratum_edges(mean[a:b])[:-1] for a, b in pairwise([*starts, len(mean)])]
+    edges = np.concatenate([*within, [len(mean)]])
     sizes = np.diff(edges)
-    residuals = np.arcsinh((counts - mean) / np.sqrt(mean * (1 + alpha * mean)))
+    residuals = _residual(counts, mean, alpha) - _expected_residual(mean, alpha)
     residuals -= np.repeat(np.add.reduceat(residuals, edges[:-1]) / sizes, sizes)
     sums = _sums_of_squares(residuals, edges, policy, permutations + 1, rng)
     observed, shuffled = sums[0], rng.choice(sums[1:], permutations, replace=False)
@@ -42,12 +50,38 @@ def permutation_test(
     return float(statistic), float(p_value)
 
 
-def stratum_edges(mean: Floats) -> Integers:
-    """Cut increasing fitted means into strata of about 25, never between equal means.
+def _residual(counts: Floats, mean: Floats, alpha: float) -> Floats:
+    return np.arcsinh((counts - mean) / np.sqrt(mean * (1 + alpha * mean)))
 
-    Splitting a tie by position would put a policy's periods together, and centring would then
-    remove part of the very effect that is tested for.
-    """
+
+def _expected_residual(mean: Floats, alpha: float) -> Floats:
+    """It varies with λ, and in a small book's wide strata would pass for a lasting difference."""
+    grid = np.geomspace(mean.min(), mean.max(), 40)[:, None]
+    # Every small count, and then bands that are narrow beside the standard deviation.
+    tops = np.floor(grid + np.sqrt(grid * (1 + alpha * grid)) * np.sinh(np.linspace(-3, 5, 160)))
+    tops = np.sort(np.hstack([tops.clip(0), np.tile(np.arange(20.0), (len(grid), 1))]), axis=1)
+    alpha = max(alpha, 1e-8)
+    below = betainc(1 / alpha, tops + 1, 1 / (1 + alpha * grid))
+    middles = tops - np.maximum(np.diff(tops, prepend=-1) - 1, 0) / 2
+    expected = (np.diff(below, prepend=0) * _residual(middles, grid, alpha)).sum(axis=1)
+    return np.interp(np.log(mean), np.log(grid[:, 0]), expected)
+
+
+def pooled_periods(period: Integers) -> Integers:
+    """Number the periods from zero, and join neighbours that are too small to shuffle within."""
+    _, place, sizes = np.unique(period, return_inverse=True, return_counts=True)
+    groups, group, held = [], 0, 0
+    for size in sizes.tolist():
+        if held >= _SMALLEST_PERIOD:
+            group, held = group + 1, 0
+        groups.append(group)
+        held += size
+    last = max(group - (held < _SMALLEST_PERIOD), 0)
+    return np.minimum(groups, last)[place]
+
+
+def stratum_edges(mean: Floats) -> Integers:
+    """Cut increasing fitted means into strata of about 25, never between equal means."""
     n = len(mean)
     runs = np.flatnonzero(np.concatenate([[True], np.diff(mean) > 1e-12 * mean[1:], [True]]))
     stratum = (runs[:-1] + runs[1:]) * max(round(n / STRATUM_SIZE), 1) // (2 * n)

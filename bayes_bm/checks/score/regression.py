@@ -3,6 +3,7 @@
 This shares no code with the models' likelihood, so that the tests are a check on it.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ Integers = NDArray[np.int64]
 
 _MAX_STEPS = 300
 _MAX_ALPHA = 1e8
+_LEVEL_ROUNDS, _LEVEL_TOLERANCE = 8, 0.3  # the second in standard errors
 
 
 @dataclass(frozen=True)
@@ -102,11 +104,28 @@ class CountRegression:
         """Fit β and α ≥ 0. They are orthogonal, so updating them in turn converges quickly."""
         return self._maximise(poisson.beta, free_alpha=True)
 
-    def _maximise(self, beta: Floats, *, free_alpha: bool) -> NullFit:
+    def with_period_levels(self, null: NullFit, period: Integers) -> tuple[NullFit, Floats]:
+        """Fit again with a level for each period of the cells, and return those levels too.
+
+        The levels and β are updated in turn, so the formula may hold a trend of its own.
+        """
+        levels, counts, other = np.ones(period.max() + 1), self.dispersion.counts, copy(self)
+        for _ in range(_LEVEL_ROUNDS):
+            weight = 1 / (1 + null.alpha * null.mean)
+            # Half a claim on either side keeps a period without claims at a level above zero.
+            seen = np.bincount(period, weight * counts) + 0.5
+            step = seen / (np.bincount(period, weight * null.mean) + 0.5 * levels)
+            if np.abs(np.log(step) * np.sqrt(seen)).max() < _LEVEL_TOLERANCE:
+                break
+            levels *= step
+            other._offset = self._offset * levels[period][self._cell]
+            null = other._maximise(null.beta, free_alpha=True, alpha=null.alpha)
+        return null, levels
+
+    def _maximise(self, beta: Floats, *, free_alpha: bool, alpha: float = 0.0) -> NullFit:
         # The gain that is left, not the step, ends the search: where a level has no claims its
         # coefficient has no finite estimate, but the fitted means have a limit.
         tolerance = 1e-11 + 1e-14 * self._claims_by_row.sum()
-        alpha = 0.0
         linear, rate, mean = self._predict(beta)
         for _ in range(_MAX_STEPS):
             if free_alpha:

@@ -3,19 +3,20 @@
 import html
 import secrets
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
+from scipy.special import chdtrc, ndtr
 
-from bayes_bm.checks.score.permutation import permutation_test
-from bayes_bm.checks.score.regression import CountRegression, Floats, Integers
+from bayes_bm.checks.score.permutation import permutation_test, pooled_periods
+from bayes_bm.checks.score.regression import CountRegression, Floats, Integers, NullFit
 from bayes_bm.checks.score.statistics import nb_statistic, pinquet_statistic
 from bayes_bm.data.panel import Panel
+from bayes_bm.data.years import Years
 from bayes_bm.errors import DataError, SpecError, warn
 from bayes_bm.formula.design import Formula
 
@@ -32,6 +33,7 @@ _REJECTS_ON = {
     "nb": "a shared effect, or tails heavier than NB",
     "permutation": "a shared effect",
 }
+PERIODS_DIFFER = "The whole book's frequency differs between periods"
 _ONE_PERIOD = (
     "No policy has two periods to compare, so dependence cannot be told from overdispersion, and "
     "there is no p-value for it. Pinquet's statistic measures the two together."
@@ -122,8 +124,10 @@ def score_tests(
     - ``nb`` is the efficient score test against a negative binomial regression,
       (T − I_vα S_α / I_αα) / √(I_vv − I_vα² / I_αα). Heavier tails can make it reject.
     - ``permutation`` shuffles that regression's residuals, asinh((N − λ)/√(λ + αλ²)), among
-      observations of similar λ, and compares the sums of squared policy totals. Trust this one
-      where they disagree.
+      policies of similar λ in one period, and compares the sums of squared policy totals. Trust
+      this one where they disagree.
+
+    Months, quarters and start dates are taken by years, unless the panel has ``group_periods``.
 
     Parameters
     ----------
@@ -152,6 +156,8 @@ def score_tests(
             f"score_tests needs a panel, not a {type(panel).__name__}. Make one with read_panel."
         )
     seed = _check_options(permutations, seed)
+    years = Years.of(panel)
+    panel = panel if years.too_short else years.panel
     design = Formula.learn(formula, panel)[1]
     result = score_tests_from_arrays(
         panel.claims,
@@ -165,7 +171,9 @@ def score_tests(
     )
     if _ONE_PERIOD in result.notes:
         warn(_ONE_PERIOD)
-    return result
+    if years.too_short:
+        warn(years.notes[0])
+    return replace(result, notes=years.notes + result.notes)
 
 
 def score_tests_from_arrays(
@@ -189,7 +197,7 @@ def score_tests_from_arrays(
         The design, intercept included, and each row's row in it. By default the design is an
         intercept alone, and it has one row for each count.
     period
-        Whole numbers. By default every row is a period of its own.
+        Whole numbers. By default a policy's rows are its periods, in order.
     offset
         Exposure × tariff; one by default.
     permutations, seed
@@ -203,7 +211,7 @@ def score_tests_from_arrays(
     5.9599
     """
     seed = _check_options(permutations, seed)
-    regression, owner = _regression(claims, policy, matrix, row, period, offset)
+    regression, owner, period = _regression(claims, policy, matrix, row, period, offset)
     counts = regression.dispersion.counts
     poisson = regression.poisson()
     null = regression.negative_binomial(poisson)
@@ -223,11 +231,15 @@ def score_tests_from_arrays(
     else:
         statistics["nb"] = nb_statistic(regression.dispersion, null.mean, null.alpha, owner)
         p_values = {test: float(ndtr(-z)) for test, z in statistics.items()}
+        period = pooled_periods(period)
+        levelled, levels = regression.with_period_levels(null, period)
+        notes += _period_notes(counts, null, period, levels)
         statistics["permutation"], p_values["permutation"] = permutation_test(
             counts[at_risk],
-            null.mean[at_risk],
-            null.alpha,
+            np.maximum(levelled.mean[at_risk], _NO_RISK),
+            levelled.alpha,
             owner[at_risk],
+            period[at_risk],
             permutations,
             np.random.default_rng(seed),
         )
@@ -252,15 +264,15 @@ def _check_options(permutations: int, seed: int | None) -> int:
 
 def _regression(
     claims: Any, policy: Any, matrix: Any, row: Any, period: Any, offset: Any
-) -> tuple[CountRegression, Integers]:
-    """The regression on rows grouped into policy-periods, and the policy of each of those."""
+) -> tuple[CountRegression, Integers, Integers]:
+    """The regression on rows grouped into policy-periods, and the policy and period of each."""
     n = np.size(claims)
     if row is None:
         row = np.zeros(n, dtype=np.int64) if matrix is None else np.arange(n)
     design: Floats = np.ones((1, 1)) if matrix is None else np.asarray(matrix, dtype=np.float64)
     scale: Floats = np.ones(n) if offset is None else np.asarray(offset, dtype=np.float64)
-    period = np.arange(n) if period is None else period
-    claims, policy, period, row = (_whole(each, n) for each in (claims, policy, period, row))
+    claims, policy, row = (_whole(each, n) for each in (claims, policy, row))
+    period = _whole(pd.Series(policy).groupby(policy).cumcount() if period is None else period, n)
     if not claims.any():
         raise DataError("There are no claims, so there is nothing to test.")
     if scale.shape != (n,) or not np.all((scale > 0) & (scale < np.inf)):
@@ -274,7 +286,8 @@ def _regression(
         order = np.lexsort((claims, scale, row, key))
         claims, policy, row, scale, key = (a[order] for a in (claims, policy, row, scale, key))
     first = np.diff(key, prepend=-1) > 0
-    return CountRegression(claims, np.cumsum(first) - 1, design, row, scale), policy[first]
+    regression = CountRegression(claims, np.cumsum(first) - 1, design, row, scale)
+    return regression, policy[first], key[first] % (period.max() + 1)
 
 
 def _whole(values: ArrayLike, n: int) -> Integers:
@@ -284,6 +297,24 @@ def _whole(values: ArrayLike, n: int) -> Integers:
             f"claims, policy, period and row must each be {n:,} integers, zero or more."
         )
     return array.astype(np.int64, copy=False)
+
+
+def _period_notes(counts: Floats, null: NullFit, period: Integers, levels: Floats) -> list[str]:
+    """Say so if periods differ by more than chance, and by enough to matter."""
+    weight = 1 / (1 + null.alpha * null.mean)
+    gaps = np.bincount(period, weight * (counts - null.mean))
+    information = np.bincount(period, weight * null.mean) + 1e-9
+    if (
+        not chdtrc(len(levels) - 1, gaps**2 @ (1 / information)) < 0.001
+        or levels.max() < 1.15 * levels.min()
+    ):
+        return []
+    return [
+        f"{PERIODS_DIFFER}, as with a trend or a storm year: from {levels.min():.2f} to "
+        f"{levels.max():.2f} times what the formula expects, and {levels[-1]:.2f} in the latest. "
+        "The permutation test takes that out. The other tests and the models do not, so premiums "
+        "are at the average level unless the formula has a trend."
+    ]
 
 
 def _reading_notes(

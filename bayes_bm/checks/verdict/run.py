@@ -13,10 +13,11 @@ import numpy as np
 from bayes_bm.arguments import choose_seed
 from bayes_bm.checks.loo.compare import Comparison, Fits, compare_reusing, name_fits
 from bayes_bm.checks.loo.estimate import MAX_REFITS
-from bayes_bm.checks.score.run import ScoreTests, score_tests
+from bayes_bm.checks.score.run import PERIODS_DIFFER, ScoreTests, score_tests
 from bayes_bm.checks.verdict import rule
 from bayes_bm.checks.verdict.rule import Evidence, Outcome
 from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.data.years import Years
 from bayes_bm.errors import BayesBMWarning, SpecError
 from bayes_bm.fit import Fit
 from bayes_bm.inference.diagnostics import near_zero
@@ -52,7 +53,7 @@ class Verdict:
     disagreements
         Where the pieces point different ways; empty if they agree.
     notes
-        Doubts about the fits and the cross-validation that the verdict rests on.
+        How the periods were taken, and doubts about the fits and the cross-validation.
     model
         The name of the fit to rate with, which has a shared effect only if history predicts claims.
     evidence
@@ -136,6 +137,9 @@ def verdict(
     ``poisson_saturated``) and ``nb_shared`` (or ``nb_shared_saturated``). Whatever is not given is
     computed, with the default priors, and nothing that is given is computed again.
 
+    Months, quarters and start dates are taken by years, unless the panel has ``group_periods``.
+    Fits that were made by those shorter periods are then made again.
+
     Parameters
     ----------
     panel
@@ -167,13 +171,25 @@ def verdict(
     for name, given, kind in (("tests", tests, ScoreTests), ("comparison", comparison, Comparison)):
         if not isinstance(given, kind | None):
             raise SpecError(f"{name} must be a {kind.__name__}, not a {type(given).__name__}.")
+    Settings(0, draws)  # refuses a wrong number before any work
     named = _gather(fits, comparison)
     for name, fit in named.items():
         fit.record.fitted(panel, repr(name))
     formula = choose_formula(formula, [fit.model for fit in named.values()])
     seed = choose_seed(next(iter(named.values())).seed if seed is None and named else seed)
-    named |= _fit_missing(named, panel, formula, draws, seed)
+    years = Years.of(panel)
+    tests = score_tests(years.panel, formula, seed=seed) if years.too_short else tests
     tests = tests or score_tests(panel, formula, seed=seed)
+    notes = [*years.notes, *(each for each in tests.notes if each.startswith(PERIODS_DIFFER))]
+    if years.merged:
+        panel = years.panel
+        if stale := [
+            n for n, fit in named.items() if fit.record.data["fingerprint"] != panel.fingerprint
+        ]:
+            notes.append(f"Fitted again, by years: {', '.join(stale)}.")
+        with zero_is_expected():
+            named |= {name: named[name].model.fit(panel, draws, seed=seed) for name in stale}
+    named |= _fit_missing(named, panel, formula, draws, seed)
     unit, refits = (comparison.unit, comparison._max_refits) if comparison else (None, MAX_REFITS)
     ranking = compare_reusing(named, panel, unit or "policy", refits, comparison)
 
@@ -184,7 +200,7 @@ def verdict(
     outcome = rule.decide(evidence)
     model = best(_RATES_WITH[outcome])
     used = dict.fromkeys([evidence.shared_model, evidence.independent_model, model])
-    notes = [f"{name}: {text}" for name in used for text in named[name].diagnostics.problems]
+    notes += [f"{name}: {text}" for name in used for text in named[name].diagnostics.problems]
     notes += [
         f"{name}: cross-validation is unreliable for {count:,} unit(s), and may flatter it."
         for name in used

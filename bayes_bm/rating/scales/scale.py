@@ -15,7 +15,7 @@ from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.parameters import Mixing
 from bayes_bm.likelihood.threads import single_threaded_blas
 from bayes_bm.progress import progress_bar
-from bayes_bm.rating.outlook import rating_draws
+from bayes_bm.rating.outlook import rating_draws, yearly_draws
 from bayes_bm.rating.premiums import central_interval
 from bayes_bm.rating.scales import ladder
 from bayes_bm.rating.scales.occupancy import Moments, level_moments
@@ -248,7 +248,7 @@ def _portfolio(
         raise SpecError(f"The fit supplies {', '.join(given)}. Give a fit or parameters, not both.")
     if (panel is None) == (frequency is None) or (panel is not None and weights is not None):
         raise SpecError("With a fit, give either its book or frequency (with any weights).")
-    sample = rating_draws(record, draws)
+    sample = yearly_draws(record, rating_draws(record, draws))
     record.warn_if_unreliable()
     if panel is None:
         return Portfolio.of_classes(frequency, weights, record.laws, sample)

@@ -150,7 +150,7 @@ def test_permutation_p_value_matches_all_permutations():
         [np.sum(np.bincount(policy, order) ** 2) for order in itertools.permutations(residuals)]
     )
     rng = np.random.default_rng(5)
-    z, p = permutation_test(counts, np.full(7, 1.5), 0.5, policy, 100_000, rng)
+    z, p = permutation_test(counts, np.full(7, 1.5), 0.5, policy, policy * 0, 100_000, rng)
     assert p == pytest.approx(np.mean(every >= every[0] - 1e-9), abs=0.003)
     assert z == pytest.approx((every[0] - every.mean()) / every.std(), rel=0.02)
 
