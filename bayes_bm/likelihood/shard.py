@@ -16,7 +16,9 @@ from bayes_bm.likelihood.saturated import table_space
 
 _LAW_CODES = {None: NO_EFFECT, "gamma": GAMMA, "lognormal": LOGNORMAL}
 _BATCH_VALUES = 2**17  # draws × histories or design rows at once: small enough to stay in cache
-_LARGEST_LOG_RATE = 60.0  # far beyond any real rate; keeps a sampler's wild steps finite
+# The kernel's arithmetic, and with a saturated effect its tables, reach this far in log λ.
+_LARGEST_LOG_RATE, _LARGEST_SATURATED_LOG_RATE = 45.0, 15.0
+_LEAST_ALPHA = 1e-8
 _RATING_REFINE = 1.15  # E[θ] weighs the right tail more than the likelihood does
 _QUANTILE_REFINE = 4.0
 
@@ -69,6 +71,11 @@ class Shard:
             lane_weight,
         )
         self._transposed = np.ascontiguousarray(book.matrix.T)
+        largest_base = np.full(len(book.matrix), 1e-200)
+        np.maximum.at(largest_base, book.design, book.base)
+        limit = _LARGEST_SATURATED_LOG_RATE if laws.saturated else _LARGEST_LOG_RATE
+        self._ceiling = limit - np.log(largest_base)  # of x'β, by design row
+        self._lowest_ceiling = self._ceiling.min(initial=np.inf)
 
     @cached_property
     def _outside(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
@@ -96,10 +103,6 @@ class Shard:
         size = max(1, _BATCH_VALUES // max(len(self.book.matrix), self.book.n_policies))
         return [slice(start, start + size) for start in range(0, len(draws), size)]
 
-    def _rates(self, beta: np.ndarray) -> np.ndarray:
-        rates = beta @ self._transposed
-        return np.exp(np.minimum(rates, _LARGEST_LOG_RATE, out=rates), out=rates)
-
     def _run(
         self,
         task: int,
@@ -109,7 +112,11 @@ class Shard:
         layout: kernel.Layout | None = None,
     ) -> np.ndarray:
         layout, laws = layout or self._layout, self.laws
-        rates = self._rates(draws.beta)
+        rates, excess = draws.beta @ self._transposed, None
+        if rates.max(initial=0) > self._lowest_ceiling:
+            excess = np.maximum(rates - self._ceiling, 0)
+            np.minimum(rates, self._ceiling, out=rates)
+        np.exp(rates, out=rates)
         kernel.integrate_shard(
             task,
             layout,
@@ -121,7 +128,36 @@ class Shard:
             table_space(len(layout.counts), refine) if laws.saturated else None,
             out,
         )
+        if excess is not None and task != kernel.QUANTILES:
+            self._charge_excess(
+                excess, draws, layout, out, rates if task == kernel.GRADIENT else None
+            )
         return rates
+
+    def _charge_excess(
+        self,
+        excess: np.ndarray,
+        draws: Draws,
+        layout: kernel.Layout,
+        out: np.ndarray,
+        slopes: np.ndarray | None,
+    ) -> None:
+        """Take from the log integral what the ceiling on log λ spared it, so that it never gains.
+
+        Out there a period's factor falls by N + 1/α for each unit of log λ, or by less.
+        """
+        book = self.book
+        for draw in np.flatnonzero(excess.any(axis=1)):
+            rows = np.flatnonzero(excess[draw, book.design])
+            design, lane = book.design[rows], self._lane[book.policy[rows]]
+            size = 1 / max(draws.alpha[draw], _LEAST_ALPHA)
+            fall = book.cell_claims[book.cell[rows]] + size
+            np.subtract.at(out[draw, 0], lane, fall * excess[draw, design])
+            if slopes is not None:
+                slopes[draw, design] = 0.0
+                np.subtract.at(slopes[draw], design, fall * layout.weight[lane])
+                if draws.alpha[draw] > _LEAST_ALPHA:
+                    np.add.at(out[draw, 2], lane, size * excess[draw, design])
 
     def _by_policy(self, task: int, draws: Draws, refine: float, out: np.ndarray) -> np.ndarray:
         """Run the kernel in batches over ``out``, which is outputs × draws × policies."""
@@ -143,7 +179,8 @@ class Shard:
         """Return each policy's log-likelihood."""
         constant, claims, histogram = self._outside
         ratios = (histogram @ count_terms(self._layout.counts, draws)[0].T).T
-        return self.log_integral(draws, refine) + constant + draws.beta @ claims.T + ratios
+        found = self.log_integral(draws, refine) + constant + draws.beta @ claims.T + ratios
+        return np.minimum(found, 0.0)  # rounding could lift a history that is all but certain
 
     def total(self, draws: Draws) -> np.ndarray:
         """Return the weighted total log-likelihood of each draw."""
