@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 from bayes_bm.data.ids import ids_as_text, warn_of_near_misses
 from bayes_bm.data.timeline import Timeline
 from bayes_bm.errors import DataError
-from bayes_bm.files.cells import Cells, cell_text
-from bayes_bm.files.table import ambiguous_column, find_column, list_rows
+from bayes_bm.files.cells import Cells, as_floats, cell_text
+from bayes_bm.files.table import ambiguous_column, find_column, list_rows, some
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class _PolicyRows:
             )
         values: Any
         if column.dtype.kind in "biuf":
-            values = column.to_numpy(float, na_value=np.nan)
+            values = as_floats(column)
             if (infinite := np.isinf(values)).any():
                 rows = list_rows(self._numbers, infinite)
                 raise DataError(f"{where} is infinite in {rows}. Correct those cells.")
@@ -108,7 +108,9 @@ class _PolicyRows:
 def _with_text_levels(values: pd.Categorical) -> pd.Categorical:
     """Keep the order of the levels that occur, and merge those that differ only in spaces."""
     used = np.bincount(values.codes + 1, minlength=len(values.categories) + 1)[1:] > 0
-    labels = np.array([cell_text(each).strip() or None for each in values.categories], object)
+    known: Any = values.categories
+    known = as_floats(known.to_series()) if known.dtype.kind == "f" else known
+    labels = np.array([cell_text(each).strip() or None for each in known], object)
     labels[~used] = None
     place, levels = pd.factorize(labels)
     codes = np.append(place, -1)[values.codes]
@@ -262,3 +264,8 @@ def latest_rows(panel: Panel) -> np.ndarray:
     index, policy = panel._timeline.index, panel.policy_index
     last = index[np.flatnonzero(np.diff(policy, append=-1))]
     return np.flatnonzero(index == last[policy])
+
+
+def list_policies(policies: pd.Index) -> str:
+    """Name the first few policies, for a message."""
+    return f"{'policy' if len(policies) == 1 else 'policies'} {some(policies.tolist())}"

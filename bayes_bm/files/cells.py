@@ -51,8 +51,25 @@ def cell_text(value: Any) -> str:
     return str(value)
 
 
+def as_floats(column: pd.Series) -> np.ndarray:
+    """Return stored numbers as doubles, with NaN where there is none.
+
+    A short float becomes the decimal that it prints as. Merely widened, 1.4 would be 1.39999998,
+    and fall below a band's edge at 1.4.
+    """
+    dtype: Any = getattr(
+        column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", column.dtype)
+    )
+    values = column.to_numpy(float, na_value=np.nan)
+    if dtype == np.float32:
+        return pa.array(values.astype(dtype)).cast(pa.string()).cast(pa.float64()).to_numpy().copy()
+    return values.astype(dtype).astype(str).astype(float) if dtype == np.float16 else values
+
+
 def _stored_number(value: Any) -> float:
     is_number = isinstance(value, Real | Decimal | np.bool_)
+    if isinstance(value, np.float32 | np.float16):
+        return float(str(value))
     return float(value) if is_number and len(str(value)) < 300 else np.nan
 
 
@@ -83,6 +100,8 @@ class Cells:
             return column
         if isinstance(column.dtype, pd.StringDtype):
             return cls.of_text(pa.array(column))
+        if column.dtype.kind == "f":
+            column = pd.Series(as_floats(column))
         try:
             codes, distinct = pd.factorize(column, use_na_sentinel=False)
         except (TypeError, pa.ArrowException):  # lists and the like, which no model can use

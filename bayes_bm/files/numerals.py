@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_bm.errors import DataError
-from bayes_bm.files.cells import NO_VALUE, Cells, matches
+from bayes_bm.files.cells import NO_VALUE, Cells, as_floats, matches
 from bayes_bm.files.options import Options
 from bayes_bm.files.table import Table, some
 
@@ -17,6 +17,7 @@ _GAP = " \u00a0\u2009\u202f"
 _CURRENCY = r"(?:(?:US|R|C|A)?[$€£¥₹]|EUR|USD|GBP|CHF|PLN|SEK|NOK|DKK|CZK|kr\.?|zł|Kč)"
 _PLAIN = r"^-?\d+(\.\d+)?$"
 _CODE = r"^0\d+$"
+_DURATION = r"(?i)^(P\d+D|-?[\d.]+ ?(days?|weeks?|months?)\b)"
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 
@@ -169,11 +170,17 @@ class NumberReader:
         """Return a column that must hold numbers, with NaN where it is empty."""
         table, column = self._table, self._table.columns[place]
         if isinstance(column, pd.Series) and column.dtype.kind in "biuf":
-            return column.to_numpy(float, na_value=np.nan)
+            return as_floats(column)
+        if isinstance(column, pd.Series) and column.dtype.kind == "m":
+            problem = "holds durations, where a number belongs,"
+            remedy = "Divide it by pd.Timedelta(days=365.25) for years."
+            table.refuse(place, column.notna().to_numpy(), problem, remedy)
         numerals = self._numerals(place)
         codes = numerals.cells.codes
         if self._options.decimal or self._options.thousands is not None:
             remedy += " Check the options decimal and thousands too."
+        if matches(numerals.text.filter(numerals.stray), _DURATION).any():
+            remedy = "Those are durations. Write them in years: the days divided by 365.25."
         table.refuse(place, numerals.stray[codes], "has text where a number belongs", remedy)
         if numerals.percent.any():
             self._note(f"Read the percentages in column {table.names[place]!r} as fractions.")

@@ -4,33 +4,39 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import combinations, product
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_bm.data.panel import Panel, Renewals
-from bayes_bm.errors import DataError, FitFileError, SpecError, warn
+from bayes_bm.data.panel import Panel, Renewals, list_policies
+from bayes_bm.errors import DataError, FitFileError, SpecError
 from bayes_bm.files.table import list_rows, name_key
-from bayes_bm.formula.bases import Floats, spline_range
+from bayes_bm.formula.bases import Floats
 from bayes_bm.formula.expression import CATEGORIES
 from bayes_bm.formula.factor import Covariates, Factor
+from bayes_bm.formula.nesting import Nesting, find_nestings, independent_columns
 from bayes_bm.formula.support import (
     refuse_collinear,
     row_chunks,
+    warn_of_dates,
+    warn_of_extrapolation,
     warn_of_many_levels,
     warn_of_no_claims,
 )
 from bayes_bm.formula.syntax import MAX_TERMS, parse_factor, parse_formula
 
 MAX_CELLS = 250_000_000
+_MOST_COMBINATIONS = 10_000_000
 _STATE_VERSION = 1
 
 # Adjacent columns of the design: the product of some factors, each given by its position and
 # by whether its reference level is left out. The intercept is the empty product.
 Block = tuple[tuple[int, bool], ...]
+# One column of a block. Each part also says which of that factor's columns it is.
+Column = tuple[tuple[int, bool, int], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +49,13 @@ class Design:
         Distinct covariate rows × terms, in an order that does not depend on the table's.
     row
         For each row of the table, its row in `matrix`.
+    values
+        Each factor's value in each row of `matrix`.
     """
 
     matrix: Floats
     row: NDArray[np.int64]
+    values: tuple[NDArray, ...]
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,7 +75,7 @@ class Formula:
     --------
     >>> from bayes_bm.data.read import read_panel
     >>> from bayes_bm.data.simulate import simulate
-    >>> book = simulate(300, rating_factors=True, seed=1)
+    >>> book = simulate(300, ratingfactors=True, seed=1)
     >>> panel = read_panel(book, policy="policy", period="period", claims="claims")
     >>> formula, design = Formula.learn("C(region, reference='Town')", panel)
     >>> formula.terms
@@ -77,8 +86,10 @@ class Formula:
 
     text: str
     variables: tuple[str, ...]
-    _factors: tuple[Factor, ...]
+    factors: tuple[Factor, ...]
     _blocks: tuple[Block, ...]
+    nestings: tuple[Nesting, ...] = ()
+    _kept: tuple[tuple[int, ...], ...] = ()  # of each block's columns, where nesting drops some
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r}, {len(self.terms)} terms)"
@@ -86,16 +97,33 @@ class Formula:
     @cached_property
     def terms(self) -> tuple[str, ...]:
         """The names of the design's columns; "Intercept" is first unless the formula removes it."""
+        names = [(factor.names(False), factor.names(True)) for factor in self.factors]
         return tuple(
-            ":".join(reversed(parts)) if parts else "Intercept"
-            for block in self._blocks
-            for parts in product(*(self._factors[k].names(reduced) for k, reduced in block[::-1]))
+            ":".join(names[k][reduced][j] for k, reduced, j in column) or "Intercept"
+            for column in self.columns
         )
+
+    @cached_property
+    def columns(self) -> tuple[Column, ...]:
+        """What each column of the design is the product of."""
+        found = []
+        for block, places in zip(self._blocks, self._places, strict=True):
+            picks = np.unravel_index(np.array(places, int), self._shape(block) or 1, order="F")
+            for pick in np.transpose(picks).tolist():
+                found.append(tuple((*part, j) for part, j in zip(block, pick, strict=False)))
+        return tuple(found)
+
+    @property
+    def _places(self) -> Sequence[Sequence[int]]:
+        return self._kept or [range(math.prod(self._shape(block))) for block in self._blocks]
+
+    def _shape(self, block: Block) -> list[int]:
+        return [len(self.factors[k].names(reduced)) for k, reduced in block]
 
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:
         """Each factor's levels, the reference first. A level's term is ``factor[T.level]``."""
-        return {each.expression.label: each.levels for each in self._factors if each.levels}
+        return {each.expression.label: each.levels for each in self.factors if each.levels}
 
     @classmethod
     def learn(cls, text: str, panel: Panel) -> tuple["Formula", Design]:
@@ -125,14 +153,18 @@ class Formula:
         learnt = [Factor.learn(expression, covariates) for expression in parsed.factors]
         factors = tuple(factor for factor, _ in learnt)
         formula = cls(text, variables, factors, _full_rank_blocks(parsed.terms, factors))
+        by_row = [values for _, values in learnt]
+        if nestings := find_nestings(parsed.terms, factors, by_row):
+            formula = formula._nested(nestings, by_row, covariates)
         formula._refuse_too_many_terms()
-        design, distinct = formula._build([values for _, values in learnt], covariates)
+        design = formula._build(by_row, covariates)
         refuse_collinear(design.matrix, formula.terms, () in formula._blocks, panel.source)
         for factor, values in learnt:
             warn_of_many_levels(factor, values, panel.policy_index)
+            warn_of_dates(factor)
         claimed = np.zeros(len(design.matrix), dtype=bool)
         claimed[design.row[panel.claims > 0]] = True
-        pairs = list(zip(factors, distinct, strict=True))
+        pairs = list(zip(factors, design.values, strict=True))
         warn_of_no_claims(pairs, design.matrix, formula.terms, claimed)
         return formula, design
 
@@ -146,13 +178,13 @@ class Formula:
         DataError
             If a column is missing, a level is unseen, or a term is not finite.
         """
-        covariates = _covariates(table, self._factors)
-        return self._build([factor.values(covariates) for factor in self._factors], covariates)[0]
+        covariates = _covariates(table, self.factors)
+        return self._build([factor.values(covariates) for factor in self.factors], covariates)
 
     def unseen_levels(self, table: Panel) -> dict[str, tuple[list[str], NDArray]]:
         """Return, by factor, the levels that `design` would refuse and the rows that have them."""
-        covariates = _covariates(table, self._factors)
-        found = {f.expression.label: f.unseen(covariates) for f in self._factors if f.levels}
+        covariates = _covariates(table, self.factors)
+        found = {f.expression.label: f.unseen(covariates) for f in self.factors if f.levels}
         return {label: (levels, rows) for label, (levels, rows) in found.items() if levels}
 
     def to_dict(self) -> dict[str, Any]:
@@ -169,10 +201,13 @@ class Formula:
                     "centring": [list(pair) for pair in factor.centring],
                     "basis": list(factor.basis),
                     "levels": list(factor.levels),
+                    "reach": list(factor.reach),
                 }
-                for factor in self._factors
+                for factor in self.factors
             ],
             "blocks": [[list(part) for part in block] for block in self._blocks],
+            "nestings": [[each.outer, each.inner, list(each.parents)] for each in self.nestings],
+            "kept": [list(places) for places in self._kept],
         }
 
     @classmethod
@@ -189,7 +224,10 @@ class Formula:
                 tuple((range(len(factors)).index(k), bool(reduced)) for k, reduced in block)
                 for block in state["blocks"]
             )
-            formula = cls(str(state["text"]), tuple(map(str, state["variables"])), factors, blocks)
+            nestings = tuple(Nesting(a, b, tuple(each)) for a, b, each in state.get("nestings", ()))
+            kept = tuple(tuple(map(int, places)) for places in state.get("kept", ()))
+            variables = tuple(map(str, state["variables"]))
+            formula = cls(str(state["text"]), variables, factors, blocks, nestings, kept)
             formula._refuse_too_many_terms()
             if not formula.terms or list(formula.terms) != state["terms"]:
                 raise ValueError("its terms do not match its factors")
@@ -202,20 +240,18 @@ class Formula:
         return formula
 
     def _refuse_too_many_terms(self) -> None:
-        widths = [
-            math.prod(len(self._factors[k].names(reduced)) for k, reduced in block)
-            for block in self._blocks
-        ]
+        widths = [len(places) for places in self._places]
         if sum(widths) > MAX_TERMS:
             widest = self._blocks[widths.index(max(widths))]
-            name = ":".join(self._factors[k].expression.label for k, _ in widest)
+            name = ":".join(self.factors[k].expression.label for k, _ in widest)
             raise DataError(
                 f"The formula makes {sum(widths):,} terms, {max(widths):,} of them from {name}, "
                 f"and the limit is {MAX_TERMS}. Group levels, or drop an interaction."
             )
 
-    def _build(self, values: list[NDArray], table: Covariates) -> tuple[Design, list[NDArray]]:
-        """The design, and each factor's value in each of its distinct rows."""
+    def _build(self, values: list[NDArray], table: Covariates) -> Design:
+        for nesting in self.nestings:
+            nesting.refuse_strays(self.factors, values, table)
         row, count = _rank_rows(values, table.n_rows)
         if count * len(self.terms) > MAX_CELLS:
             raise DataError(
@@ -236,19 +272,46 @@ class Formula:
                     f"{self.terms[term]} is too large to be a finite number in {table.source} "
                     f"({table.name_rows(row == rows.start + at)}). Correct or rescale its columns."
                 )
-        for factor, each in zip(self._factors, values, strict=True):
-            _warn_beyond_knots(factor, each, table)
-        return Design(matrix, row), distinct
+        for factor, each in zip(self.factors, values, strict=True):
+            warn_of_extrapolation(factor, each, table)
+        return Design(matrix, row, tuple(distinct))
 
     def _fill(self, matrix: Floats, values: list[NDArray]) -> None:
         start = 0
+        for block, places in zip(self._blocks, self._places, strict=True):
+            columns = np.ones((len(matrix), len(places)))
+            picks = np.unravel_index(np.array(places, int), self._shape(block) or 1, order="F")
+            for (k, reduced), pick in zip(block, picks, strict=False):
+                columns *= self.factors[k].expand(values[k], reduced)[:, pick]
+            matrix[:, start : start + len(places)] = columns
+            start += len(places)
+
+    def _nested(
+        self, nestings: tuple[Nesting, ...], values: list[NDArray], table: Covariates
+    ) -> "Formula":
+        """Drop the combinations that cannot occur, and then one level within each outer one."""
+        kept, optional = [], []
         for block in self._blocks:
-            columns = np.ones((len(matrix), 1))
-            for k, reduced in block:
-                part = self._factors[k].expand(values[k], reduced)
-                columns = (part[:, :, None] * columns[:, None, :]).reshape(len(matrix), -1)
-            matrix[:, start : start + columns.shape[1]] = columns
-            start += columns.shape[1]
+            if (width := math.prod(self._shape(block))) > _MOST_COMBINATIONS:
+                self._refuse_too_many_terms()
+            picks = np.unravel_index(np.arange(width), self._shape(block) or 1, order="F")
+            level = {k: j + reduced for (k, reduced), j in zip(block, picks, strict=False)}
+            possible = np.ones(width, bool)
+            for each in (within := [n for n in nestings if {n.outer, n.inner} <= set(level)]):
+                possible &= np.array(each.parents)[level[each.inner]] == level[each.outer]
+            kept.append(np.flatnonzero(possible))
+            optional += [bool(within)] * len(kept[-1])
+        wide = replace(self, nestings=nestings, _kept=tuple(tuple(each.tolist()) for each in kept))
+        if len(optional) > 2 * MAX_TERMS:
+            wide._refuse_too_many_terms()
+        stays = np.isin(
+            range(len(optional)),
+            independent_columns(wide._build(values, table).matrix, np.array(optional)),
+        )
+        by_block = np.split(stays, np.cumsum([len(each) for each in kept])[:-1])
+        return replace(
+            wide, _kept=tuple(tuple(a[b].tolist()) for a, b in zip(kept, by_block, strict=True))
+        )
 
 
 def formula_columns(text: str, available: Sequence[str]) -> tuple[str, ...]:
@@ -281,7 +344,12 @@ def _covariates(table: Panel | Renewals, factors: Sequence[Factor]) -> Covariate
         for name, column in frame.items():
             is_text = isinstance(column.dtype, pd.CategoricalDtype)
             columns[str(name)] = column.array if is_text else column.to_numpy(np.float64)
-    return Covariates(columns, table.n_rows, table.source, partial(list_rows, table._numbers))
+
+    def name_policies(rows: NDArray[np.bool_]) -> str:
+        return list_policies(table.policies[np.unique(table.policy_index[rows])])
+
+    name_rows = partial(list_rows, table._numbers)
+    return Covariates(columns, table.n_rows, table.source, name_rows, name_policies)
 
 
 def _full_rank_blocks(
@@ -343,21 +411,6 @@ def _compress(key: NDArray[np.int64], span: int) -> tuple[NDArray[np.int64], int
     return np.cumsum(occurs, dtype=np.int32)[key].astype(np.int64) - 1, int(occurs.sum())
 
 
-def _warn_beyond_knots(factor: Factor, x: NDArray, table: Covariates) -> None:
-    if factor.expression.tree.operation not in ("bs", "cr"):
-        return
-    lower, upper = spline_range(factor.expression.tree, factor.basis)
-    # The slack is for the last digit of a transform, which can differ between machines.
-    slack = 1e-12 * (upper - lower)
-    beyond = (x < lower - slack) | (x > upper + slack)
-    if beyond.any():
-        warn(
-            f"{factor.expression.label} was fitted from {lower:g} to {upper:g}, but in "
-            f"{table.source} it runs from {x.min():g} to {x.max():g} ({table.name_rows(beyond)}). "
-            "Rows beyond the fitted range are rated as at its nearest edge."
-        )
-
-
 def _restore_factor(state: Mapping[str, Any]) -> Factor:
     # The saved label is kept, so that terms keep their names however later releases print them.
     expression = replace(parse_factor(state["expression"]), label=str(state["label"]))
@@ -366,6 +419,7 @@ def _restore_factor(state: Mapping[str, Any]) -> Factor:
         tuple((float(mean), float(divisor)) for mean, divisor in state["centring"]),
         tuple(map(float, state["basis"])),
         tuple(map(str, state["levels"])),
+        tuple(map(float, state.get("reach", ()))),
     )
     centred = [node for node in expression.tree.walk() if node.operation in ("center", "scale")]
     operation = expression.tree.operation

@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import Any
 
 from bayes_bm.errors import SpecError, suggest
+from bayes_bm.formula.spellings import Respell
 
 _MAX_NODES = 2_000
 _MAX_DEPTH = 60
@@ -26,13 +27,14 @@ _SIGNATURES: dict[str, tuple[str, ...]] = {
     "minimum": ("x", "y"),
     "maximum": ("x", "y"),
     "clip": ("x", "lower", "upper"),
+    "where": ("condition", "x", "y"),
     "poly": ("x", "degree", "raw"),
     "bs": ("x", "df", "knots", "degree", "lower_bound", "upper_bound"),
     "cr": ("x", "df", "knots", "lower_bound", "upper_bound", "constraints"),
     "C": ("x", "reference"),
     "cut": ("x", "breaks", "reference"),
 }
-_OPERANDS = ("x", "y", "lower", "upper")
+_OPERANDS = ("condition", "x", "y", "lower", "upper")
 BASES = ("poly", "bs", "cr")
 CATEGORIES = ("C", "cut")
 
@@ -86,6 +88,7 @@ def check_expression(code: str, names: list[str]) -> Expression:
             "and put a column name with punctuation in backticks."
         ) from None
     _check_size(root)
+    root = Respell().visit(root)
     columns = {f"_{position}": name for position, name in enumerate(names)}
     called = {id(node.func) for node in ast.walk(root) if isinstance(node, ast.Call)}
     leaves = [
@@ -202,8 +205,6 @@ def _literals(node: ast.expr) -> tuple[Literal, ...]:
 def _call(node: ast.Call, outermost: bool) -> Node:
     # "np.log" is looked up as a spelling of "log": no attribute is ever read.
     name = ast.unparse(node.func).removeprefix("np.")
-    if name == "offset":
-        raise SpecError("offset() is not needed. Name the column as the exposure or the tariff.")
     if name not in _SIGNATURES:
         raise SpecError(
             f"{name!r} is not one of the allowed transforms. {suggest(name, _SIGNATURES)} "

@@ -31,6 +31,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "minimum": np.minimum,
     "maximum": np.maximum,
     "clip": np.clip,
+    "where": np.where,
     "negative": np.negative,
     "+": np.add,
     "-": np.subtract,
@@ -58,6 +59,7 @@ class Covariates:
     n_rows: int
     source: str
     name_rows: Callable[[NDArray[np.bool_]], str]
+    name_policies: Callable[[NDArray[np.bool_]], str]
 
 
 @dataclass(frozen=True)
@@ -65,13 +67,15 @@ class Factor:
     """An expression, with what it learnt when it was fitted.
 
     `centring` has a mean and a divisor for each ``center`` or ``scale``, innermost first.
-    `levels` has the reference first, and is empty for a factor that is numeric.
+    `levels` has the reference first, and is empty for a factor that is numeric. `reach` has
+    a numeric factor's fitted range, rounded outward, and how far beyond it is still near.
     """
 
     expression: Expression
     centring: tuple[tuple[float, float], ...] = ()
     basis: tuple[float, ...] = ()
     levels: tuple[str, ...] = ()
+    reach: tuple[float, ...] = ()
 
     @classmethod
     def learn(cls, expression: Expression, table: Covariates) -> tuple["Factor", NDArray]:
@@ -80,9 +84,11 @@ class Factor:
         values = evaluator.outermost()
         centring = tuple(evaluator.learnt)
         if tree.operation in BASES:
-            return cls(expression, centring, tuple(learn_basis(expression, values))), values
+            return cls(
+                expression, centring, tuple(learn_basis(expression, values)), reach=_reach(values)
+            ), values
         if tree.operation not in CATEGORIES and not isinstance(values, pd.Categorical):
-            return cls(expression, centring), values
+            return cls(expression, centring, reach=_reach(values)), values
         codes, labels = _labelled(tree, values)
         factor = cls(expression, centring, levels=_order_levels(expression, labels, table.source))
         return factor, factor._recode(codes, labels, table)
@@ -242,6 +248,19 @@ class _Evaluator:
         )
 
 
+def _reach(values: Floats) -> tuple[float, ...]:
+    """Near is within a quarter of the range or, as for next year after a few, within one step."""
+    low, high = float(values.min()), float(values.max())
+    if not 0 < high - low < np.inf:
+        return ()
+    unit = 10.0 ** np.floor(np.log10(high - low) - 1)
+    step = 0.0
+    if (low, high) != (0, 1) and len(pd.unique(values[:1000])) < 5:
+        step = float(np.diff(np.unique(values)).min())
+    ends = np.floor(low / unit + 1e-9) * unit, np.ceil(high / unit - 1e-9) * unit
+    return float(ends[0]), float(ends[1]), max(float(ends[1] - ends[0]) / 4, step) * (1 + 1e-9)
+
+
 def _is_text(values: object) -> bool:
     return isinstance(values, pd.Categorical)
 
@@ -269,7 +288,8 @@ def _too_many_levels(tree: Node, count: int) -> DataError:
     name = next(node.options["value"] for node in tree.walk() if node.operation == "column")
     return DataError(
         f"Column {name!r} makes a factor with {count:,} levels, and a model may have at most "
-        f"{MAX_TERMS} terms. Group its levels, band it with cut(), or leave it out."
+        f"{MAX_TERMS} terms. Group its levels, band it with cut(), or leave it out. If it holds "
+        "dates, turn them into a number, such as an age in years."
     )
 
 
@@ -296,6 +316,14 @@ def _find_levels(labels: Sequence[str], levels: Sequence[str]) -> list[int]:
     numeric: dict[Decimal | None, int] = {None: -1}
     for position, number in enumerate(map(_as_number, levels)):
         numeric[number] = -1 if number in numeric else position
+    for number, position in list(numeric.items()):
+        # A level that was fitted from a widened float32 is the decimal that it prints as.
+        if (
+            number is not None
+            and 0 < abs(number) < 1e6
+            and float(np.float32(number)) == float(number)
+        ):
+            numeric.setdefault(Decimal(str(np.float32(number))), position)
     return [exact.get(label, numeric.get(_as_number(label), -1)) for label in labels]
 
 

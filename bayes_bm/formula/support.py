@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from bayes_bm.data.periods import read_date
 from bayes_bm.errors import DataError, warn
 from bayes_bm.files.table import some
-from bayes_bm.formula.bases import Floats
-from bayes_bm.formula.factor import Factor
+from bayes_bm.formula.bases import Floats, spline_range
+from bayes_bm.formula.factor import Covariates, Factor
 
 _CHUNK_CELLS = 500_000
 # A term is collinear when the terms before it leave less than this share of its variance.
@@ -56,7 +57,7 @@ def refuse_collinear(matrix: Floats, terms: Sequence[str], intercept: bool, sour
             f"These terms are collinear in {source}: {last!r} is a linear combination of "
             f"{some(others, 20)}{' and perhaps the Intercept' if intercept else ''}, so "
             "their effects cannot be told apart. Leave one of them out. (For powers of one "
-            "column, use poly().)"
+            "column, use poly(). For a factor nested in another, write outer/inner.)"
         )
 
 
@@ -110,4 +111,47 @@ def warn_of_many_levels(factor: Factor, codes: NDArray, policy_index: NDArray[np
             f"{factor.expression.label} has {levels:,} levels for {policies:,} policies. It takes "
             "up the differences between policies that the shared effect is there to measure, so "
             "credibility will be understated. Group its levels, or leave it out."
+        )
+
+
+def warn_of_extrapolation(factor: Factor, x: NDArray, table: Covariates) -> None:
+    """Warn of values beyond a spline's knots, or far outside any other term's fitted range."""
+    if factor.expression.tree.operation in ("bs", "cr"):
+        _warn_beyond_knots(factor, x, table)
+    elif factor.reach:
+        lower, upper, near = factor.reach
+        if (far := (x < lower - near) | (x > upper + near)).any():
+            worst = x[np.maximum(lower - x, x - upper).argmax()]
+            warn(
+                f"{factor.expression.label} was fitted from about {lower:g} to {upper:g}, but in "
+                f"{table.source} it goes to {worst:g}, for {table.name_policies(far)}. Their rates "
+                f"are extrapolated. Correct {some(factor.expression.names)}, or cap it with clip()."
+            )
+
+
+def _warn_beyond_knots(factor: Factor, x: NDArray, table: Covariates) -> None:
+    lower, upper = spline_range(factor.expression.tree, factor.basis)
+    # The slack is for the last digit of a transform, which can differ between machines.
+    slack = 1e-12 * (upper - lower)
+    beyond = (x < lower - slack) | (x > upper + slack)
+    if beyond.any():
+        warn(
+            f"{factor.expression.label} was fitted from {lower:g} to {upper:g}, but in "
+            f"{table.source} it runs from {x.min():g} to {x.max():g} ({table.name_rows(beyond)}; "
+            f"{table.name_policies(beyond)}). Rows beyond the fitted range are rated as at its "
+            "nearest edge."
+        )
+
+
+def warn_of_dates(factor: Factor) -> None:
+    """Warn of a column of dates that became a factor without being asked to."""
+    if (
+        factor.expression.tree.operation == "column"
+        and factor.levels
+        and all(read_date(level, True) or read_date(level, False) for level in factor.levels)
+    ):
+        label = factor.expression.label
+        warn(
+            f"{label} holds dates, and each of the {len(factor.levels):,} gets a coefficient of "
+            f"its own. Turn them into a number, such as an age in years, or write C({label})."
         )

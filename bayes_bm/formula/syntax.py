@@ -11,6 +11,7 @@ from typing import Any
 
 from bayes_bm.errors import SpecError
 from bayes_bm.formula.expression import Expression, check_expression
+from bayes_bm.formula.spellings import Token, respell_tokens
 
 MAX_TERMS = 500
 MAX_INTERACTION = 6
@@ -23,13 +24,11 @@ _TOKEN = re.compile(
       | (?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
       | (?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
       | (?P<word>[\w.]+)
-      | (?P<symbol>%in%|\*\*|//|[<>=!]=|\S)""",
+      | (?P<symbol>%in%|%/?%|&&|\|\||\*\*|//|[<>=!]=|\S)""",
     re.VERBOSE,
 )
 _KEYWORDS = frozenset({"and", "or", "not", "in", "True", "False"})
 _OPERATORS = frozenset({"+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")"})
-
-Token = tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,7 @@ def parse_formula(text: str) -> ParsedFormula:
 
 def parse_factor(source: str) -> Expression:
     """Return the one factor that `Expression.source` spells."""
-    return _factor(_tokens(source))
+    return _factor(_tokens(source), as_typed=False)
 
 
 @lru_cache(maxsize=128)
@@ -170,8 +169,11 @@ def _end_of_factor(tokens: list[Token], start: int) -> int:
     return end
 
 
-def _factor(tokens: list[Token]) -> Expression:
-    """Rewrite a factor as Python with ``_0``, ``_1``, ... for columns, and check that."""
+def _factor(tokens: list[Token], as_typed: bool = True) -> Expression:
+    """Rewrite a factor as Python with ``_0``, ``_1``, ... for columns, and check that.
+
+    A saved factor is Python already, and must keep the meaning that it was fitted with.
+    """
     if all(kind in ("word", "number") for kind, _ in tokens):
         name = " ".join(token for _, token in tokens)
         if not name.strip("."):
@@ -181,6 +183,7 @@ def _factor(tokens: list[Token]) -> Expression:
         return check_expression("_0", [name])
     if tokens[0][1] == "{" and tokens[-1][1] == "}":
         tokens = [("word", "I"), ("symbol", "("), *tokens[1:-1], ("symbol", ")")]
+    tokens = respell_tokens(tokens) if as_typed else tokens
     code: list[str] = []
     names: list[str] = []
     words: list[Token] = []
@@ -191,6 +194,10 @@ def _factor(tokens: list[Token]) -> Expression:
         run = " ".join(word for _, word in words)
         if token in ("(", "=") or [kind for kind, _ in words] in ([], ["number"]):
             code.append(run)
+        elif run in ("contr.treatment", "Treatment") and code[-1:] == [","]:
+            code.append(f"{run}()")
+        elif run.startswith("contr."):
+            raise SpecError("only treatment coding is supported, as in C(x, reference='North').")
         elif "." in run:
             raise SpecError(f"{run!r} is not allowed. If it is a column, write `{run}`.")
         else:
@@ -203,8 +210,7 @@ def _factor(tokens: list[Token]) -> Expression:
         elif token in ("#", "\\"):
             raise SpecError(_misplaced(kind, token))
         else:
-            # R's spellings, which Python would read as something else.
-            code.append({"^": "**", "%in%": "in"}.get(token, token))
+            code.append(token)
     return check_expression(" ".join(code).strip(), names)
 
 
