@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,16 +16,20 @@ from bayes_bm.checks.backtest.run import Backtest, backtest, by_years_unless_nam
 from bayes_bm.checks.predictive.run import PredictiveChecks, predictive_checks
 from bayes_bm.checks.sensitivity.run import Sensitivity, sensitivity
 from bayes_bm.checks.verdict.run import Verdict, choose_formula, verdict, zero_is_expected
-from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.data.panel import Panel, Renewals, latest_rows, require_panel
+from bayes_bm.data.renewing import as_renewals, read_severity, require_one_period
 from bayes_bm.data.years import Years
-from bayes_bm.errors import BayesBMWarning, DataError, SpecError, suggest, warn
+from bayes_bm.errors import BayesBMError, BayesBMWarning, SpecError, suggest, warn
 from bayes_bm.files.output import check_output, write_table, write_text
 from bayes_bm.fit import Fit
+from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.settings import Settings
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.limits import LimitedRates, apply_limits, check_limits
-from bayes_bm.rating.outlook import Outlook, as_renewals
+from bayes_bm.rating.outlook import Outlook
+from bayes_bm.rating.plausible import require_plausible
 from bayes_bm.report.contents import Contents
 
 DEFAULT_MODELS = ("poisson", "nb", "poisson_shared", "nb_shared")
@@ -85,11 +89,10 @@ class Analysis:
         from bayes_bm.report.page import render  # matplotlib is slow to import
 
         report, premiums, fit = check_folder(folder, table_format)
-        page = render(self._contents(), title, command)
         report.parent.mkdir(parents=True, exist_ok=True)
         write_table(self.rates, premiums)
         self.fit.save(fit)
-        write_text(page, report)
+        write_text(render(self._contents(), title, command), report)
 
     def _contents(self) -> Contents:
         fit, panel, interval = self.fit, self._panel, self._arguments["interval"]
@@ -187,7 +190,7 @@ def analyse(
     years = Years.of(panel)
     fitted = years.panel if years.merged else panel
     named, formula = _name_models(models, formula)
-    seed = choose_seed(seed)
+    seed = Settings(choose_seed(seed), draws).seed
     arguments = {
         "formula": formula,
         "models": list(named),
@@ -212,16 +215,18 @@ def analyse(
         def check[R](name: str, work: Callable[[], R]) -> R | None:
             try:
                 return None if name in skip else step(name.replace("_", " ").capitalize(), work)
-            except DataError as error:
-                warn(f"The {name.replace('_', ' ')} could not run. {error}")
+            except Exception as error:  # whatever went wrong, the premiums are still wanted
+                cause = error if isinstance(error, BayesBMError) else repr(error)
+                warn(f"The {name.replace('_', ' ')} could not run, and was skipped. {cause}")
                 return None
 
         renewals = None if renewals is None else as_renewals(renewals, panel)
+        _check_inputs(named.values(), fitted, renewals, severity)
         fits: dict[str, Fit] = {}
         for name, model in named.items():
             fits[name] = step(f"Fitting {name}", lambda: model.fit(fitted, draws, seed=seed))  # noqa: B023
             if len(fits) == 1:
-                _try_rating(fits[name], panel, renewals, severity)
+                _check_rates(fits[name], panel, renewals)
         found = step(
             "Comparing", lambda: verdict(panel, formula, fits=fits, draws=draws, seed=seed)
         )
@@ -270,17 +275,32 @@ def _name_models(models: Models, formula: str | None) -> tuple[dict[str, Model],
     return dict(zip(names, built, strict=True)), formula
 
 
-def _try_rating(fit: Fit, panel: Panel, renewals: Any, severity: float | str | None) -> None:
-    """Find a fault in the renewals or the severity now, and not after the long work."""
-    outlook = Outlook.of(fit.record, panel, renewals)
+def _check_inputs(
+    models: Iterable[Model], panel: Panel, renewals: Renewals | None, severity: float | str | None
+) -> None:
+    """Find a fault in a model, the renewals or the severity now, and not after the long work."""
+    for model in models:
+        problem = Problem.pose(model, panel)
+        JointPrior.resolve(problem)
+        if renewals is not None:
+            problem.formula.design(renewals)
+    if renewals is not None:
+        require_one_period(renewals, panel)
     if severity is not None:
-        outlook.severity(severity, fit.record.draws().beta[0])
+        rows = latest_rows(panel) if renewals is None else np.arange(renewals.n_rows)
+        read_severity(severity, renewals or panel, rows)
+
+
+def _check_rates(fit: Fit, panel: Panel, renewals: Renewals | None) -> None:
+    """The report adds every premium up, so it needs them all. The first fit shows an absurd one."""
+    outlook = Outlook.of(fit.record, panel, renewals)
+    require_plausible(outlook.refused(fit.record, fit.record.draws()), outlook.policies)
 
 
 def _limit(rates: pd.DataFrame, floor: float | None, cap: float | None) -> LimitedRates | None:
     try:
         return apply_limits(rates, floor=floor, cap=cap)
-    except SpecError as error:
+    except BayesBMError as error:
         warn(f"The floor and cap were not applied. {error}")
         return None
 

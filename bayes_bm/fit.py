@@ -83,8 +83,9 @@ class Fit[M: Spec]:
         Returns
         -------
         pandas.DataFrame
-            By ``factor`` and ``value``: the posterior median ``relativity`` with ``lower`` and
-            ``upper``, ``is_base``, a level's ``exposure`` and ``claims``, and ``interval``.
+            By ``factor`` and ``value``: the ``relativity``, a ratio of posterior mean rates, with
+            ``lower`` and ``upper``; ``is_base``, a level's ``exposure`` and ``claims``, and
+            ``interval``.
         """
         self.record.warn_if_unreliable()
         return rating_factors(self.record, panel, interval)
@@ -128,7 +129,8 @@ class Fit[M: Spec]:
             ``buhlmann_z``, ``buhlmann_bm``, ``buhlmann_frequency``, ``frequency`` (the mean of
             λ × coefficient), ``p_no_claim``, ``premium`` (with a severity), ``past_periods``,
             ``past_claims``, ``is_new`` and ``interval``. ``bm``, ``buhlmann_z`` and ``frequency``
-            have ``_lower`` and ``_upper`` columns, which say how well they are estimated.
+            have ``_lower`` and ``_upper`` columns, which say how well they are estimated. A policy
+            whose a priori rate is absurd or not finite gets NaN, and a warning names it.
 
         Examples
         --------

@@ -112,12 +112,29 @@ def test_one_period_and_impossible_limits_still_give_a_report(tmp_path):
         ({"floor": 2, "cap": 1}, "above the cap"),
         ({"period": 1999}, "1999"),
         ({"severity": "cost"}, "cost"),
+        ({"severity": -1}, "positive"),
+        ({"draws": 3}, "draws"),
+        ({"models": ["nb", bm.Model("poisson", "colour")]}, "colour"),
+        ({"renewals": pd.DataFrame({"policy": 1, "period": [1, 2], "exposure": 1})}, "several"),
     ],
 )
 def test_a_bad_option_is_found_before_the_long_work(analysis, monkeypatch, option, message):
-    monkeypatch.setattr("bayes_bm.analysis.verdict", None)
+    monkeypatch.setattr(bm.Model, "fit", None)
     with pytest.raises(bm.BayesBMError, match=message):
-        bm.analyse(analysis._panel, draws=50, seed=1, **option)
+        bm.analyse(analysis._panel, **{"draws": 50, "seed": 1} | option)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
+def test_a_late_failure_loses_no_premium(monkeypatch, tmp_path):
+    monkeypatch.setattr("bayes_bm.analysis.backtest", lambda *_, **__: 1 / 0)
+    result = bm.analyse(panel_of(bm.simulate(80, 3, frequency=0.5, seed=2)), draws=30, seed=1)
+    skipped = [each.split()[1] for each in result.warnings if "was skipped" in each]
+    assert skipped == ["backtest", "sensitivity"]
+    monkeypatch.setattr("bayes_bm.report.page.render", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        result.save(tmp_path)
+    assert len(pd.read_csv(tmp_path / "premiums.csv")) == 80
+    assert bm.load(tmp_path / "fit.nc").model == result.fit.model
 
 
 def test_the_demo_says_that_it_is_simulated(tmp_path, capsys):

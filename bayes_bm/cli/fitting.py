@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from bayes_bm.cli import options as o
+from bayes_bm.errors import DataError
 
 
 @o.with_groups
@@ -56,6 +57,10 @@ def rate(
     panel = o.load_history(fitted, file, columns, reading)
     severity, interval = o.number_or_column(pricing.severity), pricing.interval
     rates = fitted.rate(panel, pricing.load_renewals(panel), severity, interval=interval)
+    if refused := rates["frequency"].isna().sum():
+        write_table(rates, out)
+        unlimited = " The floor and cap were not applied." * limited
+        raise DataError(f"Wrote {out}, but {refused:,} of its premiums are left empty.{unlimited}")
     limits = apply_limits(rates, floor=pricing.floor, cap=pricing.cap) if limited else None
     write_table(rates if limits is None else limits.table, out)
     typer.echo(

@@ -144,7 +144,7 @@ class Pricing:
 
     def load_renewals(self, panel: "Panel") -> "Renewals | None":
         """Read the renewals, if there are any, and print what was guessed."""
-        from bayes_bm.rating.outlook import as_renewals
+        from bayes_bm.data.renewing import as_renewals
 
         if self.renewals is None:
             return None

@@ -75,7 +75,7 @@ class Formula:
     --------
     >>> from bayes_bm.data.read import read_panel
     >>> from bayes_bm.data.simulate import simulate
-    >>> book = simulate(300, ratingfactors=True, seed=1)
+    >>> book = simulate(300, rating_factors=True, seed=1)
     >>> panel = read_panel(book, policy="policy", period="period", claims="claims")
     >>> formula, design = Formula.learn("C(region, reference='Town')", panel)
     >>> formula.terms
@@ -297,10 +297,10 @@ class Formula:
             picks = np.unravel_index(np.arange(width), self._shape(block) or 1, order="F")
             level = {k: j + reduced for (k, reduced), j in zip(block, picks, strict=False)}
             possible = np.ones(width, bool)
-            for each in (within := [n for n in nestings if {n.outer, n.inner} <= set(level)]):
+            for each in (n for n in nestings if {n.outer, n.inner} <= set(level)):
                 possible &= np.array(each.parents)[level[each.inner]] == level[each.outer]
             kept.append(np.flatnonzero(possible))
-            optional += [bool(within)] * len(kept[-1])
+            optional += [any({n.outer, n.inner} & set(level) for n in nestings)] * len(kept[-1])
         wide = replace(self, nestings=nestings, _kept=tuple(tuple(each.tolist()) for each in kept))
         if len(optional) > 2 * MAX_TERMS:
             wide._refuse_too_many_terms()

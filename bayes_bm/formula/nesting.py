@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from bayes_bm.errors import DataError
 from bayes_bm.files.table import some
 from bayes_bm.formula.factor import Covariates, Factor
+from bayes_bm.formula.support import row_chunks, triangle
 
 
 @dataclass(frozen=True)
@@ -51,11 +52,9 @@ def find_nestings(
 
 def independent_columns(matrix: NDArray, optional: NDArray[np.bool_]) -> NDArray[np.int64]:
     """Return the columns to keep: all but the optional ones that earlier ones determine."""
-    triangle = np.empty((0, matrix.shape[1]))
-    for start in range(0, len(matrix), 10_000):
-        triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + 10_000]]), mode="r")
-    basis, kept = np.empty((len(triangle), 0)), []
-    for k, column in enumerate(triangle.T):
+    root = triangle(matrix[rows] for rows in row_chunks(matrix))
+    basis, kept = np.empty((len(root), 0)), []
+    for k, column in enumerate(root.T):
         rest = column - basis @ (basis.T @ column)
         rest -= basis @ (basis.T @ rest)
         if new := np.linalg.norm(rest) > 1e-9 * np.linalg.norm(column):

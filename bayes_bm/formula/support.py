@@ -1,6 +1,7 @@
 """Whether a panel can support a formula: collinear terms, and levels that say too little."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,14 +13,21 @@ from bayes_bm.formula.bases import Floats, spline_range
 from bayes_bm.formula.factor import Covariates, Factor
 
 _CHUNK_CELLS = 500_000
-# A term is collinear when the terms before it leave less than this share of its variance.
-_UNEXPLAINED = 1e-11
+# A term is collinear when the terms before it leave less than this share of its spread. The square
+# of a calendar year, within a region, keeps some thirty times more.
+_UNEXPLAINED = 1e-8
 
 
 def row_chunks(matrix: NDArray) -> list[slice]:
     """Return slices of a matrix's rows, each small enough for its temporaries not to count."""
     step = max(_CHUNK_CELLS // matrix.shape[1], 1)
     return [slice(start, start + step) for start in range(0, len(matrix), step)]
+
+
+def triangle(chunks: Iterable[Floats]) -> Floats:
+    """Return R of the stacked rows' QR factors. It keeps twice the digits that X'X does."""
+    roots = (np.linalg.qr(chunk, mode="r") for chunk in chunks)
+    return reduce(lambda root, more: np.linalg.qr(np.vstack([root, more]), mode="r"), roots)
 
 
 def refuse_collinear(matrix: Floats, terms: Sequence[str], intercept: bool, source: str) -> None:
@@ -46,12 +54,8 @@ def refuse_collinear(matrix: Floats, terms: Sequence[str], intercept: bool, sour
     mean: Floats | float = 0.0
     if intercept:
         mean = sum((matrix[rows] / size).sum(axis=0) for rows in chunks) / len(matrix)
-    gram = np.zeros((len(terms), len(terms)))
-    for rows in chunks:
-        centred = matrix[rows] / size - mean
-        gram += centred.T @ centred
-    norms = np.sqrt(np.diag(gram))
-    if dependent := _first_dependent(gram / np.outer(norms, norms)):
+    root = triangle(matrix[rows] / size - mean for rows in chunks)
+    if dependent := _first_dependent(root / np.linalg.norm(root, axis=0)):
         *others, last = (terms[k] for k in dependent)
         raise DataError(
             f"These terms are collinear in {source}: {last!r} is a linear combination of "
@@ -61,14 +65,12 @@ def refuse_collinear(matrix: Floats, terms: Sequence[str], intercept: bool, sour
         )
 
 
-def _first_dependent(correlation: Floats) -> list[int]:
-    """The first term at which Cholesky's elimination breaks down, after those that it needs."""
-    rest = correlation.copy()
-    for k in range(len(rest)):
-        if rest[k, k] < _UNEXPLAINED:
-            weights = np.abs(np.linalg.solve(correlation[:k, :k], correlation[:k, k]))
+def _first_dependent(root: Floats) -> list[int]:
+    """The first term that those before it determine, after those that it needs."""
+    for k in range(root.shape[1]):
+        if k == len(root) or abs(root[k, k]) < _UNEXPLAINED:
+            weights = np.abs(np.linalg.solve(root[:k, :k], root[:k, k]))
             return [*np.flatnonzero(weights > 1e-4 * weights.max()).tolist(), k]
-        rest[k + 1 :, k + 1 :] -= np.outer(rest[k + 1 :, k], rest[k, k + 1 :] / rest[k, k])
     return []
 
 
@@ -94,9 +96,10 @@ def warn_of_no_claims(
     if groups:
         more = f" (and in {len(groups) - 8} more groups)" if len(groups) > 8 else ""
         warn(
-            f"There are no claims where {'; nor where '.join(groups[:8])}{more}. The data say only "
-            "that the frequency there is low: its prior decides how low, and maximum likelihood "
-            "has no finite estimate. Consider merging it with a similar level."
+            f"There are no claims where {'; nor where '.join(groups[:8])}{more}. Its prior decides "
+            "its rate: by default near the book's where there is little exposure, and lower where "
+            "there is more. Maximum likelihood has no finite estimate. Consider merging it with a "
+            "similar level."
         )
 
 

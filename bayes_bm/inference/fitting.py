@@ -13,15 +13,17 @@ from bayes_bm.data.years import PeriodLength
 from bayes_bm.errors import warn
 from bayes_bm.inference.diagnostics import Diagnostics, near_zero
 from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.posterior import Posterior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.pymc import draws
-from bayes_bm.inference.record import Record, by_draw
+from bayes_bm.inference.record import Record, by_draw, values_of
 from bayes_bm.inference.sampling import assess, draw_posterior
 from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import Spec
+from bayes_bm.inference.survey import survey
 
 _AT_ZERO = {
-    "shared_var": "claim history says little here, and every coefficient will be close to 1",
+    "shared_var": "claim history says little here",
     "alpha": "the Poisson version of this model would do as well",
 }
 
@@ -36,9 +38,12 @@ def fit_record(spec: Spec, panel: Panel, settings: Settings, cores: int | None =
         build = forms.latent_model if settings.form == "latent" else forms.marginal_model
         groups = draws.groups_of(sampling.sample(build(problem, panel), settings, cores))
         values = draws.read_values(groups["posterior"], spec, problem.formula.terms)
-        found = assess(
-            problem, problem.histories(cores), values, draws.statistics_of(groups), "pymc"
-        )
+        posterior, statistics = Posterior(problem, prior, cores), draws.statistics_of(groups)
+        idata, diagnostics = assess(problem, posterior.histories, values, statistics, "pymc")
+        # PyMC's chains start anywhere, and so may all have ended at a minor peak.
+        mass = survey(posterior, posterior.mode())
+        doubts = mass.doubts(sampled_all=mass.n_peaks == 1 and mass.is_one_hill)
+        found = idata, replace(diagnostics, doubts=doubts)
     else:
         found = draw_posterior(problem, prior, settings, cores)
     return _warned(as_record(problem, panel, prior, *found, settings))
@@ -69,12 +74,14 @@ def as_record(
 ) -> Record:
     """Put a posterior together with its context."""
     centre, scale = problem.centre_and_scale
+    log_rates = problem.book.matrix @ values_of(idata)["beta"].mean(axis=0)
     data = {
         "fingerprint": panel.fingerprint,
         "n_rows": panel.n_rows,
         "n_policies": panel.n_policies,
         "centre": centre.tolist(),
         "scale": scale.tolist(),
+        "log_rates": [float(log_rates.min()), float(log_rates.max())],
     }
     context = asdict(settings), data, dict(_versions()), PeriodLength.of(panel)
     return Record(problem.spec, problem.formula, panel.columns, prior, idata, diagnostics, *context)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -17,6 +18,17 @@ _STEP = 0.01  # of finite differences, in standard errors
 _CLOSE_ENOUGH = 1e-4  # log density left to gain
 
 
+class Target(Protocol):
+    """A log density whose first ``n_skewed`` coordinates can be far from normal."""
+
+    n_skewed: int
+    log_variances: np.ndarray
+
+    def density(self, points: np.ndarray) -> np.ndarray: ...
+
+    def gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Peak:
     """A maximum. ``spread @ spread.T`` is the inverse of the curvature."""
@@ -25,6 +37,11 @@ class Peak:
     value: float
     spread: np.ndarray
     converged: bool
+
+    @property
+    def log_mass(self) -> float:
+        """The log of the integral around it, by Laplace's approximation."""
+        return self.value + np.linalg.slogdet(self.spread * np.sqrt(2 * np.pi))[1]
 
 
 def climb(gradient: Gradient, start: np.ndarray, *spreads: np.ndarray) -> Peak:
@@ -41,7 +58,7 @@ def climb(gradient: Gradient, start: np.ndarray, *spreads: np.ndarray) -> Peak:
             return gradient(point)
 
         for _ in range(5):
-            point = _ascend(counted, point, spread)
+            point = ascend(counted, point, spread)
             spread = _whiten(counted, point, spread)
             value, slope = counted(point)
             step = spread.T @ slope
@@ -55,7 +72,10 @@ def climb(gradient: Gradient, start: np.ndarray, *spreads: np.ndarray) -> Peak:
     return Peak(point, value, spread, converged=False)
 
 
-def _ascend(gradient: Gradient, start: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def ascend(
+    gradient: Gradient, start: np.ndarray, spread: np.ndarray, rough: bool = False
+) -> np.ndarray:
+    """Go uphill to a maximum or, if ``rough``, to within a fraction of a standard error of one."""
     level = gradient(start)[0]
     if not np.isfinite(level):
         raise FitError(
@@ -70,6 +90,7 @@ def _ascend(gradient: Gradient, start: np.ndarray, spread: np.ndarray) -> np.nda
         return level - value, -spread.T @ slope
 
     options = {"gtol": 1e-4, "ftol": 1e-11, "maxcor": 30, "maxiter": 500, "maxls": 30}
+    options |= {"gtol": 0.03, "maxiter": 60} if rough else {}
     found = minimize(downhill, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
     return start + spread @ found.x
 

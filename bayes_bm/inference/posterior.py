@@ -4,8 +4,10 @@ This is the density of the marginal PyMC model, to which the tests hold it. Call
 directly spares every fit the seconds that compiling a PyMC model takes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from copy import copy
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -64,6 +66,14 @@ class Posterior:
             for block, own in self._blocks:
                 gradient[own] += block.pull_back(values, slopes)
         return total + slopes.value, gradient
+
+    def variants(self, peak: Peak) -> Iterator[Self]:
+        """Yield this posterior under priors that would lead from the peak to any rival."""
+        for i, (block, own) in enumerate(self._blocks):
+            for variant in block.variants(peak.point[own], peak.spread[own]):
+                other = copy(self)
+                other._blocks = [*self._blocks[:i], (variant, own), *self._blocks[i + 1 :]]
+                yield other
 
     def mode(self) -> Peak:
         """Find the mode and the curvature there."""

@@ -85,9 +85,12 @@ class Priors:
     intercept
         On the log frequency at the average covariates. Default: normal around the log of the
         book's own frequency, with sigma 2.5.
+    effects
+        How wide the default prior of the other coefficients is: ``normal(mu=0, sigma=2)`` unless
+        given. It is stated on the log rates, so it does not depend on how a formula is written.
     beta
-        On each other coefficient, per standard deviation of its term, or per step of a term with
-        two values. Default: ``normal(mu=0, sigma=2)``.
+        In place of that, an independent prior on each other coefficient, per standard deviation
+        of its term, or per step of a term with two values.
     terms
         Priors for single terms by name, in the term's own units.
     shared_var, alpha, saturated_var, overdispersion
@@ -110,6 +113,7 @@ class Priors:
     saturated_var: Prior | None = None
     overdispersion: Prior | None = None
     noise_split: Prior | None = None
+    effects: Prior | None = None
 
     def __init__(self, **priors: Any) -> None:
         names = [each.name for each in fields(self)]
@@ -124,8 +128,16 @@ class Priors:
         for name, prior in priors.items():
             if prior is not None:
                 families = _SHARE_FAMILIES if name == "noise_split" else _VARIANCE_FAMILIES
-                families = _COEFFICIENT_FAMILIES if name in ("intercept", "beta") else families
+                families = (
+                    _COEFFICIENT_FAMILIES if name in ("intercept", "beta", "effects") else families
+                )
                 object.__setattr__(self, name, _checked(name, prior, families))
+        if self.effects and (self.effects.dist != "normal" or self.effects.parameters["mu"]):
+            raise SpecError(
+                f"The prior for 'effects' must be normal with mu=0, not {self.effects}."
+            )
+        if self.effects and self.beta:
+            raise SpecError("The prior 'beta' replaces 'effects'. Give one of them.")
 
     def _given(self) -> dict[str, Any]:
         return {each.name: value for each in fields(self) if (value := getattr(self, each.name))}

@@ -10,6 +10,7 @@ from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.data.years import warn_of_short_periods
 from bayes_bm.errors import warn
 from bayes_bm.formula.design import Design, Formula
+from bayes_bm.formula.support import row_chunks, triangle
 from bayes_bm.inference.spec import MODELS, Spec, laws
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
@@ -30,11 +31,16 @@ def as_book(panel: Panel, design: Design) -> Book:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A model with its data. ``scaling``, if given, stands in for the book's `centre_and_scale`."""
+    """A model with its data.
+
+    The default priors need the ``design`` that the book was made from. ``scaling``, if given,
+    stands in for the book's `centre_and_scale`.
+    """
 
     spec: Spec
     formula: Formula
     book: Book
+    design: Design | None = None
     scaling: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
@@ -50,7 +56,7 @@ class Problem:
                 "cannot be told from overdispersion. shared_var and the coefficients rest on the "
                 "model's assumptions, not on evidence. Add periods before you charge by them."
             )
-        return cls(spec, formula, book)
+        return cls(spec, formula, book, design)
 
     def histories(self, cores: int | None = None) -> Histories:
         """Return the book's claim histories under the model."""
@@ -96,14 +102,15 @@ class Problem:
         book = self.book
         mean = book.base * np.exp(self.log_frequency)
         weight = np.bincount(book.design, mean / (1 + mean), minlength=len(book.matrix))
-        information, pull = np.eye(len(scale)) * 0.01, np.zeros(len(scale))
-        for start in range(0, len(weight), 2**16):
-            rows = slice(start, start + 2**16)
-            standard = book.matrix[rows] @ to_beta
-            information += standard.T @ (standard * weight[rows, None])
-            pull += weight[rows] @ standard * self.log_frequency
-        spread = np.linalg.cholesky(np.linalg.inv(information))
-        return to_beta @ np.linalg.solve(information, pull), to_beta @ spread
+        # A little weight on every row keeps a level without exposure from an endless first step.
+        root = np.sqrt(weight + 0.01)[:, None]
+        rows = (
+            np.c_[book.matrix[at] @ to_beta, np.ones_like(root[at])] * root[at]
+            for at in row_chunks(book.matrix)
+        )
+        factor = triangle(rows)[: len(scale)]
+        spread = to_beta @ np.linalg.inv(factor[:, :-1])
+        return spread @ factor[:, -1] * self.log_frequency, spread
 
 
 def standardiser(centre: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ class Record:
     idata: xr.DataTree
     diagnostics: Diagnostics
     settings: dict[str, Any]  # those of Settings
-    data: dict[str, Any]  # fingerprint, n_rows, n_policies; the terms' centre and scale
+    data: dict[str, Any]  # its size and fingerprint, the terms' moments, the range of x'β
     versions: dict[str, str]
     periods: PeriodLength | None  # unknown for a fit of format 1
 

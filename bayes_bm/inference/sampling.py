@@ -20,6 +20,7 @@ from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import by_draw, posterior_dataset
 from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import as_draws
+from bayes_bm.inference.survey import survey
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.threads import single_threaded_blas
 
@@ -33,23 +34,29 @@ def draw_posterior(
     rng = np.random.default_rng(settings.seed)
     with single_threaded_blas():
         posterior = Posterior(problem, prior, cores)
-        job = (posterior, posterior.mode(), settings.draws, settings.chains, rng)
-        if settings.method != "nuts" and (chains := laplace.sample(*job)):
-            idata, diagnostics = _assess(posterior, chains)
+        found, size = survey(posterior, posterior.mode()), (settings.draws, settings.chains, rng)
+        if settings.method != "nuts" and (chains := laplace.sample(posterior, found, *size)):
+            idata, diagnostics = _assess(posterior, chains, found.doubts(chains.trusted))
+            if not found.is_one_hill:  # NUTS would do worse
+                return idata, diagnostics
             total = settings.draws * settings.chains
             mixed = diagnostics.max_r_hat <= LARGEST_R_HAT or total < _ENOUGH_FOR_R_HAT
             if mixed and min(diagnostics.min_ess_bulk, diagnostics.min_ess_tail) >= 0.15 * total:
                 return idata, diagnostics
-        chains = nuts.sample(*job, tune=settings.tune, target_accept=settings.target_accept)
-        return _assess(posterior, chains)
+        chains = nuts.sample(
+            posterior, found.peak, *size, tune=settings.tune, target_accept=settings.target_accept
+        )
+        return _assess(posterior, chains, found.doubts(sampled_all=found.is_one_hill))
 
 
-def _assess(posterior: Posterior, chains: laplace.Chains) -> tuple[xr.DataTree, Diagnostics]:
+def _assess(
+    posterior: Posterior, chains: laplace.Chains, doubts: tuple[str, ...]
+) -> tuple[xr.DataTree, Diagnostics]:
     values = posterior.values(chains.points.reshape(-1, chains.points.shape[-1]))
     idata, diagnostics = assess(
         posterior.problem, posterior.histories, values, chains.statistics, chains.method
     )
-    return idata, replace(diagnostics, pareto_k=chains.pareto_k)
+    return idata, replace(diagnostics, pareto_k=chains.pareto_k, doubts=doubts)
 
 
 def assess(

@@ -59,7 +59,7 @@ class Spec:
             if not isinstance(self.priors, Mapping | None):
                 raise SpecError(f"priors must be Priors or a table of them, not {self.priors!r}.")
             object.__setattr__(self, "priors", Priors(**(self.priors or {})))
-        usable = ("intercept", "beta", "terms", *sampled(self))
+        usable = ("intercept", "effects", "beta", "terms", *sampled(self))
         for name in as_table(self.priors):
             if name not in usable:
                 raise SpecError(

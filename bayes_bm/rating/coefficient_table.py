@@ -18,6 +18,7 @@ from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
 from bayes_bm.rating.outlook import rating_draws, yearly_draws
+from bayes_bm.rating.plausible import absurd
 from bayes_bm.rating.premiums import central_interval
 from bayes_bm.rating.risks import frequencies, years_at
 
@@ -102,7 +103,12 @@ def _risk(record: Record, frequency: Any, profile: Any) -> Book:
         raise SpecError("The profile has a year without exposure. Leave that year out.")
     design = record.formula.design(table)
     risk = years_at(table.exposure * table.tariff, design.matrix.shape[1])
-    return replace(risk, design=design.row, matrix=design.matrix)
+    risk = replace(risk, design=design.row, matrix=design.matrix)
+    if absurd(record, risk, record.draws()).any():
+        raise SpecError(
+            "The profile's frequency is absurdly far from every fitted one. Check its values."
+        )
+    return risk
 
 
 def _as_frame(profile: Any) -> pd.DataFrame:

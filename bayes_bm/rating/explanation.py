@@ -15,6 +15,7 @@ from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.outlook import Outlook, rating_draws
+from bayes_bm.rating.plausible import require_plausible
 from bayes_bm.rating.premiums import central_interval, rate_chunk
 
 _MOST_CLAIMS = 1000
@@ -113,6 +114,7 @@ def explain(
             f"{outlook.table.source} has no policy {policy!r}. Its ids look like "
             f"{outlook.policies[:3].tolist()}."
         )
+    require_plausible(outlook.refused(record, sample)[place], wanted)
     history, upcoming = outlook.history.take(place), outlook.upcoming.take(place)
     columns = rate_chunk(history, upcoming, sample, interval)
     rate = pd.Series({name: values[0] for name, values in columns.items()})

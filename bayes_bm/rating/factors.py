@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from bayes_bm.arguments import require_probability
 from bayes_bm.data.panel import Columns, Panel, require_panel
 from bayes_bm.data.read import read_renewals
+from bayes_bm.files.table import name_key
+from bayes_bm.formula.design import Formula
 from bayes_bm.inference.record import Record
 from bayes_bm.rating.premiums import central_interval
 
@@ -27,6 +30,19 @@ def _values(column: pd.Series, panel: Panel, is_factor: bool) -> tuple[pd.DataFr
     return pd.DataFrame(index=np.unique(shown), columns=totals.columns, dtype=float), shown[2]
 
 
+def _keep_nested(
+    profiles: pd.DataFrame, keys: list[tuple[str, Any]], rows: pd.DataFrame, formula: Formula
+) -> None:
+    """A nested factor cannot move alone: give each profile its commonest real combination."""
+    factors = [formula.factors[k] for each in formula.nestings for k in (each.outer, each.inner)]
+    used = {name_key(name) for factor in factors for name in factor.expression.names}
+    names = [name for name in formula.variables if name_key(name) in used]
+    exposure = rows.groupby(names, observed=True)[_ID].sum()
+    real = exposure.sort_values(ascending=False, kind="stable").index.to_frame(index=False)
+    for row, (name, value) in enumerate([("", None), *keys]):
+        profiles.loc[row, names] = (real[real[name] == value] if name in names else real).iloc[0]
+
+
 def rating_factors(record: Record, panel: Panel, interval: float) -> pd.DataFrame:
     """Return the table that `Fit.rating_factors` describes."""
     require_panel(panel)
@@ -44,12 +60,15 @@ def rating_factors(record: Record, panel: Panel, interval: float) -> pd.DataFram
     profiles = pd.DataFrame([base, *(base | {name: value} for name, value in keys)])
     profiles = profiles.astype({name: covariates[name].dtype for name in names})
     profiles[_ID] = np.arange(len(profiles))
+    if formula.nestings:
+        _keep_nested(profiles, keys, covariates.assign(**{_ID: panel.exposure}), formula)
     design = formula.design(read_renewals(profiles, Columns(_ID, "", "")))
     rows = design.matrix[design.row]
-    draws = np.exp(record.draws().beta @ (rows[1:] - rows[0]).T)
-    lower, upper = central_interval(draws, interval)
-    # The median, because the mean of a rare level's relativity is carried by its long tail.
-    table = pd.DataFrame({"relativity": np.median(draws, axis=0)}, index)
+    logs = record.draws().beta @ rows.T
+    lower, upper = central_interval(np.exp(logs[:, 1:] - logs[:, :1]), interval)
+    # A premium is a posterior mean, so this is the ratio of the premiums of two new policies.
+    means = logsumexp(logs, axis=0)
+    table = pd.DataFrame({"relativity": np.exp(means[1:] - means[0])}, index)
     table = table.assign(lower=lower, upper=upper, is_base=[base[n] == v for n, v in keys])
     for total in ("exposure", "claims"):
         table[total] = np.array([shown[name][0][total].loc[value] for name, value in keys], float)

@@ -1,7 +1,6 @@
 """The policies to be rated: each one's history, lined up with its next period."""
 
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -9,13 +8,14 @@ import pandas as pd
 
 from bayes_bm.arguments import require_whole
 from bayes_bm.data.panel import Panel, Renewals, latest_rows, match_policies
-from bayes_bm.data.read import read_renewals
-from bayes_bm.errors import DataError, SpecError, warn
+from bayes_bm.data.renewing import as_renewals, read_severity, require_one_period
+from bayes_bm.errors import warn
 from bayes_bm.files.table import name_key
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book, distinct
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
+from bayes_bm.rating.plausible import absurd
 
 # A large book's posterior is so narrow that fewer draws leave less Monte Carlo error than all of
 # a small book's. The rule looks at the fitted book, so a policy's rate does not depend on which
@@ -52,20 +52,6 @@ def _in_periods(record: Record, upcoming: Book, exposure: np.ndarray) -> tuple[B
     return upcoming.in_parts(record.periods.parts(exposure))
 
 
-def as_renewals(source: Any, panel: Panel, **options: Any) -> Renewals:
-    """Read renewals by the column names of the history, unless they are read already."""
-    if isinstance(source, Renewals):
-        return source
-    renewals = read_renewals(source, panel.columns, **options)
-    if not panel.columns.exposure and "exposure" in map(name_key, renewals.column_names):
-        warn(
-            f"The exposure column of {renewals.source} is not used, because the history was read "
-            "without exposure: every renewal is rated for one full period. To use it, give the "
-            "history an exposure column too."
-        )
-    return renewals
-
-
 @dataclass(frozen=True, eq=False)
 class Outlook:
     """Two books with the same policies. A new policy's history is empty."""
@@ -86,9 +72,17 @@ class Outlook:
             # Of several rows in the period none is known to be last, so each counts by exposure.
             exposure = np.bincount(latest.policy, panel.exposure[rows])[latest.policy]
             upcoming = replace(latest, base=latest.base / exposure, claims=latest.claims * 0)
+            table = panel
+            if (name := panel.columns.exposure) and name_key(name) in map(
+                name_key, record.formula.variables
+            ):
+                table = replace(panel, frame=panel.frame.assign(**{name: 1.0}))
+                design = record.formula.design(table.subset(np.isin(np.arange(panel.n_rows), rows)))
+                upcoming = replace(upcoming, design=design.row, matrix=design.matrix)
             upcoming, source = _in_periods(record, upcoming, np.ones(panel.n_policies))
-            return cls(panel.policies, history, upcoming, panel, rows[source])
+            return cls(panel.policies, history, upcoming, table, rows[source])
         renewals = as_renewals(renewals, panel)
+        require_one_period(renewals, panel)
         design, zeros = record.formula.design(renewals), np.zeros_like(renewals.policy_index)
         upcoming = Book(
             len(renewals.policies),
@@ -110,31 +104,26 @@ class Outlook:
         upcoming, rows = _in_periods(record, upcoming, exposure)
         return cls(renewals.policies, history.take(known), upcoming, renewals, rows)
 
-    def distinct(self) -> tuple[Histories, Book, np.ndarray]:
+    def refused(self, record: Record, draws: Draws) -> np.ndarray:
+        """Return which policies cannot be priced, as some a priori rate of theirs is absurd."""
+        return absurd(record, self.upcoming, draws) | absurd(record, self.history.book, draws)
+
+    def distinct(self, among: np.ndarray | None = None) -> tuple[Histories, Book, np.ndarray]:
         """Return both books with equal policies merged, and each policy's place in them."""
-        first, place = distinct(self.history.book.history_keys(), self.upcoming.history_keys())
+        among = np.arange(len(self.policies)) if among is None else among
+        first, place = distinct(
+            self.history.book.history_keys()[among], self.upcoming.history_keys()[among]
+        )
+        first = among[first]
         return self.history.take(first), self.upcoming.take(first), place
 
     def severity(self, severity: float | str, beta: np.ndarray) -> np.ndarray:
         """Return each policy's cost of a claim; its rows count by their expected claims."""
         upcoming = self.upcoming
+        cost = read_severity(severity, self.table, self.table_rows)
         if not isinstance(severity, str):
-            if not isinstance(severity, Real) or not 0 < float(severity) < np.inf:
-                raise SpecError(
-                    f"severity must be a positive number or a column's name, not {severity!r}."
-                )
             return np.full(upcoming.n_policies, float(severity))
-        column = self.table.covariates([severity])[severity]
-        where = f"{self.table.source}: the severity column {severity!r}"
-        if not pd.api.types.is_numeric_dtype(column):
-            raise DataError(f"{where} holds text. It must hold the expected cost of a claim.")
-        cost = column.to_numpy()[self.table_rows]
-        if (bad := ~(np.isfinite(cost) & (cost > 0))).any():
-            policies = self.policies[np.unique(upcoming.policy[bad])[:5]].tolist()
-            raise DataError(
-                f"{where} is not positive for policies {policies}. Give the expected cost of a "
-                "claim, not the cost of past claims."
-            )
-        weight = upcoming.base * np.exp(upcoming.matrix @ beta)[upcoming.design] + 1e-300
+        rates = np.exp(np.minimum(upcoming.matrix @ beta, 300))
+        weight = upcoming.base * rates[upcoming.design] + 1e-300
         weight /= np.bincount(upcoming.policy, weight)[upcoming.policy]
         return np.bincount(upcoming.policy, weight * cost)

@@ -16,6 +16,7 @@ from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.parameters import Draws, Laws
 from bayes_bm.rating.outlook import Outlook, rating_draws
+from bayes_bm.rating.plausible import require_plausible
 
 MOST_THETA_VALUES = 250_000_000  # 2 GB
 
@@ -83,6 +84,7 @@ def predict(
     require_whole("seed", seed or 0, 0)
     sample, laws = rating_draws(record, draws), record.laws
     outlook = Outlook.of(record, panel, renewals)
+    require_plausible(outlook.refused(record, sample), outlook.policies)
 
     def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         history, upcoming = outlook.history.take(part), outlook.upcoming.take(part)

@@ -7,12 +7,14 @@ import pandas as pd
 
 from bayes_bm.arguments import require_probability
 from bayes_bm.data.panel import Panel
+from bayes_bm.errors import DataError, warn
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.outlook import Outlook, rating_draws
+from bayes_bm.rating.plausible import refusal
 
 _THETA_LEVELS = 16
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -84,7 +86,10 @@ def rate(
     sample = rating_draws(record, draws)
     outlook = Outlook.of(record, panel, renewals)
     cost = None if severity is None else outlook.severity(severity, sample.beta.mean(axis=0))
-    history, upcoming, place = outlook.distinct()
+    refused = outlook.refused(record, sample)
+    if refused.all():
+        raise DataError(refusal(outlook.policies))
+    history, upcoming, place = outlook.distinct(np.flatnonzero(~refused))
 
     def work(part: np.ndarray) -> dict[str, np.ndarray]:
         return rate_chunk(history.take(part), upcoming.take(part), sample, interval)
@@ -95,9 +100,13 @@ def rate(
             if name not in columns:
                 columns[name] = np.empty(upcoming.n_policies)
             columns[name][part] = values
-    table = pd.DataFrame({name: each[place] for name, each in columns.items()}, outlook.policies)
+    table = pd.DataFrame(np.nan, outlook.policies, list(columns))
+    table[~refused] = np.column_stack([each[place] for each in columns.values()])
     if cost is not None:
         table["premium"] = table["frequency"] * cost
+    if (refused := ~np.isfinite(table).all(axis=1).to_numpy()).any():
+        table[refused] = np.nan
+        warn(f"{refusal(outlook.policies[refused])} Their rates are left empty.")
     table["past_periods"] = outlook.history.book.policy_periods
     table["past_claims"] = outlook.history.book.policy_claims
     table["is_new"] = outlook.history.book.policy_periods == 0

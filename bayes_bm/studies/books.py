@@ -52,7 +52,7 @@ def draw_book(
 
 def pose(model: str, book: Book) -> Problem:
     """Return the problem of fitting a model to a book from `draw_book`."""
-    return Problem(Spec(model, _FORMULA), _template(book.n_policies).formula, book)
+    return replace(_template(book.n_policies), spec=Spec(model, _FORMULA), book=book)
 
 
 def estimate(problem: Problem) -> MaximumLikelihood:

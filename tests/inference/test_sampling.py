@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import bayes_bm as bm
-from bayes_bm.inference import laplace
+from bayes_bm.inference.proposal import Proposal
 
 MODEL = bm.Model("nb_shared", "region + mileage")
 
@@ -86,13 +86,13 @@ def test_a_covariates_units_change_nothing(book, fit):
 
 
 def test_a_proposal_that_fails_its_check_gives_way_to_nuts(book, fit, monkeypatch):
-    honest = laplace.Proposal.__init__
+    honest = Proposal.__init__
 
     def far_too_narrow(self, posterior, peak):
         honest(self, posterior, peak)
         self._axes = self._axes * 0.3
 
-    monkeypatch.setattr(laplace.Proposal, "__init__", far_too_narrow)
+    monkeypatch.setattr(Proposal, "__init__", far_too_narrow)
     fallback = MODEL.fit(panel_of(book), seed=1)
     assert (fit.diagnostics.method, fallback.diagnostics.method) == ("laplace", "nuts")
     ours, theirs = fit.summary(), fallback.summary()

@@ -82,6 +82,7 @@ def test_prior_draws_follow_the_stated_distributions(panel):
     priors = bm.Priors(
         terms={"mileage": bm.Prior("normal", mu=0.3, sigma=0.01)},
         alpha=bm.Prior("exponential_sd", rate=2),
+        beta=bm.Prior("normal", mu=0, sigma=2),
     )
     prior = resolve(bm.Model("nb_shared", "mileage + driver_age", priors=priors), panel)
     others = prior.draw(np.random.default_rng(1), 5000)

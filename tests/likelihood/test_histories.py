@@ -2,6 +2,7 @@ import brute_force
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import betaln
 
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
@@ -137,3 +138,22 @@ def test_a_book_of_several_shards_gives_one_total_on_any_number_of_cores():
         one[0] == two[0] == pytest.approx(Histories(book, laws).log_likelihood(at).sum(), rel=1e-12)
     )
     np.testing.assert_array_equal(np.hstack(one), np.hstack(two))
+
+
+@pytest.mark.parametrize("laws", [Laws(), Laws("gamma"), Laws("lognormal", "gamma")], ids=str)
+@pytest.mark.parametrize("alpha", [0, 0.3, 50])
+def test_a_rate_beyond_the_ceiling_never_gains_likelihood(laws, alpha):
+    log_rates = np.array([10, 14, 16, 25, 44, 46, 70, 300, 5000.0])
+    draws = Draws.of(log_rates[:, None], 0.5, alpha, 0.2 if laws.saturated else 0)
+    histories = Histories(book_of([([40, 3], [1.0, 1.0])]), laws)
+    found = histories.total(draws)
+    assert found[0] < 0
+    assert (np.diff(found) <= 0).all()
+    if alpha and laws == Laws():
+        size, n = 1 / alpha, np.array([[40], [3]])
+        logs = log_rates + np.log(alpha)
+        exact = (
+            n * logs - (n + size) * np.logaddexp(0, logs) - betaln(n + 1, size) - np.log(n + size)
+        )
+        np.testing.assert_allclose(found, exact.sum(axis=0), rtol=1e-8)
+        assert histories.gradient(draws[7:8]).beta.item() == pytest.approx(-2 * size)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from fixed import fixed_fit, panel_of
 
@@ -17,14 +18,17 @@ def test_relativities_are_ratios_to_the_base():
         regions["is_base"].idxmax() == book.groupby("region")["exposure"].sum().idxmax() == "Rural"
     )
     assert regions["claims"].to_dict() == book.groupby("region")["claims"].sum().to_dict()
-    expected = np.quantile(np.exp(beta[:, 1] - beta[:, 2]), [0.5, 0.1, 0.9])
+    mileage = table.loc["mileage"]
+    base = {"region": "Rural", "mileage": mileage["is_base"].idxmax(), "exposure": 1}
+    new = pd.DataFrame([base, base | {"region": "Coast"}, base | {"mileage": mileage.index[0]}])
+    with pytest.warns(bm.BayesBMWarning, match="rated as new"):
+        prices = fit.rate(panel, new.assign(policy=[-1, -2, -3]))["frequency"].to_numpy()
+    expected = [prices[1] / prices[0], *np.quantile(np.exp(beta[:, 1] - beta[:, 2]), [0.1, 0.9])]
     assert regions.loc["Coast", ["relativity", "lower", "upper"]].tolist() == pytest.approx(
         expected
     )
 
-    mileage = table.loc["mileage"]
-    ratios = mileage.index.to_numpy(float) / mileage["is_base"].idxmax()
-    np.testing.assert_allclose(mileage["relativity"], ratios ** np.median(beta[:, 4]))
+    assert mileage["relativity"].iloc[0] == pytest.approx(prices[2] / prices[0])
     assert mileage["is_base"].tolist() == [False, False, True, False, False]
 
 

@@ -163,7 +163,7 @@ def backtest(
         require_whole("cores", cores, 1)
     settings = Settings(choose_seed(seed), draws, chains)
     first = next(iter(named.values()))
-    own = {name: getattr(first.priors, name) for name in ("intercept", "beta", "terms")}
+    own = {name: getattr(first.priors, name) for name in ("intercept", "effects", "beta", "terms")}
     named = {TARIFF: Model("poisson", first.formula, priors=Priors(**own))} | named
     panel, notes = by_years_unless_named(panel, period)
     formulas = list(dict.fromkeys(model.formula for model in named.values()))

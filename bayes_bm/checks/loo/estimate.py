@@ -92,7 +92,9 @@ def refit(record: Record, units: Units, unit: int) -> float | None:
         form="marginal",
     )
     # A term that varied only within the unit would now have no spread to scale the search by.
-    problem = Problem(record.spec, record.formula, units.without(unit), record.centre_and_scale)
+    problem = Problem(
+        record.spec, record.formula, units.without(unit), None, record.centre_and_scale
+    )
     try:
         idata, diagnostics = draw_posterior(problem, record.prior, settings)
     except (FitError, np.linalg.LinAlgError):

@@ -67,10 +67,11 @@ def _expected_residual(mean: Floats, alpha: float) -> Floats:
     return np.interp(np.log(mean), np.log(grid[:, 0]), expected)
 
 
-def pooled_periods(period: Integers) -> Integers:
+def pooled_periods(period: Integers, at_risk: np.ndarray) -> Integers:
     """Number the periods from zero, and join neighbours that are too small to shuffle within."""
-    _, place, sizes = np.unique(period, return_inverse=True, return_counts=True)
-    groups, group, held = [], 0, 0
+    place = np.unique(period, return_inverse=True)[1]
+    sizes = np.bincount(place, at_risk)
+    groups, group, held = [], 0, 0.0
     for size in sizes.tolist():
         if held >= _SMALLEST_PERIOD:
             group, held = group + 1, 0

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import optimize, sparse
 
 from bayes_bm.errors import FitError
-from bayes_bm.formula.support import row_chunks
+from bayes_bm.formula.support import row_chunks, triangle
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -179,10 +179,8 @@ class CountRegression:
 
 def _orthonormal(matrix: Floats) -> Floats:
     """A basis of the same columns in which no covariate's units or origin matter."""
-    triangle = np.empty((0, matrix.shape[1]))
-    for rows in row_chunks(matrix):
-        triangle = np.linalg.qr(np.vstack([triangle, matrix[rows]]), mode="r")
-    sizes = np.abs(triangle).max(axis=0)
-    if len(triangle) < matrix.shape[1] or np.any(np.abs(np.diag(triangle)) <= 1e-13 * sizes):
+    root = triangle(matrix[rows] for rows in row_chunks(matrix))
+    sizes = np.abs(root).max(axis=0)
+    if len(root) < matrix.shape[1] or np.any(np.abs(np.diag(root)) <= 1e-13 * sizes):
         raise FitError("The columns of the design matrix are collinear. Leave one out.")
-    return matrix @ np.linalg.inv(triangle)
+    return matrix @ np.linalg.inv(root)

@@ -231,7 +231,7 @@ def score_tests_from_arrays(
     else:
         statistics["nb"] = nb_statistic(regression.dispersion, null.mean, null.alpha, owner)
         p_values = {test: float(ndtr(-z)) for test, z in statistics.items()}
-        period = pooled_periods(period)
+        period = pooled_periods(period, at_risk)
         levelled, levels = regression.with_period_levels(null, period)
         notes += _period_notes(counts, null, period, levels)
         statistics["permutation"], p_values["permutation"] = permutation_test(

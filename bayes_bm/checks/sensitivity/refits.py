@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from bayes_bm.errors import SpecError
+from bayes_bm.formula.design import Design
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.priors import Prior, Priors
 from bayes_bm.inference.problem import Problem
@@ -14,7 +15,7 @@ from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import MIXINGS, MODELS, Spec, sampled
 from bayes_bm.likelihood.book import Book
 
-# Name: the prior of every slope, and of every variance.
+# Name: the scale of the rating factors' effects, and of every variance.
 _STANDARD = {
     "wider": (Prior("normal", mu=0, sigma=5), Prior("half_normal_sd", sigma=3)),
     "narrower": (Prior("normal", mu=0, sigma=1), Prior("half_normal_sd", sigma=0.5)),
@@ -26,7 +27,7 @@ def standard_alternatives(spec: Spec, priors_known: bool = True) -> dict[str, Sp
     """Return the default priors, three other sets, and the other mixing distribution."""
     variances = [name for name in sampled(spec) if name != "noise_split"]
     priors = {"default": Priors()} | {
-        name: Priors(beta=slope, **dict.fromkeys(variances, variance))
+        name: Priors(effects=slope, **dict.fromkeys(variances, variance))
         for name, (slope, variance) in _STANDARD.items()
         if slope or variances
     }
@@ -73,9 +74,9 @@ def changes_mixing(spec: Spec, other: Spec) -> bool:
     return any(getattr(spec, each) != getattr(other, each) for each in options)
 
 
-def pose(record: Record, book: Book, spec: Spec) -> tuple[Problem, JointPrior]:
+def pose(record: Record, book: Book, design: Design, spec: Spec) -> tuple[Problem, JointPrior]:
     """Apply an alternative to the fitted book, refusing a prior that does not suit it."""
-    problem = Problem(spec, record.formula, book)
+    problem = Problem(spec, record.formula, book, design)
     return problem, JointPrior.resolve(problem)
 
 

@@ -158,7 +158,8 @@ def sensitivity(
     if cores is not None:
         require_whole("cores", cores, 1)
     specs = choose_alternatives(record, alternatives)
-    posed = {name: pose(record, histories.book, spec) for name, spec in specs.items()}
+    design = record.formula.design(panel)
+    posed = {name: pose(record, histories.book, design, spec) for name, spec in specs.items()}
     record.warn_if_unreliable()
     notes = list(record.diagnostics.problems)
 

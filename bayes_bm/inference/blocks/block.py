@@ -1,8 +1,8 @@
 """What the samplers, the PyMC models and the saved fit need of a block of parameters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -38,6 +38,10 @@ class Block(ABC):
     @abstractmethod
     def pull_back(self, values: Values, slopes: Gradient) -> np.ndarray:
         """Turn the kernel's slopes at one point into slopes against the free coordinates."""
+
+    def variants(self, free: np.ndarray, spread: np.ndarray) -> Iterator[Self]:
+        """Yield the block under other priors that would lead from this peak to any rival."""
+        return iter(())
 
     @abstractmethod
     def stated_priors(self, values: Mapping[str, np.ndarray]) -> Values:

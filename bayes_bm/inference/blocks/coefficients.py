@@ -1,8 +1,8 @@
 """The block of regression coefficients."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,12 +11,18 @@ from scipy.special import betaln
 
 from bayes_bm.errors import SpecError, suggest
 from bayes_bm.inference.blocks.block import Block, Values
+from bayes_bm.inference.blocks.default_coefficients import (
+    EFFECT_SIGMA,
+    INTERCEPT_SIGMA,
+    default_squares,
+)
 from bayes_bm.inference.priors import Prior, Priors
 from bayes_bm.inference.problem import Problem, standardiser
 from bayes_bm.likelihood.parameters import Gradient
 
-DEFAULT_BETA = Prior("normal", mu=0, sigma=2)
-DEFAULT_INTERCEPT_SIGMA = 2.5
+_SHARP = (
+    0.3  # where the data hold a coefficient this closely, in its prior's scale, it has one peak
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,18 +51,29 @@ class Coefficients(Block):
         if priors.intercept and not problem.has_intercept:
             raise SpecError("There is a prior for the intercept, but the formula removes it.")
         centre, scale = problem.centre_and_scale
-        coefficients = []
-        for term, unit in zip(terms, scale, strict=True):
+        stated: dict[int, Prior] = {}
+        for j, (term, unit) in enumerate(zip(terms, scale, strict=True)):
             if term in priors.terms:
                 own = priors.terms[term].parameters
                 own |= {"mu": own["mu"] * unit, "sigma": own["sigma"] * unit}
-                coefficients.append(Prior(priors.terms[term].dist, **own))
-            elif term in slopes:
-                coefficients.append(priors.beta or DEFAULT_BETA)
-            else:
-                default = Prior("normal", mu=problem.log_frequency, sigma=DEFAULT_INTERCEPT_SIGMA)
-                coefficients.append(priors.intercept or default)
-        return cls(standardiser(centre, scale), tuple(coefficients), sources_of(terms, priors))
+                stated[j] = Prior(priors.terms[term].dist, **own)
+            elif prior := priors.beta if term in slopes else priors.intercept:
+                stated[j] = prior
+            elif priors.beta or not slopes:
+                stated[j] = Prior("normal", mu=problem.log_frequency, sigma=INTERCEPT_SIGMA)
+        matrix = standardiser(centre, scale)
+        if free := [j for j in range(len(terms)) if j not in stated]:
+            # The default is that of the remaining terms given the stated ones, which come last.
+            order = [*free, *stated]
+            sigma = priors.effects.parameters["sigma"] if priors.effects else EFFECT_SIGMA
+            squares = default_squares(problem, np.linalg.inv(matrix), sigma, not priors.intercept)
+            root = np.linalg.qr(squares[:, [*order, -1]], mode="r")[: len(free)]
+            precision = np.abs(pivots := np.diag(root).copy())
+            root /= pivots[:, None]
+            matrix[free] = root[:, :-1] @ matrix[order]
+            for j, mu, firmness in zip(free, root[:, -1], precision, strict=True):
+                stated[j] = Prior("normal", mu=mu, sigma=1 / firmness)
+        return cls(matrix, tuple(stated[j] for j in range(len(terms))), sources_of(terms, priors))
 
     @cached_property
     def _location_scale(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -93,6 +110,21 @@ class Coefficients(Block):
 
     def pull_back(self, values: Values, slopes: Gradient) -> np.ndarray:
         return slopes.beta
+
+    def variants(self, free: np.ndarray, spread: np.ndarray) -> Iterator[Self]:
+        """A Student t that the data contradict has a peak at its centre and another at theirs."""
+        mu, sigma, nu = self._location_scale
+        loose = np.linalg.norm(self.standardiser @ spread, axis=1) > _SHARP * sigma
+        doubtful = np.flatnonzero(np.isfinite(nu) & loose).tolist()
+        central = np.abs(self.standardiser @ free - mu) < 3 * sigma
+        changes = [{j: 1e3 if central[j] else 1.0} for j in doubtful]
+        if len(doubtful) > 1:
+            changes += [dict.fromkeys(doubtful, widening) for widening in (1e3, 1.0)]
+        for change in changes:
+            priors = list(self.priors)
+            for j, widening in change.items():
+                priors[j] = Prior("normal", mu=mu[j], sigma=sigma[j] * widening)
+            yield replace(self, priors=tuple(priors))
 
     def stated_priors(self, values: Mapping[str, np.ndarray]) -> Values:
         found: Values = {}

@@ -279,3 +279,31 @@ from bayes_bm.checks.score.run import score_tests_from_arrays
 score_tests_from_arrays([0, 1, 2, 0], [0, 0, 1, 1])
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+def staggered(rng, levels, years, policies, shared_var=0.0):
+    policy = np.repeat(np.arange(policies), years)
+    period = rng.integers(len(levels) - years + 1, size=policies)[policy] + np.tile(
+        range(years), policies
+    )
+    x = rng.normal(size=policies)[policy]
+    mean = (
+        levels[period] * np.exp(0.5 * x) * draw_effect(rng, shared_var, "gamma", policies)[policy]
+    )
+    design = np.column_stack([np.ones(len(x)), x])
+    return score_tests_from_arrays(
+        draw_counts(rng, mean, 0.5), policy, design, period=period, permutations=99, seed=1
+    )
+
+
+def test_a_storm_year_is_not_read_as_history():
+    levels = np.array([0.4, 0.4, 3, 0.4, 0.4, 0.4, 0.1, 0.4])
+    found = [staggered(np.random.default_rng(seed), levels, 2, 600) for seed in range(60)]
+    assert stats.kstest([each.p_values["permutation"] for each in found], "uniform").pvalue > 0.01
+    assert all("storm year" in each.notes[0] for each in found)
+
+
+@pytest.mark.parametrize(("years", "policies"), [(60, 6), (30, 200)])
+def test_long_histories_keep_their_power(years, policies):
+    found = staggered(np.random.default_rng(1), np.full(years, 1.0), years, policies, 1.0)
+    assert found.p_values["permutation"] == 0.01

@@ -274,7 +274,7 @@ def panel():
     return panel_of(
         {
             "policy": np.arange(300).repeat(2),
-            "period": np.tile([1, 2], 300),
+            "period": np.tile([2021, 2022], 300),
             "claims": np.arange(600) % 3,
             "exposure": 0.5,
             "x": np.c_[x + 1, x].ravel(),

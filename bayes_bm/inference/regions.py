@@ -1,0 +1,122 @@
+"""The kinds of region in which a posterior can hold mass. Each can propose points in itself."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import exprel, gammaln, logsumexp, softmax
+
+from bayes_bm.inference.peak import Peak, Target
+from bayes_bm.inference.proposal import Proposal
+
+ZERO = -40.0  # a log variance at which the likelihood is flat
+_DEPTHS = np.concatenate([[0], np.geomspace(0.25, 1e5, 38)])  # of a floor's knots
+_BRIDGE_DF = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Hill:
+    """The mass around a peak."""
+
+    target: Target
+    peak: Peak
+
+    @property
+    def log_mass(self) -> float:
+        return self.peak.log_mass
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.peak.point
+
+    @cached_property
+    def _proposal(self) -> Proposal:
+        return Proposal(self.target, self.peak)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return self._proposal.draw(rng, count)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return self._proposal.log_density(points)
+
+
+class Profile:
+    """The density of a log variance below ``top``, over that at zero. Its log is in pieces."""
+
+    def __init__(self, target: Target, axis: int, others: np.ndarray, top: float) -> None:
+        self.knots = top - _DEPTHS[::-1]
+        points = np.insert(np.tile(others, (len(self.knots) + 1, 1)), axis, [*self.knots, ZERO], 1)
+        heights = target.density(points)
+        self.at_zero = heights[-1]
+        self.heights = np.maximum(heights[:-1], heights[:-1].max() - 500) - self.at_zero
+        self._rises = np.diff(self.heights)
+        self._pieces = self.heights[:-1] + np.log(np.diff(self.knots) * exprel(self._rises))
+
+    def log_mass(self, below: float = np.inf) -> float:
+        return float(logsumexp(self._pieces[self.knots[:-1] < below]))
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        piece = rng.choice(len(self._pieces), count, p=softmax(self._pieces))
+        rise = np.where(self._rises == 0, 1e-12, self._rises)[piece]
+        share = np.log1p(rng.random(count) * np.expm1(rise)) / rise
+        return self.knots[piece] + share * np.diff(self.knots)[piece]
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        return np.interp(values, self.knots, self.heights, -np.inf, -np.inf) - self.log_mass()
+
+
+@dataclass(frozen=True, eq=False)
+class Floor:
+    """The mass at a variance so small that the other parameters are as they are without it."""
+
+    axis: int
+    profile: Profile
+    rest: "Region"
+
+    @property
+    def log_mass(self) -> float:
+        return self.rest.log_mass + self.profile.log_mass()
+
+    @property
+    def centre(self) -> np.ndarray:
+        return np.insert(self.rest.centre, self.axis, ZERO)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return np.insert(self.rest.draw(rng, count), self.axis, self.profile.draw(rng, count), 1)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        own = self.profile.log_density(points[:, self.axis])
+        return own + self.rest.log_density(np.delete(points, self.axis, axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Bridge:
+    """A wide Student t over one peak or several, for the shoulders that no hill covers."""
+
+    peaks: list[Peak]
+    log_mass: float = -np.inf  # none, if what it covers is counted with the hills
+
+    @property
+    def centre(self) -> np.ndarray:
+        return np.mean([peak.point for peak in self.peaks], axis=0)
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        within = np.mean([peak.spread @ peak.spread.T for peak in self.peaks], axis=0)
+        between = np.var([peak.point for peak in self.peaks], axis=0)
+        return np.linalg.cholesky(within + np.diag(between))
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        radius = np.sqrt(_BRIDGE_DF / rng.chisquare(_BRIDGE_DF, (count, 1)))
+        return self.centre + radius * rng.standard_normal((count, len(self._root))) @ self._root.T
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        size, df = len(self._root), _BRIDGE_DF
+        squares = (np.linalg.solve(self._root, (points - self.centre).T) ** 2).sum(axis=0)
+        constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * np.log(np.pi * df)
+        return (
+            constant - np.log(np.diag(self._root)).sum() - (df + size) / 2 * np.log1p(squares / df)
+        )
+
+
+type Region = Hill | Floor | Bridge

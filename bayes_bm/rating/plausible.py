@@ -1,0 +1,48 @@
+"""Which policies have a rate that cannot be a real one."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_bm.data.panel import list_policies
+from bayes_bm.errors import DataError
+from bayes_bm.inference.record import Record
+from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.chunks import chunks
+from bayes_bm.likelihood.parameters import Draws
+
+_MOST_BEYOND = 1000.0  # times the highest fitted rate, or a part of the lowest
+_MOST_FROM_THE_MEAN = 1e8  # for a fit of format 1, which does not know those
+_MOST_CLAIMS = 1e7
+_DRAWS = 200
+
+
+def absurd(record: Record, book: Book, draws: Draws) -> np.ndarray:
+    """Return whether each policy has a row whose a priori rate is not finite, or is absurd."""
+    if fitted := record.data.get("log_rates"):
+        low, high = fitted + np.log(_MOST_BEYOND) * np.array([-1, 1])
+    else:
+        centre = record.centre_and_scale[0] @ draws.beta.mean(axis=0)
+        low, high = centre + np.log(_MOST_FROM_THE_MEAN) * np.array([-1, 1])
+    book = book.compact()
+    beta, rates = draws.thin(_DRAWS).beta, np.empty(len(book.matrix))
+    with np.errstate(all="ignore"):
+        for rows in chunks(len(rates), len(beta)):
+            rates[rows] = np.exp(book.matrix[rows] @ beta.T).mean(axis=1)
+        logs = np.log(rates)[book.design]
+        sound = (logs > low) & (logs < high) & (book.base * rates[book.design] < _MOST_CLAIMS)
+    return np.bincount(book.policy, ~sound, book.n_policies) > 0
+
+
+def refusal(policies: pd.Index) -> str:
+    """Say why these policies get no premium."""
+    return (
+        f"No premium for {list_policies(policies)} ({len(policies):,} in all): the a priori rate, "
+        "past or next, is not finite or is absurdly far from every rate that was fitted. Look for "
+        "an extreme covariate or exposure."
+    )
+
+
+def require_plausible(refused: np.ndarray, policies: pd.Index) -> None:
+    """Refuse a result that would need those policies."""
+    if refused.any():
+        raise DataError(refusal(policies[refused]))
