@@ -65,6 +65,11 @@ class Timeline:
             times = _counts(periods)
             return cls(times, index, _rule_of_counts(times, index, policy, exposure))
         times, rule = found
+        if rule.per_year in (4, 12):
+            gaps = np.diff(times[index])[np.diff(policy) == 0]
+            if gaps.any() and np.median(gaps[gaps > 0]) > 0.5:  # the month in which a term starts
+                months = np.rint((times - 1970) * 12).astype(np.int64).astype("datetime64[M]")
+                times, rule = _days(months), YearRule("day")
         return cls(
             times, index, _rule_of_days(times[index], policy) if rule.unit == "day" else rule
         )
@@ -75,7 +80,7 @@ class Timeline:
     def years(self, policy: np.ndarray, rule: YearRule) -> np.ndarray:
         """Return each row's year: the one in which it starts, or for counts 1, 2, ..."""
         if rule.unit == "year":
-            return self.times[self.index]
+            return self.times.astype(np.int64)[self.index]
         if rule.unit == "count":
             return ((self.times - rule.start) // rule.per_year + 1)[self.index]
         year, month_day = (each[self.index] for each in _calendar(self.times))
@@ -103,15 +108,14 @@ def _of_parts(year: np.ndarray, part: np.ndarray, parts: int) -> _Found:
     """Take months, say, of which a book may have only every third."""
     step = np.gcd.reduce(np.diff(year * parts + part), initial=0) or 1
     per_year = parts if parts == 52 else max(int(parts // step), int(np.bincount(year).max()))
-    return year, YearRule("year", per_year)
+    return year + (part - 1).clip(0, parts - 1) / parts, YearRule("year", per_year)
 
 
 def _of_numbers(values: np.ndarray, day_first: bool | None) -> _Found:
     if _are_years(values):
-        year, fraction = np.divmod(values, 1)
-        parts = np.unique(fraction.round(3))
+        parts = np.unique((values % 1).round(3))
         quarterly = len(parts) > 2 and not (parts % 0.25).any()
-        return year.astype(np.int64), YearRule("year", 4 if quarterly else len(parts))
+        return values, YearRule("year", 4 if quarterly else len(parts))
     if values.dtype.kind == "f":
         return None
     if moved := labels.year_moved_to_front(values.tolist(), day_first):

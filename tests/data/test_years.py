@@ -55,6 +55,8 @@ def test_regular_periods_make_two_years_and_a_fit_knows_their_length(name):
     [
         # Own anniversaries, a change after New Year, and an extract that starts mid-term.
         (["2019-07-01 2020-02-10 2020-07-01", "2019-02-02 2019-11-05 2020-11-04"], "9 9 0 8 9 0"),
+        # The same, by the month in which each row starts.
+        (["2019-07 2020-02 2020-07 2021-07", "2019-11 2020-11 2021-11"], "9 9 0 1 9 0 1"),
         # Cut at New Year, with entry in the middle of a year.
         (["2019-07-01 2020-01-01 2020-09-01", "2019-01-01 2020-01-01"], "9 0 0 9 0"),
         # Everybody renews in April.

@@ -16,6 +16,11 @@ LEVEL = bm.Prior("normal", mu=-1, sigma=1)
 EDGES = np.exp(np.arange(-12, 5, 0.1))
 
 
+def moments(values, weight):
+    mean = (weight * values).sum()
+    return mean, np.sqrt((weight * (values - mean) ** 2).sum())
+
+
 def conflict(rng):
     """Two groups, and a tight Student t on their log ratio that the data contradict."""
     size, nu, sigma = (
@@ -35,7 +40,7 @@ def conflict(rng):
     for group, log_rate in ((~x, intercept), (x, intercept + slope)):
         density += claims[group].sum() * log_rate - group.sum() * np.exp(log_rate)
     weight = softmax(density)
-    exact = {"Intercept": (weight * intercept).sum(), "x": (weight * slope).sum()}
+    exact = {"Intercept": moments(intercept, weight), "x": moments(slope, weight)}
     return bm.Model("poisson", "x", priors=priors), book, exact
 
 
@@ -88,8 +93,13 @@ def variances(rng, name):
                 density.shape
             )
     weight = softmax(density)
-    means = {"shared_var": weight.sum((1, 2)) @ v, "alpha": weight.sum((0, 1)) @ alpha}
-    exact = {"Intercept": weight.sum((0, 2)) @ level} | {k: means[k] for k in means if k in priors}
+    means = {
+        "shared_var": moments(v, weight.sum((1, 2))),
+        "alpha": moments(alpha, weight.sum((0, 1))),
+    }
+    exact = {"Intercept": moments(level, weight.sum((0, 2)))} | {
+        k: means[k] for k in means if k in priors
+    }
     return bm.Model(name, priors=priors), book, exact
 
 
@@ -105,16 +115,17 @@ def outcome(seed):
     if fit.diagnostics.problems:
         return "says so"
     posterior = fit.idata["posterior"]
-    for name, mean in exact.items():
+    for name, (mean, sd) in exact.items():
         draws = posterior[name] if name in posterior else posterior["beta"].sel(term=name)
-        if abs(draws.mean() - mean) > 4 * az.mcse(draws) + 0.01 * draws.std() + 1e-5:
+        # The grid's own sd: draws that happen to lack a rare large value understate their error.
+        if abs(draws.mean() - mean) > 4 * sd / np.sqrt(az.ess(draws, method="mean")):
             return f"wrong {name}: {float(draws.mean()):.4g} for {mean:.4g}"
     return "agrees"
 
 
 @pytest.mark.slow
 def test_sixty_hard_posteriors_agree_with_a_dense_grid_or_say_so():
-    outcomes = {seed: outcome(seed) for seed in range(120, 180)}
+    outcomes = {seed: outcome(seed) for seed in range(180, 240)}
     assert {seed: each for seed, each in outcomes.items() if each.startswith("wrong")} == {}
     assert list(outcomes.values()).count("agrees") >= 50
 

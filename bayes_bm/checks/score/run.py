@@ -63,6 +63,7 @@ class ScoreTests:
     permutations: int
     seed: int
     notes: tuple[str, ...]
+    _levels: Floats | None = None  # by period, if the periods differ
 
     @property
     def table(self) -> pd.DataFrame:
@@ -219,7 +220,8 @@ def score_tests_from_arrays(
     p_values = dict.fromkeys(_REJECTS_ON, np.nan)
     statistics["pinquet"] = pinquet_statistic(counts, poisson.mean, owner)
 
-    notes = []
+    notes: list[str] = []
+    by_period = None
     at_risk = (null.mean > _NO_RISK) | (counts > 0)
     if not at_risk.all():
         notes.append(
@@ -231,9 +233,11 @@ def score_tests_from_arrays(
     else:
         statistics["nb"] = nb_statistic(regression.dispersion, null.mean, null.alpha, owner)
         p_values = {test: float(ndtr(-z)) for test, z in statistics.items()}
-        period = pooled_periods(period, at_risk)
+        original, period = period, pooled_periods(period, at_risk)
         levelled, levels = regression.with_period_levels(null, period)
-        notes += _period_notes(counts, null, period, levels)
+        if found := _period_notes(counts, null, period, levels):
+            notes, by_period = notes + found, np.ones(original.max() + 1)
+            by_period[original] = levels[period]
         statistics["permutation"], p_values["permutation"] = permutation_test(
             counts[at_risk],
             np.maximum(levelled.mean[at_risk], _NO_RISK),
@@ -244,7 +248,9 @@ def score_tests_from_arrays(
             np.random.default_rng(seed),
         )
         notes += _reading_notes(p_values, null.alpha, int(counts.sum()), permutations)
-    return ScoreTests(statistics, p_values, null.alpha, int(permutations), seed, tuple(notes))
+    return ScoreTests(
+        statistics, p_values, null.alpha, int(permutations), seed, tuple(notes), by_period
+    )
 
 
 def _check_options(permutations: int, seed: int | None) -> int:
@@ -312,8 +318,8 @@ def _period_notes(counts: Floats, null: NullFit, period: Integers, levels: Float
     return [
         f"{PERIODS_DIFFER}, as with a trend or a storm year: from {levels.min():.2f} to "
         f"{levels.max():.2f} times what the formula expects, and {levels[-1]:.2f} in the latest. "
-        "The permutation test takes that out. The other tests and the models do not, so premiums "
-        "are at the average level unless the formula has a trend."
+        "The permutation test takes that out. The other tests and the models do not, and can read "
+        "some of it as history. Premiums are at the average level unless the formula has a trend."
     ]
 
 

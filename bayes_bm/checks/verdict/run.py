@@ -5,7 +5,7 @@ import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ _RATES_WITH: dict[Outcome, tuple[str, ...]] = {
     "neither": _POISSON,
     "too_little_data": _POISSON + _NOISY,
 }
+_BEYOND_DOUBT = 0.001  # of the permutation test's p-value
 _CREDIBILITY_POLICIES, _CREDIBILITY_DRAWS = 2000, 1000
 
 
@@ -196,7 +197,15 @@ def verdict(
     def best(kinds: tuple[str, ...]) -> str:
         return _matching(ranking.fits, kinds, formula)[0]
 
-    evidence = _weigh(panel, tests, ranking, best)
+    shared = ranking.fits[best(_NOISY_SHARED)], panel
+    # Where the test leaves any doubt, the size of the effect decides, and must not hold a trend.
+    if tests._levels is not None and tests.p_values["permutation"] > _BEYOND_DOUBT:
+        levelled = replace(panel, tariff=panel.tariff * tests._levels[years.panel.period_index])
+        with zero_is_expected():
+            shared = shared[0].model.fit(levelled, draws, seed=seed), levelled
+        notes.append("The size of a shared effect is judged with each period at its own level.")
+        notes += shared[0].diagnostics.problems
+    evidence = _weigh(panel, tests, ranking, best, shared)
     outcome = rule.decide(evidence)
     model = best(_RATES_WITH[outcome])
     used = dict.fromkeys([evidence.shared_model, evidence.independent_model, model])
@@ -293,15 +302,19 @@ def _credibility(fit: Fit, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _weigh(
-    panel: Panel, tests: ScoreTests, ranking: Comparison, best: Callable[[tuple[str, ...]], str]
+    panel: Panel,
+    tests: ScoreTests,
+    ranking: Comparison,
+    best: Callable[[tuple[str, ...]], str],
+    judged: tuple[Fit, Panel],
 ) -> Evidence:
     shared, independent = best(_NOISY_SHARED), best(_NOISY)
     posterior, null = (
-        ranking.fits[name].idata.children["posterior"].to_dataset()
-        for name in (shared, independent)
+        fit.idata.children["posterior"].to_dataset()
+        for fit in (judged[0], ranking.fits[independent])
     )
     variance = posterior["shared_var"].values
-    factor, spread = _credibility(ranking.fits[shared], panel)
+    factor, spread = _credibility(*judged)
     p_values = {name: None if np.isnan(p) else float(p) for name, p in tests.p_values.items()}
     elpd_diff, dse = ranking.difference(shared, independent)
     return Evidence(

@@ -144,3 +144,15 @@ def test_the_rule_is_as_documented(p, posterior, lead, spread, noisy, outcome, d
     assert rule.decide(evidence) == outcome
     said = rule.disagreements(evidence)
     assert disagreement in said[0] if disagreement else said == ()
+
+
+@pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
+def test_a_storm_year_with_staggered_entry_is_only_noise():
+    rng, policy = np.random.default_rng(2), np.repeat(np.arange(2500), 3)
+    year = rng.integers(6, size=2500)[policy] + np.tile(range(3), 2500)
+    mean = np.array([2, 1.6, 0.3, 0.3, 0.3, 0.3, 0.3, 0.3])[year] * rng.gamma(2, 0.5, len(year))
+    panel = panel_of({"policy": policy, "period": 2015 + year, "claims": rng.poisson(mean)})
+    result = bm.verdict(panel, draws=250, seed=1)
+    assert result.outcome == "overdispersion_only"
+    assert "storm year" in result.notes[0]
+    assert result.comparison.fits["nb_shared"].summary().loc["shared_var", "5%"] > 0.1
