@@ -12,7 +12,7 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.pymc.observing import add_stamp, observe_claims
-from bayes_bm.inference.pymc.stamp import Stamp
+from bayes_bm.inference.pymc.stamp import EXTRA_TERM, Stamp
 from bayes_bm.inference.spec import reported
 
 
@@ -38,7 +38,9 @@ def latent_model(
         add_stamp(Stamp.of(problem, panel, extra_term is not None))
         log_rate = (book.matrix @ values["beta"])[book.design] + np.log(book.base)
         if extra_term is not None:
-            log_rate = log_rate + extra_term(panel)
+            term = pt.as_tensor(extra_term(panel))
+            pm.Deterministic(EXTRA_TERM, pt.abs(term).mean())
+            log_rate = log_rate + term
         mean = pt.exp(log_rate)
         if len(book.cell_start) < len(book.claims):
             # Rows of one period share its noise: their total is observed, and splits multinomially.

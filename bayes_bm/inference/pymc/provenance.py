@@ -16,7 +16,7 @@ from bayes_bm.errors import DataError, SpecError, suggest
 from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.pymc.draws import EFFECTS, SAMPLE, log_likelihoods_of, term_labels
-from bayes_bm.inference.pymc.stamp import STAMP, Stamp
+from bayes_bm.inference.pymc.stamp import EXTRA_TERM, STAMP, Stamp
 from bayes_bm.inference.spec import MODELS, VARIANCES, as_draws, kernel_names
 
 _CHECKED_DRAWS = 8
@@ -40,8 +40,12 @@ def check_provenance(
     for name in ignore:
         if name not in posterior:
             raise SpecError(f"The posterior has no {name!r} to ignore. {suggest(name, posterior)}")
-    if STAMP in groups.get("constant_data", ()):
-        _check_stamp(Stamp.read(groups["constant_data"][STAMP].values), problem, panel)
+    constants = groups.get("constant_data", xr.Dataset())
+    stamp = Stamp.read(constants[STAMP].values) if STAMP in constants else None
+    if EXTRA_TERM in posterior or (stamp and stamp.has_extra_term):
+        raise DataError(f"The draws come from a model with an extra_term. {_FURTHER_TERM}")
+    if stamp:
+        _check_stamp(stamp, problem, panel)
         return ()
     if _log_likelihood_agrees(groups, values, problem):
         return ()
@@ -58,16 +62,14 @@ def check_provenance(
     if unknown := _unexplained(posterior.drop_vars(ignore), values, problem):
         raise DataError(
             f"The posterior has {', '.join(unknown)}, which may have been a further term of λ. "
-            f"{_FURTHER_TERM} If they are only part of a prior, pass the whole trace of a model "
-            f"made with observe, or say so with ignore={unknown}."
+            f"{_FURTHER_TERM} If they are only part of a prior, say so with ignore={unknown}, "
+            "or show it: pass the whole trace, after pm.compute_log_likelihood."
         )
     return _far_from_the_data(values, problem)
 
 
 def _check_stamp(found: Stamp, problem: Problem, panel: Panel) -> None:
     ours = Stamp.of(problem, panel)
-    if found.has_extra_term:
-        raise DataError(f"The draws come from a model with an extra_term. {_FURTHER_TERM}")
     if found.model != ours.model:
         raise DataError(
             f"The draws come from another model than {problem.spec.name}, or from another mixing "

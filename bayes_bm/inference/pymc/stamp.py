@@ -10,6 +10,7 @@ from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.spec import laws
 
 STAMP = "bayes_bm_stamp"  # a variable of the group constant_data
+EXTRA_TERM = "extra_term_size"  # a variable of the posterior, for a trace without that group
 
 
 class Stamp(NamedTuple):

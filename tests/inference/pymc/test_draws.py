@@ -72,6 +72,7 @@ def test_draws_in_any_order_make_a_fit_that_rates_compares_and_saves(
         (lambda p: p.assign(beta=p["beta"].where(p["draw"] != 7)), "beta is not a finite .* 4 of"),
         (lambda p: p.assign(saturated_var=p["alpha"] * 0 + 1), "has saturated_var"),
         (lambda p: p.assign(year_effect=noise(5)), "year_effect, which may have been a further"),
+        (lambda p: p.assign(extra_term_size=p["alpha"]), "with an extra_term"),
         (lambda p: p.assign(trend=noise()), "trend, which may have been a further"),
         (lambda p: p.assign(theta=noise(400), broker=noise(400, seed=1)), "has broker, which"),
         (lambda p: xr.DataTree.from_dict({"prior": p}), "no group 'posterior'"),
