@@ -17,7 +17,7 @@ _GAP = " \u00a0\u2009\u202f"
 _CURRENCY = r"(?:(?:US|R|C|A)?[$€£¥₹]|EUR|USD|GBP|CHF|PLN|SEK|NOK|DKK|CZK|kr\.?|zł|Kč)"
 _PLAIN = r"^-?\d+(\.\d+)?$"
 _CODE = r"^0\d+$"
-_DURATION = r"(?i)^(P\d+D|-?[\d.]+ ?(days?|weeks?|months?)\b)"
+DURATION = r"(?i)^(P\d+D|-?[\d.]+ ?(days?|weeks?|months?)\b)"
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 
@@ -179,7 +179,7 @@ class NumberReader:
         codes = numerals.cells.codes
         if self._options.decimal or self._options.thousands is not None:
             remedy += " Check the options decimal and thousands too."
-        if matches(numerals.text.filter(numerals.stray), _DURATION).any():
+        if matches(numerals.text.filter(numerals.stray), DURATION).any():
             remedy = "Those are durations. Write them in years: the days divided by 365.25."
         table.refuse(place, numerals.stray[codes], "has text where a number belongs", remedy)
         if numerals.percent.any():

@@ -1,5 +1,6 @@
 """Whether a panel can support a formula: collinear terms, and levels that say too little."""
 
+import re
 from collections.abc import Iterable, Sequence
 from functools import reduce
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from bayes_bm.data.periods import read_date
 from bayes_bm.errors import DataError, warn
+from bayes_bm.files.numerals import DURATION
 from bayes_bm.files.table import some
 from bayes_bm.formula.bases import Floats, spline_range
 from bayes_bm.formula.factor import Covariates, Factor
@@ -147,14 +149,15 @@ def _warn_beyond_knots(factor: Factor, x: NDArray, table: Covariates) -> None:
 
 
 def warn_of_dates(factor: Factor) -> None:
-    """Warn of a column of dates that became a factor without being asked to."""
-    if (
-        factor.expression.tree.operation == "column"
-        and factor.levels
-        and all(read_date(level, True) or read_date(level, False) for level in factor.levels)
-    ):
-        label = factor.expression.label
+    """Warn of a column of dates or durations that became a factor without being asked to."""
+    if factor.expression.tree.operation != "column" or not factor.levels:
+        return
+    label, levels = factor.expression.label, factor.levels
+    are_dates = all(read_date(level, True) or read_date(level, False) for level in levels)
+    # A few durations are bands, such as "6 months" and "12 months".
+    if are_dates or (len(levels) > 12 and all(re.match(DURATION, level) for level in levels)):
         warn(
-            f"{label} holds dates, and each of the {len(factor.levels):,} gets a coefficient of "
-            f"its own. Turn them into a number, such as an age in years, or write C({label})."
+            f"{label} holds {'dates' if are_dates else 'durations'}, and each of the "
+            f"{len(levels):,} gets a coefficient of its own. Turn them into a number, such as an "
+            f"age in years, or write C({label})."
         )

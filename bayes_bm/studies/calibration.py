@@ -26,8 +26,7 @@ from bayes_bm.studies import figures, uniformity
 from bayes_bm.studies.plan import Plan, Row, attempt
 
 INTERVAL = 0.9
-# The default intercept is centred on the data, which calibration forbids, and the default
-# coefficients would often give a book millions of claims. The variances keep their defaults.
+# The default coefficients look at the claims, which calibration forbids. The variances keep theirs.
 PRIORS = Priors(
     intercept=Prior("normal", mu=-1, sigma=1),
     beta=Prior("normal", mu=0, sigma=0.5),

@@ -128,5 +128,9 @@ def test_dates_and_durations_name_the_remedy():
     dated = BOOK.assign(born=[f"0{k + 1}/03/1980" for k in BOOK["ncd"]], held="181 days")
     with pytest.warns(bm.BayesBMWarning, match="holds dates.*age in years"):
         fixed_fit(bm.Model("poisson", "born"), panel_of(dated), np.zeros(4))
+    with pytest.warns(bm.BayesBMWarning, match="holds durations"):
+        matrix("held", dated.assign(held=[f"{age % 15} days" for age in BOOK["age"]]))
+    with pytest.raises(bm.DataError, match="age in years"):
+        matrix("held", dated.assign(held=pd.to_timedelta(BOOK["age"], unit="D")))
     with pytest.raises(bm.DataError, match=r"divided by 365\.25"):
         panel_of(dated, exposure="held")

@@ -1,7 +1,7 @@
 """The default prior of β: a normal distribution that is stated on the rates, not on the terms.
 
 It is a sum of squares in three parts. The book's mean log rate lies near its own frequency. The
-log rates' mean square about that mean is wide, which treats alike all formulas that span the same
+log rates' mean square about that mean is near 4, which treats alike all formulas that span the same
 columns. And each level lies near the others, the more firmly the less the data say of it.
 """
 
@@ -36,7 +36,8 @@ def default_squares(
     # With these weights the mean of the log rates is close to the log of the mean rate.
     weight = (claims + expected) / (claims + expected).sum()
     mean = weight @ book.matrix
-    root = np.sqrt(weight)[:, None] / EFFECT_SIGMA
+    # The directions share the mean square, so that many terms do not add up to absurd rates.
+    root = np.sqrt(weight * max(len(mean) - 1, 1))[:, None] / EFFECT_SIGMA
     rows = triangle((book.matrix[at] - mean) @ to_beta * root[at] for at in row_chunks(book.matrix))
     for each in contrasts(problem.formula, problem.design, weight):
         totals = (np.bincount(each.cell, x, len(each.matrix)) for x in (claims, expected))
