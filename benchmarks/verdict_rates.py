@@ -112,7 +112,7 @@ def rejections(number: int, shared_var: float, books: int) -> float:
     return float(np.mean(found))
 
 
-def test_table() -> bool:
+def permutation_table() -> bool:
     passed = True
     for number, cell in enumerate(GRID):
         alarms, power = (
@@ -140,7 +140,7 @@ def main() -> int:
     parser.add_argument("--part", choices=["test", "verdict"])
     part = parser.parse_args().part
     warnings.simplefilter("ignore", bm.BayesBMWarning)
-    passed = part == "verdict" or test_table()
+    passed = part == "verdict" or permutation_table()
     if part != "test":
         verdict_table()
     return int(not passed)
