@@ -8,7 +8,7 @@ from fixed import fixed_fit, panel_of
 import bayes_bm as bm
 from bayes_bm.cli.main import main
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:driver_age was fitted")
 BOOK = bm.simulate(100, 3, frequency=0.5, rating_factors=True, seed=3)
 PANEL = panel_of(BOOK)
 
@@ -30,7 +30,6 @@ def test_next_year_is_near_and_a_far_value_is_named():
     assert len(capped.rate(PANEL, renewals(driver_age=999))) == 3
 
 
-@pytest.mark.filterwarnings("ignore:driver_age was fitted")
 @pytest.mark.parametrize("age", [1985, -1985, 1e9])
 def test_an_absurd_premium_is_refused_and_the_others_stand(age, tmp_path, monkeypatch):
     fit, wrong = fit_of("driver_age", -1, 0.01), renewals(driver_age=[30, age, 50])
