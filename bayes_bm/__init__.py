@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from bayes_bm.checks.loo.compare import compare
     from bayes_bm.checks.loo.export import to_arviz
     from bayes_bm.checks.predictive.run import predictive_checks
+    from bayes_bm.checks.refine.run import refine
     from bayes_bm.checks.score.run import score_tests
     from bayes_bm.checks.sensitivity.run import sensitivity
     from bayes_bm.checks.verdict.run import verdict
@@ -56,6 +57,7 @@ _FUNCTIONS_AND_CLASSES = {
     "predictive_checks": "checks.predictive.run",
     "read_panel": "data.read",
     "read_renewals": "data.read",
+    "refine": "checks.refine.run",
     "score_tests": "checks.score.run",
     "sensitivity": "checks.sensitivity.run",
     "simulate": "data.simulate",
@@ -93,6 +95,7 @@ __all__ = [
     "predictive_checks",
     "read_panel",
     "read_renewals",
+    "refine",
     "score_tests",
     "sensitivity",
     "simulate",

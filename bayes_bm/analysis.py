@@ -23,7 +23,7 @@ from bayes_bm.errors import BayesBMError, BayesBMWarning, SpecError, suggest, wa
 from bayes_bm.files.output import check_output, write_table, write_text
 from bayes_bm.fit import Fit
 from bayes_bm.inference.joint_prior import JointPrior
-from bayes_bm.inference.problem import Problem
+from bayes_bm.inference.problem import Problem, as_book
 from bayes_bm.inference.settings import Settings
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
@@ -120,7 +120,7 @@ class Analysis:
 def _typical_frequency(fit: Fit, panel: Panel) -> float:
     """Return the median policy's a priori claims per unit of exposure, to two digits."""
     record = fit.record
-    expected = record.book(panel).expected(record.draws().beta.mean(axis=0, keepdims=True))[0]
+    expected = record.book(panel).expected(record.draws().mean())[0]
     return float(f"{np.median(expected / np.bincount(panel.policy_index, panel.exposure)):.2g}")
 
 
@@ -283,7 +283,7 @@ def _check_inputs(
         problem = Problem.pose(model, panel)
         JointPrior.resolve(problem)
         if renewals is not None:
-            problem.formula.design(renewals)
+            as_book(renewals, problem.formula.design(renewals), problem.refinements)
     if renewals is not None:
         require_one_period(renewals, panel)
     if severity is not None:

@@ -16,6 +16,7 @@ from bayes_bm.inference.record import Record
 from bayes_bm.inference.spec import Spec, splits_noise
 from bayes_bm.inference.storage import save_record
 from bayes_bm.rating import coefficient_table, explanation, predictive, premiums
+from bayes_bm.rating.classes import credibility_by_class
 from bayes_bm.rating.factors import rating_factors
 
 _SPLIT_NOTE = (
@@ -60,9 +61,10 @@ class Fit[M: Spec]:
 
         The interval's columns are named by their levels, such as ``5%`` and ``95%``. What a
         reader must know beside the figures is in ``attrs["notes"]``, and prints with the fit.
+        The levels of a pooled term are left to `rating_factors`.
         """
         require_probability("interval", interval)
-        names, values = flatten(self.idata.children["posterior"])
+        names, values = flatten(self.idata.children["posterior"], without=["pooled"])
         table = pd.DataFrame({"mean": values.mean((1, 2)), "sd": values.std((1, 2), ddof=1)})
         for level in ((1 - interval) / 2, (1 + interval) / 2):
             table[f"{100 * level:g}%"] = np.quantile(values, level, axis=(1, 2))
@@ -71,6 +73,8 @@ class Fit[M: Spec]:
         if splits_noise(self.model):
             mirrored = self.model.saturated_mixing == "gamma"
             table.attrs["notes"].append(_SPLIT_NOTE + _MIRROR_NOTE * mirrored)
+        if self.model.variance:
+            table.attrs["notes"].append("shared_var is that of the average class.")
         return table
 
     def rating_factors(self, panel: Panel, *, interval: float = 0.9) -> pd.DataFrame:
@@ -78,7 +82,8 @@ class Fit[M: Spec]:
 
         One covariate moves at a time, with the others at their base: the level with the most
         exposure in the panel, or the median. A continuous covariate is shown at five quantiles,
-        so splines and logarithms read as easily as a factor.
+        so splines and logarithms read as easily as a factor. Each level of a pooled term
+        follows, against the term's mean; it multiplies the relativities above it.
 
         Returns
         -------
@@ -89,6 +94,22 @@ class Fit[M: Spec]:
         """
         self.record.warn_if_unreliable()
         return rating_factors(self.record, panel, interval)
+
+    def credibility_by_class(self, panel: Panel, *, interval: float = 0.9) -> pd.DataFrame:
+        """Return the shared variance and the credibility of each class, for a model with classes.
+
+        The policies are grouped by each column of ``variance`` in turn, as in their first period.
+        A continuous column is cut into fifths.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``factor`` and ``value``: the ``policies``; the ``shared_var`` of their average
+            class, with ``lower`` and ``upper``; their mean ``buhlmann_z`` at the posterior mean;
+            ``buhlmann_z_common``, the same under the book's average class; and ``interval``.
+        """
+        self.record.warn_if_unreliable()
+        return credibility_by_class(self.record, panel, interval)
 
     def rate(
         self,
@@ -130,7 +151,8 @@ class Fit[M: Spec]:
             λ × coefficient), ``p_no_claim``, ``premium`` (with a severity), ``past_periods``,
             ``past_claims``, ``is_new`` and ``interval``. ``bm``, ``buhlmann_z`` and ``frequency``
             have ``_lower`` and ``_upper`` columns, which say how well they are estimated. A policy
-            whose a priori rate is absurd or not finite gets NaN, and a warning names it.
+            whose a priori rate is absurd or not finite gets NaN, and a warning names it. With
+            ``variance``, the column ``shared_var`` is that of the policy's class.
 
         Examples
         --------
@@ -231,7 +253,9 @@ class Fit[M: Spec]:
         profile
             In place of that, the rating factors (and any tariff): a mapping from each column to a
             value or to one value a year, or a frame of one row or one row a year. A model without
-            rating factors needs neither.
+            rating factors needs neither. With ``variance``, the first year gives the class; beside
+            a frequency the profile needs only those columns, and without one the class is the
+            average.
         years, max_claims
             The size of the table. By default 5 years, or as many as the risk is described for.
         interval, draws

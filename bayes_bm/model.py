@@ -43,11 +43,18 @@ class Model(Spec):
     name
         One of the six above.
     formula
-        The rating factors, such as ``"region + bs(age, df=4)"``.
+        The rating factors, such as ``"region + bs(age, df=4)"``. ``(1 | postcode)`` or
+        ``(1 | usage:vehicle)`` adds a pooled term: a normal coefficient for each level, with one
+        estimated standard deviation.
     mixing, saturated_mixing
         The distribution of θ_i and of θ_it: ``"lognormal"`` or ``"gamma"``.
     priors
         `Priors` that replace the defaults.
+    variance
+        Rating factors z, as in each policy's first period, on which its shared variance depends:
+        log σ², or with a gamma effect log v, gains z'γ. The slopes γ are shrunk toward zero.
+    calendar
+        Whether log λ has a level for each year: a random walk, which rating draws forward.
 
     Examples
     --------
@@ -94,7 +101,9 @@ class Model(Spec):
         xarray.Dataset
             ``x`` (row × term), ``claims`` and ``offset``, so that log λ = offset + x'β; and
             ``policy`` and ``period``, as positions in the coordinates ``policy_id`` and
-            ``period_label``.
+            ``period_label``. With refinements, also ``pooled_index`` (row × pooled_term) and
+            ``calendar_index``, as positions in ``pooled_level`` and ``calendar_period``; and the
+            centred ``z`` (policy_id × variance_term).
 
         Examples
         --------
@@ -114,6 +123,11 @@ class Model(Spec):
         shared_var: Any = None,
         alpha: Any = None,
         saturated_var: Any = None,
+        pooled: Any = None,
+        pooled_sd: Any = None,
+        calendar: Any = None,
+        calendar_sd: Any = None,
+        variance_slopes: Any = None,
     ) -> Any:
         """Add the marginal likelihood to the PyMC model in context, and return ``claims``.
 
@@ -127,6 +141,12 @@ class Model(Spec):
         shared_var, alpha, saturated_var
             Those that the model has, as variables or as fixed numbers. ``alpha`` is the
             reciprocal of ``pm.NegativeBinomial``'s.
+        pooled, calendar, variance_slopes
+            For a model with those refinements: one value for each ``pooled_level``,
+            ``calendar_period`` or ``variance_term`` of `design`.
+        pooled_sd, calendar_sd
+            The standard deviation of each ``pooled_term`` about zero, and of the calendar's step.
+            Rating needs them for an unseen level and for next period.
 
         Examples
         --------
@@ -141,8 +161,18 @@ class Model(Spec):
         """
         from bayes_bm.inference.pymc.observing import observe_with
 
-        variances = {"shared_var": shared_var, "alpha": alpha, "saturated_var": saturated_var}
-        return observe_with(Problem.pose(self, panel), panel, {"beta": beta} | variances)
+        given = {
+            "beta": beta,
+            "shared_var": shared_var,
+            "alpha": alpha,
+            "saturated_var": saturated_var,
+            "pooled": pooled,
+            "pooled_sd": pooled_sd,
+            "calendar": calendar,
+            "calendar_sd": calendar_sd,
+            "variance_slopes": variance_slopes,
+        }
+        return observe_with(Problem.pose(self, panel), panel, given)
 
     def from_draws(
         self,
@@ -158,8 +188,8 @@ class Model(Spec):
         ----------
         idata
             The whole trace of either form of `build`, of a model made with `observe`, or of any
-            model with ``beta`` (by term) and this model's variances. With a ``log_prior`` group,
-            `sensitivity` can run.
+            model with ``beta`` (by term) and the other arguments that `observe` would need. With
+            a ``log_prior`` group, `sensitivity` can run.
         panel
             The claims that the draws were made from.
         ignore
@@ -187,7 +217,10 @@ class Model(Spec):
         return Fit(adopt_draws(self, idata, panel, ignore, choose_seed(seed)))
 
     def mle(self, panel: Panel) -> MaximumLikelihood:
-        """Return maximum likelihood estimates with standard errors. The priors play no part."""
+        """Return maximum likelihood estimates with standard errors. The priors play no part.
+
+        A model with refinements is refused, as they rest on a prior.
+        """
         return maximise(Problem.pose(self, panel))
 
     def fit(
@@ -215,12 +248,12 @@ class Model(Spec):
             Threads to use, by default all. The draws do not depend on it.
         method
             ``"auto"`` uses Laplace proposals with a Metropolis correction if they pass their
-            own checks, and NUTS otherwise. ``"nuts"`` always uses nutpie's NUTS. ``"pymc"``
-            runs ``pm.sample`` on `build`.
+            own checks, and NUTS otherwise; for a model with refinements, split Hamiltonian Monte
+            Carlo. ``"nuts"`` always uses nutpie's NUTS. ``"pymc"`` runs ``pm.sample`` on `build`.
         form
             The form that ``"pymc"`` samples.
         tune, target_accept
-            NUTS's tuning steps and target acceptance rate.
+            The tuning steps and target acceptance rate of NUTS or of the split method.
         """
         if cores is not None:
             require_whole("cores", cores, 1)

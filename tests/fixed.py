@@ -11,7 +11,7 @@ from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import posterior_dataset
 from bayes_bm.inference.settings import Settings
-from bayes_bm.inference.spec import reported
+from bayes_bm.inference.spec import DIMENSIONS, reported
 
 LGPIF_FORMULA = (
     "LnCoverage + lnDeduct + NoClaimCredit + TypeCity + TypeCounty + TypeMisc + TypeSchool"
@@ -36,12 +36,14 @@ def fixed_fit(model, panel, beta, **variances):
     """Return a fit with the given draws. ``beta`` is terms or draws × terms; all broadcast."""
     problem = Problem.pose(model, panel)
     beta = np.atleast_2d(np.asarray(beta, float))
-    size = max([len(beta), *(np.size(each) for each in variances.values())])
+    rows = [np.atleast_2d(x) if n in DIMENSIONS else np.ravel(x) for n, x in variances.items()]
+    size = max(map(len, [beta, *rows]))
     beta = np.broadcast_to(beta, (size, beta.shape[1])).copy()
-    values = {name: np.full(size, each, float) for name, each in variances.items()}
-    posterior = posterior_dataset(
-        problem.formula.terms, reported(model, values | {"beta": beta}), 1
-    )
+    values = {
+        name: np.full((size, np.shape(each)[-1]) if name in DIMENSIONS else size, each, float)
+        for name, each in variances.items()
+    }
+    posterior = posterior_dataset(problem.coords, reported(model, values | {"beta": beta}), 1)
     statistics = xr.Dataset({"diverging": (("chain", "draw"), np.zeros((1, size), bool))})
     idata = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
     diagnostics = Diagnostics("nuts", 1.0, 4000.0, 4000.0, 0, 0.0, None)

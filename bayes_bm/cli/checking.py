@@ -92,7 +92,8 @@ def sensitivity(
     fitted = load(fit_file)
     models: dict[str, Model] | None = None if refits else {}
     if alternative:
-        specs = [replace(Model.from_toml(p), formula=fitted.model.formula) for p in alternative]
+        kept = {name: getattr(fitted.model, name) for name in ("formula", "variance", "calendar")}
+        specs = [replace(Model.from_toml(path), **kept) for path in alternative]
         models = dict(zip(_labels([str(each) for each in alternative]), specs, strict=True))
     panel = o.load_history(fitted, file, columns, reading)
     _show(run(fitted, panel, alternatives=models), as_json)

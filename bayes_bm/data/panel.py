@@ -266,6 +266,12 @@ def latest_rows(panel: Panel) -> np.ndarray:
     return np.flatnonzero(index == last[policy])
 
 
+def earliest_rows(panel: Panel) -> np.ndarray:
+    """Return whether each row is in its policy's first period as it was read."""
+    index, policy = panel._timeline.index, panel.policy_index
+    return index == index[np.flatnonzero(np.diff(policy, prepend=-1))][policy]
+
+
 def list_policies(policies: pd.Index) -> str:
     """Name the first few policies, for a message."""
     return f"{'policy' if len(policies) == 1 else 'policies'} {some(policies.tolist())}"

@@ -16,7 +16,7 @@ from bayes_bm.errors import DataError, suggest
 from bayes_bm.files.table import some
 from bayes_bm.formula.bases import Floats, basis_values, basis_width, learn_basis
 from bayes_bm.formula.expression import BASES, CATEGORIES, Expression, Literal, Node
-from bayes_bm.formula.syntax import MAX_TERMS
+from bayes_bm.formula.syntax import MAX_POOLED_LEVELS, MAX_TERMS
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": lambda x: x,
@@ -78,7 +78,9 @@ class Factor:
     reach: tuple[float, ...] = ()
 
     @classmethod
-    def learn(cls, expression: Expression, table: Covariates) -> tuple["Factor", NDArray]:
+    def learn(
+        cls, expression: Expression, table: Covariates, most_levels: int = MAX_TERMS
+    ) -> tuple["Factor", NDArray]:
         """Learn from every row; also return what `values` would for this table."""
         evaluator, tree = _Evaluator(expression, table, None), expression.tree
         values = evaluator.outermost()
@@ -90,6 +92,8 @@ class Factor:
         if tree.operation not in CATEGORIES and not isinstance(values, pd.Categorical):
             return cls(expression, centring, reach=_reach(values)), values
         codes, labels = _labelled(tree, values)
+        if len(labels) > most_levels and len(set(labels)) > most_levels:
+            raise _too_many_levels(tree, len(set(labels)))
         factor = cls(expression, centring, levels=_order_levels(expression, labels, table.source))
         return factor, factor._recode(codes, labels, table)
 
@@ -103,10 +107,14 @@ class Factor:
 
     def unseen(self, table: Covariates) -> tuple[list[str], NDArray]:
         """The levels in a table that it never saw, and whether each row has one."""
+        labels, codes, positions = self.lookup(table)
+        return [labels[k] for k in np.flatnonzero(positions < 0)], positions[codes] < 0
+
+    def lookup(self, table: Covariates) -> tuple[list[str], NDArray, NDArray]:
+        """A table's own labels, each row's among them, and each label's level or −1."""
         values = _Evaluator(self.expression, table, iter(self.centring)).outermost()
         codes, labels = _labelled(self.expression.tree, values)
-        is_new = np.array(_find_levels(labels, self.levels)) < 0
-        return [labels[k] for k in np.flatnonzero(is_new)], is_new[codes]
+        return labels, codes, np.array(_find_levels(labels, self.levels))
 
     def numeric_names(self) -> Iterator[str]:
         """The columns that it may need as numbers: all but those known to hold categories."""
@@ -277,7 +285,7 @@ def _labelled(tree: Node, values: Any) -> tuple[NDArray, list[str]]:
     else:
         known, codes = np.unique(values, return_inverse=True)
     occurs = np.bincount(codes, minlength=len(known)) > 0
-    if tree.operation in ("C", "column") and occurs.sum() > 20 * MAX_TERMS:
+    if tree.operation in ("C", "column") and occurs.sum() > MAX_POOLED_LEVELS:
         # Labelling millions of values would take long, and could only end in a refusal.
         raise _too_many_levels(tree, int(occurs.sum()))
     labels = [_label(each) for each in np.asarray(known, dtype=object)[occurs]]
@@ -288,8 +296,9 @@ def _too_many_levels(tree: Node, count: int) -> DataError:
     name = next(node.options["value"] for node in tree.walk() if node.operation == "column")
     return DataError(
         f"Column {name!r} makes a factor with {count:,} levels, and a model may have at most "
-        f"{MAX_TERMS} terms. Group its levels, band it with cut(), or leave it out. If it holds "
-        "dates, turn them into a number, such as an age in years."
+        f"{MAX_TERMS} terms. Group its levels, band it with cut(), or leave it out. Up to "
+        f"{MAX_POOLED_LEVELS:,} levels can be pooled, as (1 | {name}). If it holds dates, turn "
+        "them into a number, such as an age in years."
     )
 
 
@@ -329,8 +338,6 @@ def _find_levels(labels: Sequence[str], levels: Sequence[str]) -> list[int]:
 
 def _order_levels(expression: Expression, labels: list[str], source: str) -> tuple[str, ...]:
     levels = list(dict.fromkeys(labels))
-    if len(levels) > MAX_TERMS:
-        raise _too_many_levels(expression.tree, len(levels))
     if len(levels) == 1:
         raise DataError(
             f"{expression.label} is constant: every row of {source} has the level {levels[0]!r}. "

@@ -32,6 +32,23 @@ def triangle(chunks: Iterable[Floats]) -> Floats:
     return reduce(lambda root, more: np.linalg.qr(np.vstack([root, more]), mode="r"), roots)
 
 
+def moments(matrix: Floats, row: NDArray[np.int64]) -> tuple[Floats, Floats]:
+    """Return each term's mean over ``row``, and its standard deviation, or its step.
+
+    The step is for a term with two values: a rare level has a tiny standard deviation, which
+    would leave its prior uselessly wide.
+    """
+    weight = np.bincount(row, minlength=len(matrix)) / len(row)
+    centre, scale = weight @ matrix, np.ones(matrix.shape[1])
+    for j, column in enumerate(matrix.T):
+        low, high = column.min(), column.max()
+        if not ((column == low) | (column == high)).all():
+            scale[j] = np.sqrt(weight @ (column - centre[j]) ** 2)
+        elif high > low:
+            scale[j] = high - low
+    return centre, scale
+
+
 def refuse_collinear(matrix: Floats, terms: Sequence[str], intercept: bool, source: str) -> None:
     """Raise `DataError` naming a term that the others determine, whatever their units."""
     low, high = matrix.min(axis=0), matrix.max(axis=0)

@@ -5,15 +5,16 @@ Formulaic expands the operators between factors, and sees only a placeholder for
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 from bayes_bm.errors import SpecError
-from bayes_bm.formula.expression import Expression, check_expression
+from bayes_bm.formula.expression import BASES, CATEGORIES, Expression, check_expression
 from bayes_bm.formula.spellings import Token, respell_tokens
 
 MAX_TERMS = 500
+MAX_POOLED_LEVELS = 20_000
 MAX_INTERACTION = 6
 MAX_LENGTH = 50_000
 # Expansion makes duplicates before it removes them, so it is allowed more than MAX_TERMS.
@@ -28,20 +29,20 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _KEYWORDS = frozenset({"and", "or", "not", "in", "True", "False"})
+_PLUS = ("symbol", "+")
 _OPERATORS = frozenset({"+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")"})
 
 
 @dataclass(frozen=True)
 class ParsedFormula:
-    """A formula's factors, and its terms as positions among them; the intercept is ``()``."""
+    """A formula's factors, and its terms as positions among them; the intercept is ``()``.
+
+    Each of the ``pooled`` terms is the factors that it crosses.
+    """
 
     factors: tuple[Expression, ...]
     terms: tuple[tuple[int, ...], ...]
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The column names, as the formula spells them."""
-        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.names))
+    pooled: tuple[tuple[Expression, ...], ...] = ()
 
 
 def check_formula(text: str) -> None:
@@ -78,6 +79,44 @@ def _parse(text: str) -> ParsedFormula:
     tokens = _tokens(text)
     if tokens[:1] == [("symbol", "~")]:
         tokens = tokens[1:]
+    tokens, groups = _take_out_pooled(tokens)
+    pooled: dict[frozenset[str], tuple[Expression, ...]] = {}
+    for inner in map(_parse_terms, groups):
+        for term in filter(None, inner.terms):
+            crossed = tuple(_as_category(inner.factors[k]) for k in term)
+            pooled.setdefault(frozenset(each.source for each in crossed), crossed)
+    return replace(_parse_terms(tokens), pooled=tuple(pooled.values()))
+
+
+def _take_out_pooled(tokens: list[Token]) -> tuple[list[Token], list[list[Token]]]:
+    """Return a formula without its terms ``(1 | ...)``, and what follows each of their bars."""
+    kept: list[Token] = []
+    groups, depth, start = [], 0, 0
+    for end, token in enumerate(tokens):
+        start = start if depth else len(kept)
+        depth += (token[1] in ("(", "{")) - (token[1] in (")", "}"))
+        kept.append(token)
+        if depth or [word for _, word in kept[start : start + 3]] != ["(", "1", "|"]:
+            continue
+        before, after = kept[:start][-1:], tokens[end + 1 : end + 2]
+        if before in ([], [_PLUS]) and after in ([], [_PLUS], [("symbol", "-")]):
+            groups.append(kept[start + 3 : -1])
+            if not any(kind in ("word", "quoted") for kind, _ in groups[-1]):
+                raise SpecError("a pooled term needs a factor, as in (1 | postcode).")
+            kept[max(start - 1, 0) :] = [] if start else [("number", "1")]
+    return kept, groups
+
+
+def _as_category(factor: Expression) -> Expression:
+    """A pooled term takes each value as a level, even where the values are numbers."""
+    if factor.tree.operation in BASES:
+        raise SpecError(f"{factor.label} is a curve, and has no levels to pool. Use cut().")
+    if factor.tree.operation in CATEGORIES:
+        return factor
+    return replace(parse_factor(f"C({factor.source})"), label=factor.label)
+
+
+def _parse_terms(tokens: list[Token]) -> ParsedFormula:
     if tokens in ([], [("number", "1")]):
         return ParsedFormula((), ((),))
     outline, factors = _separate_factors(tokens)
@@ -143,7 +182,10 @@ def _misplaced(kind: str, token: str) -> str:
             "the claims column is named when the panel is read."
         )
     if token == "|":
-        return "'|' is not needed. The model's name chooses the random effects."
+        return (
+            "'|' makes a pooled term, which is added in brackets of its own and has no slopes: "
+            "age + (1 | postcode) + (1 | usage:vehicle)."
+        )
     if kind == "text":
         return f"{token} is text, not a column. Quote a column's name with backticks: `my name`."
     return (

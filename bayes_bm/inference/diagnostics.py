@@ -1,6 +1,8 @@
 """Whether a fit can be trusted, in figures and in plain words."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +25,8 @@ class Diagnostics:
     ----------
     method
         ``"laplace"`` (Laplace proposals with a Metropolis correction), ``"nuts"``, ``"pymc"``,
-        or ``"external"`` for draws given to `Model.from_draws`.
+        ``"split_hmc"`` for a model with refinements, or ``"external"`` for draws given to
+        `Model.from_draws`.
     quadrature_error
         The most that a policy's log-likelihood moves when the integration step is halved.
     pareto_k
@@ -76,12 +79,24 @@ class Diagnostics:
         return "\n".join([figures, *self.problems])
 
 
-def flatten(posterior: xr.DataTree | xr.Dataset) -> tuple[list[str], np.ndarray]:
+def flatten(
+    posterior: xr.DataTree | xr.Dataset, without: Collection[str] = ()
+) -> tuple[list[str], np.ndarray]:
     """Return the name of each scalar parameter, and its draws as parameters × chains × draws."""
-    others = [str(name) for name in posterior.data_vars if name != "beta"]
-    beta = posterior["beta"].transpose("term", "chain", "draw")
-    values = [*beta.values, *(posterior[name].transpose("chain", "draw").values for name in others)]
-    return [*map(str, beta["term"].values), *others], np.array(values)
+    names: list[str] = []
+    values = []
+    for name in sorted(map(str, posterior.data_vars), key=lambda name: name != "beta"):
+        if name not in without:
+            draws: Any = posterior[name].transpose(..., "chain", "draw")
+            labels = draws[draws.dims[0]].values if draws.ndim > 2 else None
+            names += [name] if labels is None else [entry_name(name, each) for each in labels]
+            values.append(draws.values.reshape(-1, *draws.shape[-2:]))
+    return names, np.concatenate(values)
+
+
+def entry_name(parameter: str, label: object) -> str:
+    """Return what tables call one entry of a parameter."""
+    return str(label) if parameter == "beta" else f"{parameter}[{label}]"
 
 
 def convergence(values: np.ndarray) -> pd.DataFrame:

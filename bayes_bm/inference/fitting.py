@@ -16,10 +16,10 @@ from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import Posterior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.pymc import draws
-from bayes_bm.inference.record import Record, by_draw, values_of
+from bayes_bm.inference.record import Record, by_draw, refinement_sums, values_of
 from bayes_bm.inference.sampling import assess, draw_posterior
 from bayes_bm.inference.settings import Settings
-from bayes_bm.inference.spec import Spec
+from bayes_bm.inference.spec import Spec, as_draws
 from bayes_bm.inference.survey import survey
 
 _AT_ZERO = {
@@ -37,11 +37,12 @@ def fit_record(spec: Spec, panel: Panel, settings: Settings, cores: int | None =
 
         build = forms.latent_model if settings.form == "latent" else forms.marginal_model
         groups = draws.groups_of(sampling.sample(build(problem, panel), settings, cores))
-        values = draws.read_values(groups["posterior"], spec, problem.formula.terms)
+        values = draws.read_values(groups["posterior"], spec, problem.coords)
         posterior, statistics = Posterior(problem, prior, cores), draws.statistics_of(groups)
         idata, diagnostics = assess(problem, posterior.histories, values, statistics, "pymc")
         # PyMC's chains start anywhere, and so may all have ended at a minor peak.
-        mass = survey(posterior, posterior.mode())
+        plain = posterior.plain()
+        mass = survey(plain, plain.mode())
         doubts = mass.doubts(sampled_all=mass.n_peaks == 1 and mass.is_one_hill)
         found = idata, replace(diagnostics, doubts=doubts)
     else:
@@ -54,7 +55,7 @@ def adopt_draws(spec: Spec, trace: Any, panel: Panel, ignore: Collection[str], s
     from bayes_bm.inference.pymc.provenance import check_provenance  # scipy.stats is slow to import
 
     groups, problem = draws.groups_of(trace), Problem.pose(spec, panel)
-    values = draws.read_values(groups["posterior"], spec, problem.formula.terms)
+    values = draws.read_values(groups["posterior"], spec, problem.coords)
     doubts = check_provenance(groups, values, problem, panel, ignore)
     statistics = draws.statistics_of(groups)
     idata, diagnostics = assess(problem, problem.histories(), values, statistics, "external")
@@ -74,7 +75,7 @@ def as_record(
 ) -> Record:
     """Put a posterior together with its context."""
     centre, scale = problem.centre_and_scale
-    log_rates = problem.book.matrix @ values_of(idata)["beta"].mean(axis=0)
+    log_rates = problem.book.log_rates(as_draws(problem.spec, values_of(idata)).mean())
     data = {
         "fingerprint": panel.fingerprint,
         "n_rows": panel.n_rows,
@@ -83,7 +84,9 @@ def as_record(
         "scale": scale.tolist(),
         "log_rates": [float(log_rates.min()), float(log_rates.max())],
     }
-    context = asdict(settings), data, dict(_versions()), PeriodLength.of(panel)
+    if problem.refinements.variables:
+        data["refinements"] = refinement_sums(problem.book)
+    context = asdict(settings), data, dict(_versions()), PeriodLength.of(panel), problem.refinements
     return Record(problem.spec, problem.formula, panel.columns, prior, idata, diagnostics, *context)
 
 

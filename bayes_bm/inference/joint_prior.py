@@ -7,10 +7,19 @@ import numpy as np
 
 from bayes_bm.inference.blocks.block import Block, Values
 from bayes_bm.inference.blocks.coefficients import Coefficients
+from bayes_bm.inference.blocks.shrunk import Shrunk, sd_priors, shrunk_blocks
 from bayes_bm.inference.blocks.variances import Scalars, SplitNoise, Variance
 from bayes_bm.inference.priors import Prior
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.spec import Spec, kernel_names, largest_saturated_share, reported, sampled
+from bayes_bm.inference.refinements import Refinements
+from bayes_bm.inference.spec import (
+    Spec,
+    kernel_names,
+    largest_saturated_share,
+    reported,
+    sampled,
+    shrinking,
+)
 
 DEFAULT_VARIANCE = Prior("half_normal_sd", sigma=1)
 DEFAULT_SPLIT = Prior("beta", a=1, b=1)
@@ -23,11 +32,12 @@ class JointPrior:
     spec: Spec
     coefficients: Coefficients
     variances: tuple[Scalars, ...]
+    shrunk: tuple[Shrunk, ...]
 
     @property
     def blocks(self) -> tuple[Block, ...]:
         """The blocks, from the best determined to the least."""
-        return (self.coefficients, *self.variances)
+        return (self.coefficients, *self.variances, *self.shrunk)
 
     @classmethod
     def resolve(cls, problem: Problem) -> Self:
@@ -38,11 +48,13 @@ class JointPrior:
             or (DEFAULT_SPLIT if name == "noise_split" else DEFAULT_VARIANCE)
             for name in sampled(spec)
         }
-        coefficients = Coefficients.resolve(problem)
-        return cls(spec, coefficients, _variances(spec, priors))
+        coefficients = Coefficients.resolve(problem.plain())
+        shrunk = shrunk_blocks(problem.refinements, sd_priors(spec))
+        return cls(spec, coefficients, _variances(spec, priors), shrunk)
 
     def to_dict(self) -> dict[str, Any]:
         others = [pair for block in self.variances for pair in block.priors.items()]
+        others += [(block.sd_name, block.prior) for block in self.shrunk]
         return {
             "standardiser": self.coefficients.standardiser.tolist(),
             "sources": list(self.coefficients.sources),
@@ -51,14 +63,15 @@ class JointPrior:
         }
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any], spec: Spec) -> Self:
+    def from_dict(cls, saved: dict[str, Any], spec: Spec, refinements: Refinements) -> Self:
         coefficients = Coefficients(
             np.array(saved["standardiser"], float),
             tuple(Prior(**each) for each in saved["coefficients"]),
             tuple(saved["sources"]),
         )
         others = {name: Prior(**p) for p in map(dict, saved["others"]) for name in [p.pop("name")]}
-        return cls(spec, coefficients, _variances(spec, others))
+        sds = {name: others.pop(name) for name in shrinking(spec)}
+        return cls(spec, coefficients, _variances(spec, others), shrunk_blocks(refinements, sds))
 
     def draw(self, rng: np.random.Generator, size: int) -> Values:
         """Draw every reported parameter from the prior."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from bayes_bm.errors import warn
+from bayes_bm.errors import SpecError, warn
 from bayes_bm.inference.peak import Peak, climb
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.spec import as_draws, kernel_names, reported, splits_noise
+from bayes_bm.inference.spec import as_draws, kernel_names, reported, shrunk, splits_noise
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 
@@ -64,6 +64,12 @@ def maximise(problem: Problem, cores: int | None = None) -> MaximumLikelihood:
     held at exactly zero, and the rest are estimated again.
     """
     spec = problem.spec
+    if shrunk(spec):
+        raise SpecError(
+            "Maximum likelihood cannot estimate a model with a pooled term, a variance by class "
+            "or a calendar. Their coefficients are shrunk by a prior, and without it a level with "
+            "few claims has no finite estimate. Use fit(), or mle() on the model without them."
+        )
     likelihood = problem.histories(cores)
     names = kernel_names(spec)
     beta, spread = problem.starting_point()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -72,9 +72,7 @@ def climb(gradient: Gradient, start: np.ndarray, *spreads: np.ndarray) -> Peak:
     return Peak(point, value, spread, converged=False)
 
 
-def ascend(
-    gradient: Gradient, start: np.ndarray, spread: np.ndarray, rough: bool = False
-) -> np.ndarray:
+def ascend(gradient: Gradient, start: np.ndarray, spread: Any, rough: bool = False) -> np.ndarray:
     """Go uphill to a maximum or, if ``rough``, to within a fraction of a standard error of one."""
     level = gradient(start)[0]
     if not np.isfinite(level):

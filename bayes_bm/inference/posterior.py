@@ -6,23 +6,26 @@ directly spares every fit the seconds that compiling a PyMC model takes.
 
 from collections.abc import Callable, Iterator
 from copy import copy
+from dataclasses import replace
 from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
-from bayes_bm.inference.blocks.block import Values
+from bayes_bm.inference.blocks.block import Group, Values
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.peak import Peak, climb
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.spec import as_draws, reported
+from bayes_bm.likelihood.parameters import Draws, Gradient
 
 
 class Posterior:
     """A point holds the free coordinates of every block.
 
     The least well determined come first, so that a sampler can bend the rest around the first
-    ``n_skewed``. ``log_variances`` marks the coordinates that are the log of a variance.
+    ``n_skewed``. ``log_variances`` marks the coordinates that are the log of a variance. Any
+    ``groups`` stand before all of those, and need a sampler that knows of them.
     """
 
     def __init__(self, problem: Problem, prior: JointPrior, cores: int | None = None) -> None:
@@ -33,6 +36,11 @@ class Posterior:
         self._blocks = [(block, slice(*ends)) for block, ends in zip(blocks, edges, strict=True)]
         self.log_variances = np.concatenate([block.log_variances for block in blocks])
         self.n_skewed = sum(len(block.log_variances) for block in blocks if block.skewed)
+        self.groups = [
+            Group(own.start + scale, range(own.start + some.start, own.start + some.stop), density)
+            for block, own in self._blocks
+            for scale, some, density in block.groups()
+        ]
 
     def values(self, points: np.ndarray) -> Values:
         """Return every reported parameter, for points along the first axis."""
@@ -59,13 +67,40 @@ class Posterior:
 
     def gradient(self, point: np.ndarray, cores: int | None = None) -> tuple[float, np.ndarray]:
         """Return the log density at one point, and its gradient."""
+        (value,), (slope,) = self.gradients(point[None], cores)
+        return value, slope
+
+    def gradients(
+        self, points: np.ndarray, cores: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return those of a few points at once."""
+        return self._through(points, lambda draws: self.histories.gradients(draws, cores))
+
+    def weighted(self, points: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return those of a single row of points, with each policy counting by its weight."""
+
+        def likelihood(draws: Draws) -> Gradient:
+            slopes = self.histories.pointwise_gradient(draws, weight)[1]
+            return Gradient._make(np.asarray(each)[None] for each in slopes)
+
+        return self._through(points, likelihood)
+
+    def _through(
+        self, points: np.ndarray, likelihood: Callable[[Draws], Gradient]
+    ) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(all="ignore"):
-            (total,), (gradient,) = self._log_prior(point[None])
-            values = self.values(point[None])
-            slopes = self.histories.gradient(as_draws(self.spec, values), cores)
+            total, gradient = self._log_prior(points)
+            values = self.values(points)
+            slopes = likelihood(as_draws(self.spec, values))
             for block, own in self._blocks:
-                gradient[own] += block.pull_back(values, slopes)
-        return total + slopes.value, gradient
+                gradient[:, own] += block.pull_back(points[:, own], values, slopes)
+            return total + slopes.value, gradient
+
+    def plain(self) -> "Posterior":
+        """Return the posterior with every group held at zero: that of the last coordinates."""
+        if not self.groups:
+            return self
+        return Posterior(self.problem.plain(), replace(self.prior, shrunk=()), self.histories.cores)
 
     def variants(self, peak: Peak) -> Iterator[Self]:
         """Yield this posterior under priors that would lead from the peak to any rival."""

@@ -17,6 +17,7 @@ _VARIANCE_FAMILIES = {
     "gamma": ("shape", "rate"),
     "lognormal": ("mu", "sigma"),
 }
+_SD_FAMILIES = {name: x for name, x in _VARIANCE_FAMILIES.items() if not name.endswith("_sd")}
 _SHARE_FAMILIES = {"beta": ("a", "b")}
 _FAMILIES = _COEFFICIENT_FAMILIES | _VARIANCE_FAMILIES | _SHARE_FAMILIES
 
@@ -31,7 +32,8 @@ class Prior:
         For a coefficient: ``normal(mu, sigma)`` or ``student_t(nu, mu, sigma)``. For a variance:
         ``gamma(shape, rate)``, ``lognormal(mu, sigma)``, ``exponential(rate)`` or
         ``half_normal(sigma)``; or, on its square root, ``half_normal_sd(sigma)`` or
-        ``exponential_sd(rate)``. For ``noise_split``: ``beta(a, b)``.
+        ``exponential_sd(rate)``. For a standard deviation: the first four of those. For
+        ``noise_split``: ``beta(a, b)``.
     **parameters
         The distribution's parameters, by name.
 
@@ -98,6 +100,10 @@ class Priors:
         has ``overdispersion`` and ``noise_split`` in place of ``alpha`` and ``saturated_var``.
     noise_split
         Default: ``beta(a=1, b=1)``.
+    pooled_sd, variance_sd, calendar_sd
+        On the standard deviation of each pooled term's levels, of the slopes of ``variance``, and
+        of the calendar's yearly step. Default: ``half_normal(sigma=0.5)`` for the first two, and
+        ``exponential(rate=20)``, whose mean is 5%.
 
     Examples
     --------
@@ -114,6 +120,9 @@ class Priors:
     overdispersion: Prior | None = None
     noise_split: Prior | None = None
     effects: Prior | None = None
+    pooled_sd: Prior | None = None
+    variance_sd: Prior | None = None
+    calendar_sd: Prior | None = None
 
     def __init__(self, **priors: Any) -> None:
         names = [each.name for each in fields(self)]
@@ -127,11 +136,7 @@ class Priors:
         object.__setattr__(self, "terms", checked)
         for name, prior in priors.items():
             if prior is not None:
-                families = _SHARE_FAMILIES if name == "noise_split" else _VARIANCE_FAMILIES
-                families = (
-                    _COEFFICIENT_FAMILIES if name in ("intercept", "beta", "effects") else families
-                )
-                object.__setattr__(self, name, _checked(name, prior, families))
+                object.__setattr__(self, name, _checked(name, prior, _families_for(name)))
         if self.effects and (self.effects.dist != "normal" or self.effects.parameters["mu"]):
             raise SpecError(
                 f"The prior for 'effects' must be normal with mu=0, not {self.effects}."
@@ -147,6 +152,14 @@ class Priors:
 
     def __repr__(self) -> str:
         return f"Priors({', '.join(f'{k}={v!r}' for k, v in self._given().items())})"
+
+
+def _families_for(name: str) -> Mapping[str, Any]:
+    if name in ("intercept", "beta", "effects"):
+        return _COEFFICIENT_FAMILIES
+    if name == "noise_split":
+        return _SHARE_FAMILIES
+    return _SD_FAMILIES if name.endswith("_sd") else _VARIANCE_FAMILIES
 
 
 def as_table(priors: Priors) -> dict[str, Any]:

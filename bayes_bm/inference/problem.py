@@ -1,32 +1,34 @@
 """A spec applied to a panel: the arrays that every way of estimating starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.data.panel import Panel, Renewals, require_panel
 from bayes_bm.data.years import warn_of_short_periods
 from bayes_bm.errors import warn
 from bayes_bm.formula.design import Design, Formula
-from bayes_bm.formula.support import row_chunks, triangle
+from bayes_bm.formula.support import moments, row_chunks, triangle
+from bayes_bm.inference.refinements import Refinements
 from bayes_bm.inference.spec import MODELS, Spec, laws
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
 
 
-def as_book(panel: Panel, design: Design) -> Book:
-    """Return the panel as the kernel's arrays."""
-    return Book(
-        panel.n_policies,
-        panel.policy_index,
-        panel.period_index,
-        panel.claims,
-        panel.exposure * panel.tariff,
+def as_book(table: Panel | Renewals, design: Design, refinements: Refinements) -> Book:
+    """Return a table as the kernel's arrays. Renewals are one period without claims."""
+    zeros = np.zeros_like(table.policy_index)
+    book = Book(
+        table.n_policies,
+        table.policy_index,
+        *((table.period_index, table.claims) if isinstance(table, Panel) else (zeros, zeros)),
+        table.exposure * table.tariff,
         design.row,
         design.matrix,
     )
+    return refinements.apply(book, table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +44,15 @@ class Problem:
     book: Book
     design: Design | None = None
     scaling: tuple[np.ndarray, np.ndarray] | None = None
+    refinements: Refinements = field(default_factory=Refinements)
 
     @classmethod
     def pose(cls, spec: Spec, panel: Panel) -> Self:
         """Learn the formula from the panel."""
         require_panel(panel)
         formula, design = Formula.learn(spec.formula, panel)
-        book = as_book(panel, design)
+        refinements = Refinements.learn(spec, panel)
+        book = as_book(panel, design, refinements)
         warn_of_short_periods(panel)
         if "shared_var" in MODELS[spec.name] and len(book.cell_start) == book.n_policies:
             warn(
@@ -56,7 +60,19 @@ class Problem:
                 "cannot be told from overdispersion. shared_var and the coefficients rest on the "
                 "model's assumptions, not on evidence. Add periods before you charge by them."
             )
-        return cls(spec, formula, book, design)
+        return cls(spec, formula, book, design, None, refinements)
+
+    def plain(self) -> Self:
+        """Return the problem with every refinement held at zero."""
+        book = replace(self.book, levels=None, classes=None)
+        if self.design:
+            book = replace(book, design=self.design.row, matrix=self.design.matrix)
+        return replace(self, book=book, refinements=Refinements())
+
+    @property
+    def coords(self) -> dict[str, tuple[str, ...]]:
+        """The labels of each dimension that the parameters have."""
+        return {"term": self.formula.terms} | self.refinements.coords
 
     def histories(self, cores: int | None = None) -> Histories:
         """Return the book's claim histories under the model."""
@@ -78,21 +94,10 @@ class Problem:
 
     @cached_property
     def centre_and_scale(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each term's mean over rows, and its standard deviation, or its step if it has two values.
-
-        A rare level has a tiny standard deviation, which would leave its prior uselessly wide.
-        """
+        """Each term's `moments` over the rows. Without an intercept none is centred."""
         if self.scaling is not None:
             return self.scaling
-        matrix = self.book.matrix
-        weight = np.bincount(self.book.design, minlength=len(matrix)) / len(self.book.design)
-        centre, scale = weight @ matrix, np.ones(matrix.shape[1])
-        for j, column in enumerate(matrix.T):
-            low, high = column.min(), column.max()
-            if not ((column == low) | (column == high)).all():
-                scale[j] = np.sqrt(weight @ (column - centre[j]) ** 2)
-            elif high > low:
-                scale[j] = high - low
+        centre, scale = moments(self.book.matrix, self.book.design)
         return (centre if self.has_intercept else np.zeros_like(centre)), scale
 
     def starting_point(self) -> tuple[np.ndarray, np.ndarray]:

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_bm.data.panel import Columns, Panel, require_panel
+from bayes_bm.data.panel import Columns, Panel, Renewals, require_panel
 from bayes_bm.data.years import PeriodLength
 from bayes_bm.errors import DataError, warn
-from bayes_bm.formula.design import Formula
+from bayes_bm.formula.design import Design, Formula
 from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.diagnostics import Diagnostics
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.problem import Problem, as_book
-from bayes_bm.inference.spec import PARAMETERS, Spec, as_draws, laws
+from bayes_bm.inference.refinements import Refinements
+from bayes_bm.inference.spec import DIMENSIONS, PARAMETERS, Spec, as_draws, laws
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
@@ -35,6 +36,7 @@ class Record:
     data: dict[str, Any]  # its size and fingerprint, the terms' moments, the range of x'β
     versions: dict[str, str]
     periods: PeriodLength | None  # unknown for a fit of format 1
+    refinements: Refinements
 
     @property
     def laws(self) -> Laws:
@@ -45,13 +47,24 @@ class Record:
         """Those of the terms at fitting."""
         return np.array(self.data["centre"], float), np.array(self.data["scale"], float)
 
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns that the model uses as rating factors."""
+        return tuple(dict.fromkeys([*self.formula.variables, *self.refinements.variables]))
+
+    def problem(self, book: Book, design: Design | None = None) -> Problem:
+        """Pose the model again, on the fitted book or most of it, with the terms scaled as then."""
+        scaling = self.centre_and_scale
+        return Problem(self.spec, self.formula, book, design, scaling, self.refinements)
+
     def values(self) -> Values:
         """Return the posterior draws by name, chain after chain."""
         return values_of(self.idata)
 
     def draws(self) -> Draws:
         """Return the posterior draws for the kernel."""
-        return as_draws(self.spec, self.values())
+        values = self.values()
+        return as_draws(self.spec, values, self.refinements.beyond(values))
 
     @property
     def periods_a_year(self) -> int:
@@ -78,7 +91,11 @@ class Record:
                 "model was fitted without a tariff, so the frequency would count twice. Read it "
                 "without tariff=, or fit again with it."
             )
-        return as_book(panel, self.formula.design(panel))
+        return self.arranged(panel)
+
+    def arranged(self, table: Panel | Renewals) -> Book:
+        """Return a table that needs no checks as arrays."""
+        return as_book(table, self.formula.design(table), self.refinements)
 
     def histories(self, panel: Panel) -> Histories:
         """Return any panel's claim histories under this model."""
@@ -102,14 +119,28 @@ class Record:
         # The fingerprint leaves covariates out, but each term's mean and spread are remembered.
         now = Problem(self.spec, self.formula, histories.book).centre_and_scale
         centre, scale = self.centre_and_scale
-        if (moved := (np.abs(np.subtract(now, [centre, scale])) > 1e-5 * scale).any(axis=0)).any():
+        if (moved := (np.abs(np.subtract(now, [centre, scale])) > 1e-6 * scale).any(axis=0)).any():
             raise refusal(f"the values of {self.formula.terms[moved.argmax()]} differ")
+        if "refinements" in self.data and not np.allclose(
+            self.data["refinements"], refinement_sums(histories.book), rtol=1e-6, atol=1e-6
+        ):
+            raise refusal(f"the values of {' or '.join(self.refinements.variables)} differ")
         return histories
 
     def warn_if_unreliable(self) -> None:
         """Repeat the fit's problems wherever numbers are drawn from it."""
         for problem in self.diagnostics.problems:
             warn(problem)
+
+
+def refinement_sums(book: Book) -> list[float]:
+    """Return a few sums that change when a row changes its level, or a policy its class."""
+    weight = 1 + np.log1p(book.claims)
+    found = [] if book.levels is None else [*weight @ np.sin(book.levels[book.design] + 1.0)]
+    if book.classes:
+        by_class = np.bincount(book.classes.row[book.policy], weight, len(book.classes.matrix))
+        found += [*by_class @ np.abs(book.classes.matrix)]
+    return [float(each) for each in found]
 
 
 def values_of(idata: xr.DataTree) -> Values:
@@ -119,18 +150,19 @@ def values_of(idata: xr.DataTree) -> Values:
     return {name: each.values.reshape(-1, *each.shape[2:]) for name, each in found.items()}
 
 
-def posterior_dataset(terms: tuple[str, ...], values: Values, chains: int) -> xr.Dataset:
-    """Label draws that run chain after chain."""
+def posterior_dataset(
+    labels: Mapping[str, tuple[str, ...]], values: Values, chains: int
+) -> xr.Dataset:
+    """Label draws that run chain after chain. ``labels`` are those of `Problem.coords`."""
     variables = {
-        name: (("chain", "draw", "term")[: x.ndim + 1], x.reshape(chains, -1, *x.shape[1:]))
+        name: (
+            ("chain", "draw", DIMENSIONS.get(name))[: x.ndim + 1],
+            x.reshape(chains, -1, *x.shape[1:]),
+        )
         for name, x in values.items()
     }
-    coords = {
-        "chain": np.arange(chains),
-        "draw": np.arange(len(values["beta"]) // chains),
-        "term": np.array(terms, object),
-    }
-    return xr.Dataset(variables, coords)
+    coords = {"chain": np.arange(chains), "draw": np.arange(len(values["beta"]) // chains)}
+    return xr.Dataset(variables, coords | {n: np.array(x, object) for n, x in labels.items()})
 
 
 def by_draw(variables: Mapping[str, np.ndarray], posterior: xr.Dataset) -> xr.Dataset:

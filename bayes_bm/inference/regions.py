@@ -40,29 +40,44 @@ class Hill:
         return self._proposal.log_density(points)
 
 
-class Profile:
-    """The density of a log variance below ``top``, over that at zero. Its log is in pieces."""
+class Piecewise:
+    """A density whose log runs straight between knots."""
 
-    def __init__(self, target: Target, axis: int, others: np.ndarray, top: float) -> None:
-        self.knots = top - _DEPTHS[::-1]
-        points = np.insert(np.tile(others, (len(self.knots) + 1, 1)), axis, [*self.knots, ZERO], 1)
-        heights = target.density(points)
-        self.at_zero = heights[-1]
-        self.heights = np.maximum(heights[:-1], heights[:-1].max() - 500) - self.at_zero
+    def __init__(self, knots: np.ndarray, heights: np.ndarray) -> None:
+        self.knots, self.heights = knots, np.maximum(heights, heights.max() - 500)
         self._rises = np.diff(self.heights)
         self._pieces = self.heights[:-1] + np.log(np.diff(self.knots) * exprel(self._rises))
 
     def log_mass(self, below: float = np.inf) -> float:
         return float(logsumexp(self._pieces[self.knots[:-1] < below]))
 
+    def _within(self, piece: np.ndarray, level: np.ndarray) -> np.ndarray:
+        rise = np.where(self._rises == 0, 1e-12, self._rises)[piece]
+        share = np.log1p(level * np.expm1(rise)) / rise
+        return self.knots[piece] + share * np.diff(self.knots)[piece]
+
+    def quantile(self, levels: np.ndarray) -> np.ndarray:
+        edges = np.append(0, np.cumsum(softmax(self._pieces)))
+        place = np.interp(levels, edges, np.arange(len(edges))).clip(max=len(edges) - 1 - 1e-9)
+        return self._within(place.astype(int), place % 1)
+
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         piece = rng.choice(len(self._pieces), count, p=softmax(self._pieces))
-        rise = np.where(self._rises == 0, 1e-12, self._rises)[piece]
-        share = np.log1p(rng.random(count) * np.expm1(rise)) / rise
-        return self.knots[piece] + share * np.diff(self.knots)[piece]
+        return self._within(piece, rng.random(count))
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
         return np.interp(values, self.knots, self.heights, -np.inf, -np.inf) - self.log_mass()
+
+
+class Profile(Piecewise):
+    """The density of a log variance below ``top``, over that at zero."""
+
+    def __init__(self, target: Target, axis: int, others: np.ndarray, top: float) -> None:
+        knots = top - _DEPTHS[::-1]
+        points = np.insert(np.tile(others, (len(knots) + 1, 1)), axis, [*knots, ZERO], 1)
+        heights = target.density(points)
+        self.at_zero = heights[-1]
+        super().__init__(knots, np.maximum(heights[:-1], heights[:-1].max() - 500) - self.at_zero)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,6 +20,9 @@ from bayes_bm.inference.posterior import Posterior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import by_draw, posterior_dataset
 from bayes_bm.inference.settings import Settings
+from bayes_bm.inference.shrinkage import hmc
+from bayes_bm.inference.shrinkage.centred import Centred
+from bayes_bm.inference.shrinkage.summit import Summit
 from bayes_bm.inference.spec import as_draws
 from bayes_bm.inference.survey import survey
 from bayes_bm.likelihood.histories import Histories
@@ -30,10 +34,15 @@ _ENOUGH_FOR_R_HAT = 2000  # with fewer draws, noise alone takes R-hat past its l
 def draw_posterior(
     problem: Problem, prior: JointPrior, settings: Settings, cores: int | None = None
 ) -> tuple[xr.DataTree, Diagnostics]:
-    """Sample, by Laplace proposals if they pass their checks and by NUTS otherwise."""
+    """Sample, by Laplace proposals if they pass their checks and by NUTS otherwise.
+
+    A model with refinements has a sampler of its own.
+    """
     rng = np.random.default_rng(settings.seed)
     with single_threaded_blas():
         posterior = Posterior(problem, prior, cores)
+        if posterior.groups:
+            return _draw_refined(posterior, settings, rng)
         found, size = survey(posterior, posterior.mode()), (settings.draws, settings.chains, rng)
         if settings.method != "nuts" and (chains := laplace.sample(posterior, found, *size)):
             idata, diagnostics = _assess(posterior, chains, found.doubts(chains.trusted))
@@ -47,6 +56,24 @@ def draw_posterior(
             posterior, found.peak, *size, tune=settings.tune, target_accept=settings.target_accept
         )
         return _assess(posterior, chains, found.doubts(sampled_all=found.is_one_hill))
+
+
+def _draw_refined(
+    posterior: Posterior, settings: Settings, rng: np.random.Generator
+) -> tuple[xr.DataTree, Diagnostics]:
+    plain = posterior.plain()
+    found = survey(plain, plain.mode())
+    summit, size = (
+        Summit.find(Centred(posterior, found.peak)),
+        (settings.draws, settings.chains, rng),
+    )
+    tuning: dict[str, Any] = {"tune": settings.tune, "target_accept": settings.target_accept}
+    if settings.method == "nuts":
+        chains = nuts.sample(posterior, summit.peak(), *size, **tuning)
+    else:
+        chains = hmc.sample(summit, *size, **tuning)
+    visited = chains.points[..., -len(found.peak.point) :]
+    return _assess(posterior, chains, found.doubts(found.is_reached_by(visited)))
 
 
 def _assess(
@@ -67,13 +94,17 @@ def assess(
     method: str,
 ) -> tuple[xr.DataTree, Diagnostics]:
     """Label any sampler's draws, and diagnose them. ``statistics`` are chains × draws."""
-    dataset = posterior_dataset(problem.formula.terms, values, len(statistics["diverging"]))
+    dataset = posterior_dataset(problem.coords, values, len(statistics["diverging"]))
     draws = as_draws(problem.spec, values)
     table = convergence(flatten(dataset)[1])
     # A parameter that its prior holds fixed has no convergence to judge.
     table = table[table["ess_bulk"].notna()] if table["ess_bulk"].notna().any() else table
     # The integral is hardest at the extremes of the variances.
-    variances = draws.shared_var, draws.alpha, draws.saturated_var
+    variances = [draws.shared_var, draws.alpha, draws.saturated_var]
+    if problem.book.classes:
+        variances.append(
+            np.abs(draws.variance_slopes) @ np.ptp(problem.book.classes.matrix, axis=0)
+        )
     extremes = np.unique([np.argmin(variances, axis=1), np.argmax(variances, axis=1)])
     diagnostics = Diagnostics(
         method,

@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
@@ -10,11 +10,11 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_bm.errors import SpecError, suggest
-from bayes_bm.formula.syntax import check_formula
+from bayes_bm.formula.syntax import check_formula, parse_formula
 from bayes_bm.inference.priors import Priors, as_table
 from bayes_bm.likelihood.parameters import Draws, Laws, Mixing
 
-SPEC_FORMAT = 1
+SPEC_FORMAT = 2
 MIXINGS = ("lognormal", "gamma")
 VARIANCES = ("shared_var", "alpha", "saturated_var")
 PARAMETERS = (
@@ -25,7 +25,23 @@ PARAMETERS = (
     "saturated_var",
     "overdispersion",
     "noise_split",
+    "variance_sd",
+    "variance_slopes",
+    "calendar_sd",
+    "calendar",
+    "pooled_sd",
+    "pooled",
 )
+DIMENSIONS = {  # of the parameters that are more than one number
+    "beta": "term",
+    "variance_slopes": "variance_term",
+    "calendar": "calendar_period",
+    "pooled_sd": "pooled_term",
+    "pooled": "pooled_level",
+}
+# Each refinement's parameters, and the standard deviation that shrinks them.
+SHRUNK_BY = {"variance_slopes": "variance_sd", "calendar": "calendar_sd", "pooled": "pooled_sd"}
+EFFECT_ORDER = ("pooled", "calendar")  # among the kernel's effects
 MODELS = {
     "poisson": (),
     "nb": ("alpha",),
@@ -45,6 +61,8 @@ class Spec:
     mixing: Mixing = field(default="lognormal", kw_only=True)
     saturated_mixing: Mixing = field(default="gamma", kw_only=True)
     priors: Priors = field(default_factory=Priors, kw_only=True)
+    variance: str | None = field(default=None, kw_only=True)
+    calendar: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or self.name not in MODELS:
@@ -55,11 +73,15 @@ class Spec:
         if not isinstance(self.formula, str):
             raise SpecError(f"The formula must be text, not {self.formula!r}.")
         check_formula(self.formula)
+        if self.variance is not None:
+            _check_variance(self.name, self.variance)
+        if not isinstance(self.calendar, bool):
+            raise SpecError(f"calendar must be True or False, not {self.calendar!r}.")
         if not isinstance(self.priors, Priors):
             if not isinstance(self.priors, Mapping | None):
                 raise SpecError(f"priors must be Priors or a table of them, not {self.priors!r}.")
             object.__setattr__(self, "priors", Priors(**(self.priors or {})))
-        usable = ("intercept", "effects", "beta", "terms", *sampled(self))
+        usable = ("intercept", "effects", "beta", "terms", *sampled(self), *shrinking(self))
         for name in as_table(self.priors):
             if name not in usable:
                 raise SpecError(
@@ -86,6 +108,21 @@ class Spec:
         return tomli_w.dumps(to_table(self))
 
 
+def _check_variance(name: str, text: object) -> None:
+    if "shared_var" not in MODELS[name]:
+        raise SpecError(
+            f"variance= says how the shared variance differs by class, and {name} has none. Use a "
+            "model with a shared effect, such as nb_shared."
+        )
+    if not isinstance(text, str):
+        raise SpecError(f"variance must name rating factors, such as 'region', not {text!r}.")
+    if (parsed := parse_formula(text)).pooled or not parsed.factors:
+        raise SpecError(
+            f"variance must name rating factors, such as 'region + log(size)', not {text!r}. Their "
+            "slopes are shrunk toward zero without (1 | ...)."
+        )
+
+
 def to_table(spec: Spec) -> dict[str, Any]:
     """Return a spec as plain data."""
     return {
@@ -94,6 +131,8 @@ def to_table(spec: Spec) -> dict[str, Any]:
         "formula": spec.formula,
         "mixing": spec.mixing,
         "saturated_mixing": spec.saturated_mixing,
+        **({"variance": spec.variance} if spec.variance else {}),
+        "calendar": spec.calendar,
         "priors": as_table(spec.priors),
     }
 
@@ -101,10 +140,10 @@ def to_table(spec: Spec) -> dict[str, Any]:
 def from_table[S: Spec](kind: type[S], table: Mapping[str, Any]) -> S:
     """Build a spec from plain data."""
     options = dict(table)
-    if (version := options.pop("format", SPEC_FORMAT)) != SPEC_FORMAT:
+    if (version := options.pop("format", SPEC_FORMAT)) not in range(1, SPEC_FORMAT + 1):
         raise SpecError(
-            f"The spec has format {version!r} and this release reads format {SPEC_FORMAT}. "
-            "Upgrade bayes_bm."
+            f"The spec has format {version!r} and this release reads up to format "
+            f"{SPEC_FORMAT}. Upgrade bayes_bm."
         )
     known = ["model", "format", *(each.name for each in fields(Spec)[1:])]
     for key in options:
@@ -125,6 +164,23 @@ def sampled(spec: Spec) -> tuple[str, ...]:
     if splits_noise(spec):
         return ("shared_var", "overdispersion", "noise_split")
     return MODELS[spec.name]
+
+
+def shrunk(spec: Spec) -> tuple[str, ...]:
+    """Return the parameters of the model's refinements, which are keys of `SHRUNK_BY`."""
+    has = spec.variance, spec.calendar, parse_formula(spec.formula).pooled
+    return tuple(name for name, present in zip(SHRUNK_BY, has, strict=True) if present)
+
+
+def shrinking(spec: Spec) -> tuple[str, ...]:
+    """Return their standard deviations, which have priors."""
+    return tuple(SHRUNK_BY[name] for name in shrunk(spec))
+
+
+def needed(spec: Spec) -> tuple[str, ...]:
+    """Return the parameters that rating needs: the likelihood's, and the sds that look ahead."""
+    sds = (name for name in shrinking(spec) if name != "variance_sd")
+    return ("beta", *MODELS[spec.name], *shrunk(spec), *sds)
 
 
 def largest_saturated_share(spec: Spec) -> float:
@@ -156,9 +212,15 @@ def kernel_names(spec: Spec) -> dict[str, str]:
     return {name: "alpha" if _is_negative_binomial(spec) else name for name in MODELS[spec.name]}
 
 
-def as_draws(spec: Spec, values: Mapping[str, Any]) -> Draws:
-    """Arrange draws of ``beta`` and of the model's variances for the kernel."""
-    return Draws.of(values["beta"], **{new: values[old] for old, new in kernel_names(spec).items()})
+def as_draws(spec: Spec, values: Mapping[str, Any], beyond: Sequence[np.ndarray] = ()) -> Draws:
+    """Arrange draws of the parameters for the kernel. ``beyond`` are effects after the fitted."""
+    effects = [*(values[name] for name in EFFECT_ORDER if name in values), *beyond]
+    return Draws.of(
+        values["beta"],
+        **{new: values[old] for old, new in kernel_names(spec).items()},
+        effects=np.hstack(effects) if effects else (),
+        variance_slopes=values.get("variance_slopes", ()),
+    )
 
 
 def reported(spec: Spec, values: Mapping[str, Any], maths: Any = np) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from bayes_bm.inference.diagnostics import Diagnostics
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.problem import standardiser
 from bayes_bm.inference.record import Record
+from bayes_bm.inference.refinements import Refinements
 from bayes_bm.inference.spec import Spec, from_table, to_table
 
 FIT_FORMAT = 2
@@ -44,6 +45,7 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
             "data": record.data,
             "versions": record.versions,
             "periods": record.periods and asdict(record.periods),
+            "refinements": record.refinements.to_dict(),
         }
     )
     tree = _own_groups(record.idata)
@@ -75,17 +77,19 @@ def load_record(path: str | os.PathLike[str], kind: type[Spec] = Spec) -> Record
         spec, formula = from_table(kind, saved["spec"]), Formula.from_dict(saved["formula"])
         if found == 1:
             _migrate_format_1(saved, spec, formula)
+        refinements = Refinements.from_dict(saved.get("refinements") or Refinements().to_dict())
         record = Record(
             spec,
             formula,
             Columns(**saved["columns"]),
-            saved["prior"] and JointPrior.from_dict(saved["prior"], spec),
+            saved["prior"] and JointPrior.from_dict(saved["prior"], spec, refinements),
             _own_groups(tree),
             Diagnostics(**saved["diagnostics"] | {"doubts": tuple(saved["diagnostics"]["doubts"])}),
             saved["settings"],
             saved["data"],
             saved["versions"],
             saved["periods"] and PeriodLength.from_dict(saved["periods"]),
+            refinements,
         )
         if tree.attrs["bayes_bm_checksum"] != _checksum(text, tree):
             raise ValueError("its contents do not match its checksum")

@@ -58,6 +58,16 @@ class Survey:
         """Whether a sampler that never leaves the heaviest peak's hill sees all that matters."""
         return bool(self.shares[0] > 1 - _MATERIAL)
 
+    def is_reached_by(self, points: np.ndarray) -> bool:
+        """Say whether chains × draws have seen all that matters: one hill, and each floor of it."""
+        for region, share in zip(self.regions[1:], self.shares[1:], strict=True):
+            if share > _MATERIAL and not (
+                isinstance(region, Floor)
+                and (points[..., region.axis].min(axis=1) < region.profile.knots[-1]).all()
+            ):
+                return False
+        return True
+
     def doubts(self, sampled_all: bool) -> tuple[str, ...]:
         """Say what was found, if a sampler may have missed some of it."""
         if self.complete and sampled_all:
@@ -69,7 +79,7 @@ class Survey:
             f"The posterior has {' and '.join(found) or 'a long tail'}, and the sampler may not "
             "have weighed all of it, so the estimates are unreliable. The usual causes are a tight "
             "Student t prior that the data contradict, and a gamma prior of a small shape. Only "
-            "the default method moves between such regions.",
+            "the default method moves between such regions, and only for the paper's models.",
         )
 
 

@@ -2,18 +2,35 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
+
+from bayes_bm.likelihood.parameters import Draws
+
+
+class Classes(NamedTuple):
+    """What the shared variance depends on: distinct rows × terms, and each policy's row."""
+
+    matrix: np.ndarray
+    row: np.ndarray
+
+    def take(self, policies: np.ndarray) -> "Classes":
+        return Classes(self.matrix, self.row[policies])
+
+    def compact(self) -> "Classes":
+        used, row = np.unique(self.row, return_inverse=True)
+        return Classes(self.matrix[used], row)
 
 
 @dataclass(frozen=True, eq=False)
 class Book:
     """Rows of a claims table, sorted by policy and then period.
 
-    A row's a priori mean is ``base × exp(matrix[design] @ beta)``. ``policy`` runs from 0 to
-    ``n_policies`` − 1, and a policy may have no rows: its history is then empty.
+    A row's a priori mean is ``base × exp(matrix[design] @ beta + Σ effects[levels[design]])``.
+    ``policy`` runs from 0 to ``n_policies`` − 1, and a policy may have no rows: its history is then
+    empty. With ``classes``, each policy has a shared variance of its own.
     """
 
     n_policies: int
@@ -23,6 +40,8 @@ class Book:
     base: np.ndarray
     design: np.ndarray
     matrix: np.ndarray
+    levels: np.ndarray | None = None
+    classes: Classes | None = None
 
     @cached_property
     def policy_start(self) -> np.ndarray:
@@ -72,11 +91,27 @@ class Book:
         sizes = np.where(policies < 0, 0, self.policy_start[policies + 1] - start)
         which = np.repeat(start - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
         renumbered = np.repeat(np.arange(len(policies)), sizes)
-        return replace(self.rows(which), n_policies=len(policies), policy=renumbered)
+        classes = self.classes and self.classes.take(policies)
+        return replace(
+            self.rows(which), n_policies=len(policies), policy=renumbered, classes=classes
+        )
+
+    def before(self, later: "Book", known: np.ndarray) -> Self:
+        """Return the histories of a later book's policies, which stand here at ``known``.
+
+        A new policy, at −1, has no history, and its class is the one that it enters with.
+        """
+        found = self.take(known)
+        if not (found.classes and later.classes):
+            return found
+        ours, theirs = found.classes, later.classes
+        row = np.where(known < 0, theirs.row + len(ours.matrix), ours.row)
+        return replace(found, classes=Classes(np.vstack([ours.matrix, theirs.matrix]), row))
 
     def by_period(self) -> Self:
         """Return a book in which each policy-period is a history of its own."""
-        return replace(self, n_policies=len(self.cell_start), policy=self.cell)
+        classes = self.classes and self.classes.take(self.policy[self.cell_start])
+        return replace(self, n_policies=len(self.cell_start), policy=self.cell, classes=classes)
 
     def in_parts(self, parts: np.ndarray) -> tuple[Self, np.ndarray]:
         """Cut each policy's one period into equal ones. Also return each new row's source."""
@@ -91,7 +126,8 @@ class Book:
     def compact(self) -> Self:
         """Drop the design rows that no row uses."""
         used, design = np.unique(self.design, return_inverse=True)
-        return replace(self, design=design, matrix=self.matrix[used])
+        levels = None if self.levels is None else self.levels[used]
+        return replace(self, design=design, matrix=self.matrix[used], levels=levels)
 
     def followed_by(self, later: "Book") -> "Book":
         """Append the same policies' rows of ``later``, as further periods."""
@@ -106,15 +142,28 @@ class Book:
             np.concatenate([ours.base, theirs.base]),
             np.concatenate([ours.design, theirs.design + len(ours.matrix)]),
             np.concatenate([ours.matrix, theirs.matrix]),
+            None if ours.levels is None else np.concatenate([ours.levels, theirs.levels]),
+            ours.classes,
         )
         return joined.rows(np.argsort(policy, kind="stable"))
 
-    def expected(self, beta: np.ndarray) -> np.ndarray:
+    def log_rates(self, draws: Draws, which: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return log(λ / base), draws × design rows: all, or those asked for."""
+        found = draws.beta @ self.matrix[which].T
+        for level in () if self.levels is None else self.levels[which].T:
+            found += draws.effects.take(level, axis=1)
+        return found
+
+    def row_means(self, point: Draws) -> np.ndarray:
+        """Return each row's λ at one draw."""
+        return self.base * np.exp(self.log_rates(point)[0])[self.design]
+
+    def expected(self, draws: Draws) -> np.ndarray:
         """Return each policy's a priori expected claims, draws × policies."""
         book = self.compact()
         shape = (book.n_policies, len(book.matrix))
         base = sparse.csr_array((book.base, (book.policy, book.design)), shape)
-        return (base @ np.exp(book.matrix @ beta.T)).T
+        return (base @ np.exp(book.log_rates(draws).T, order="C")).T
 
     def history_keys(self) -> np.ndarray:
         """Return 128 bits a policy, equal where histories are equal up to the order of periods."""
@@ -125,6 +174,8 @@ class Book:
             if len(row):
                 cells = _mix(np.add.reduceat(row, self.cell_start))
                 np.add.at(keys[:, word], self.policy[self.cell_start], cells)
+        if self.classes:
+            keys = _mix(keys + self.classes.row.astype(np.uint64)[:, None])
         return keys
 
 

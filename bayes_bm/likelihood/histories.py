@@ -9,8 +9,9 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.direct import Direct
 from bayes_bm.likelihood.marginal import Marginal
-from bayes_bm.likelihood.parameters import Draws, Gradient, Laws, Rating
+from bayes_bm.likelihood.parameters import Draws, Gradient, Laws, Rating, class_variances
 from bayes_bm.likelihood.shard import Shard, count_terms
 from bayes_bm.likelihood.spreading import spreads
 
@@ -43,9 +44,21 @@ class Histories:
         """Keep some rows, and every policy."""
         return replace(self, book=self.book.rows(which))
 
+    def before(self, later: Book, known: np.ndarray) -> Self:
+        """Return the histories of a later book's policies, which stand here at ``known`` or −1."""
+        return replace(self, book=self.book.before(later, known))
+
     def followed_by(self, later: Book) -> Self:
         """Return the histories as they stand after the same policies' rows of ``later``."""
         return replace(self, book=self.book.followed_by(later))
+
+    def shared_var(self, draws: Draws) -> np.ndarray:
+        """Return each policy's Var θ: one column, unless it differs by class."""
+        if not self.book.classes:
+            return draws.shared_var[:, None]
+        matrix, row = self.book.classes.compact()
+        shift = draws.variance_slopes @ matrix.T
+        return class_variances(self.laws.shared, draws.shared_var[:, None], shift)[:, row]
 
     def log_likelihood(self, draws: Draws) -> np.ndarray:
         """Return each policy's log-likelihood."""
@@ -121,7 +134,15 @@ class Histories:
 
     def gradient(self, point: Draws, cores: int | None = None) -> Gradient:
         """Return the book's log-likelihood at one draw, and its slopes."""
-        return self._whole.gradient(point, cores)
+        return self.gradients(point, cores).first()
+
+    def gradients(self, draws: Draws, cores: int | None = None) -> Gradient:
+        """Return that for each of a few draws, along the first axis."""
+        return self._whole.gradients(draws, cores)
+
+    def direct(self) -> tuple[Direct, np.ndarray | None] | None:
+        """Return what `direct.log_likelihood` needs, or None for a book that it does not suit."""
+        return None if self.book.classes or self.book.levels is not None else self._whole.direct()
 
     def pointwise_gradient(self, point: Draws, weight: np.ndarray) -> tuple[np.ndarray, Gradient]:
         """Return each policy's log-likelihood at one draw, and the gradient of their weighted sum.
@@ -139,5 +160,5 @@ def _outside(book: Book, draws: Draws) -> np.ndarray:
     """Return what the probability of each policy's total claims holds beside the integral."""
     claims = book.policy_claims
     counts, place = np.unique(claims, return_inverse=True)
-    outside = xlogy(claims, book.expected(draws.beta)) - gammaln(claims + 1)
+    outside = xlogy(claims, book.expected(draws)) - gammaln(claims + 1)
     return outside + count_terms(counts, draws)[0][:, place]

@@ -40,6 +40,7 @@ class Layout(NamedTuple):
     row_design: np.ndarray
     row_base: np.ndarray  # exposure × tariff
     weight: np.ndarray  # by history: how many policies have it
+    risk_class: np.ndarray  # by history
 
 
 def scratch_space(layout: Layout) -> np.ndarray:
@@ -48,7 +49,7 @@ def scratch_space(layout: Layout) -> np.ndarray:
 
 
 @inner
-def _rate(periods: plain.Periods, variance: float, noise: float, out: Pointer, gap: int) -> None:
+def _rate(periods: plain.Periods, variance: Lanes, noise: float, out: Pointer, gap: int) -> None:
     """Store Bühlmann's factor and coefficient, with weights w = λ / (1 + c(1 + v)λ)."""
     weight, weighted_claims = spread(0.0), spread(0.0)
     for t in range(periods.size):
@@ -118,6 +119,7 @@ def integrate_shard(
     laws: tuple[int, int],
     rates: np.ndarray,
     variances: np.ndarray,
+    by_class: np.ndarray,
     refine: float,
     scratch: np.ndarray,
     table_space: np.ndarray | None,
@@ -127,6 +129,7 @@ def integrate_shard(
 
     ``rates`` is exp(x'β), draws × design rows, and ``variances`` is draws × (v, α, b). ``laws``
     are those of the shared and the saturated effect; ``table_space`` is None without the latter.
+    ``by_class`` is draws × risk classes. If it has any, it stands in for v.
 
     INTEGRAL gives the log integral. GRADIENT adds its derivatives against the logs of the three
     variances, and overwrites ``rates`` with the weighted total's derivative against x'β. RATING
@@ -152,14 +155,18 @@ def integrate_shard(
             store(rate, row, spread(0.0))
         for i in range(row_slot.size):
             rate[row_slot[i]] += row_base[i] * design_rate[row_design[i]]
-        shared = describe(laws[0], variances[draw, 0])
+        shared = describe(laws[0], spread(variances[draw, 0]))
         alpha = variances[draw, 1] if variances[draw, 1] > 1e-100 else 0.0
         noise = alpha + variances[draw, 2] * (1 + alpha)
         if table_space is not None:
-            own = describe(laws[1], variances[draw, 2])
+            own = describe(laws[1], spread(variances[draw, 2]))
             table = saturated.clear_table(table_space, layout.counts.size, noise, refine)
         for block in range(blocks):
             start = layout.block_start[block]
+            if by_class.shape[1]:
+                for lane in range(WIDTH):
+                    nodes.extra[lane] = by_class[draw, layout.risk_class[block * WIDTH + lane]]
+                shared = describe(laws[0], load(nodes.extra, 0))
             periods = plain.Periods(
                 offset(rate, start),
                 pointer(layout.claims, start * WIDTH),

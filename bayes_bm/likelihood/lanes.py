@@ -37,7 +37,8 @@ def compiled(function: Callable[..., Any]) -> Any:
     """Compile an entry point that releases the GIL, cached on disk if any folder is writable."""
     # numba notices a change only in the entry point's own file. Its cache is named after the
     # function, so a digest in the name keeps an upgrade from running the old release's code.
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    paths = {*Path(__file__).parent.glob("*.py"), Path(function.__code__.co_filename)}
+    sources = b"".join(path.read_bytes() for path in sorted(paths) if path.exists())
     function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:10]
     try:
         return njit(error_model="numpy", nogil=True, cache=True)(function)

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_bm.likelihood.book import Book, distinct
 from bayes_bm.likelihood.chunks import similar_first
+from bayes_bm.likelihood.direct import Direct
 from bayes_bm.likelihood.parameters import Draws, Gradient, Laws
 from bayes_bm.likelihood.shard import Shard
 from bayes_bm.likelihood.threads import in_threads
@@ -50,11 +51,15 @@ class Marginal:
                 advance(len(result) / len(self._shards))
         return total
 
-    def gradient(self, point: Draws, cores: int | None = None) -> Gradient:
-        """Return the log-likelihood of one draw, and its slopes."""
+    def gradients(self, draws: Draws, cores: int | None = None) -> Gradient:
+        """Return the log-likelihood of each of a few draws, and its slopes."""
         if len(self._shards) == 1:
-            return self._shards[0].gradient(point)
-        return _added(in_threads(lambda s: s.gradient(point), self._shards, cores or self.cores))
+            return self._shards[0].gradients(draws)
+        return _added(in_threads(lambda s: s.gradients(draws), self._shards, cores or self.cores))
+
+    def direct(self) -> tuple[Direct, np.ndarray | None] | None:
+        """Return `Shard.direct`, if the book is a single shard."""
+        return self._shards[0].direct() if len(self._shards) == 1 else None
 
     def pointwise_gradient(self, point: Draws, weight: np.ndarray) -> tuple[np.ndarray, Gradient]:
         """Return each policy's log-likelihood, and the gradient of their weighted sum."""

@@ -7,6 +7,8 @@ import numpy as np
 
 type Mixing = Literal["gamma", "lognormal"]
 
+LARGEST_CLASS_VARIANCE = 1e13  # the arithmetic overflows not far beyond
+
 
 @dataclass(frozen=True)
 class Laws:
@@ -18,20 +20,40 @@ class Laws:
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Parameter draws: ``beta`` is draws × terms, and each variance has one value a draw."""
+    """Parameter draws. Each variance has one value a draw, and the rest a row.
+
+    ``effects`` are the further terms of log λ, such as the levels of a pooled term, and
+    ``variance_slopes`` are those of `class_variances`. The paper's models have none of either.
+    """
 
     beta: np.ndarray
     shared_var: np.ndarray
     alpha: np.ndarray
     saturated_var: np.ndarray
+    effects: np.ndarray
+    variance_slopes: np.ndarray
 
     @classmethod
-    def of(cls, beta: Any, shared_var: Any = 0, alpha: Any = 0, saturated_var: Any = 0) -> Self:
-        """Take a vector β as one draw, and a single variance as that of every draw."""
+    def of(
+        cls,
+        beta: Any,
+        shared_var: Any = 0,
+        alpha: Any = 0,
+        saturated_var: Any = 0,
+        effects: Any = (),
+        variance_slopes: Any = (),
+    ) -> Self:
+        """Take a vector β as one draw, and a single value or row as that of every draw."""
         beta = np.ascontiguousarray(np.atleast_2d(beta), float)
         return cls(
-            beta, *(np.full(len(beta), v, float) for v in (shared_var, alpha, saturated_var))
+            beta,
+            *(np.full(len(beta), v, float) for v in (shared_var, alpha, saturated_var)),
+            *(np.full((len(beta), np.shape(x)[-1]), x, float) for x in (effects, variance_slopes)),
         )
+
+    def mean(self) -> Self:
+        """Return the average, as one draw."""
+        return type(self)(*(each.mean(axis=0, keepdims=True) for each in vars(self).values()))
 
     @property
     def overdispersion(self) -> np.ndarray:
@@ -49,14 +71,32 @@ class Draws:
         return self if len(self) <= most else self[np.arange(most) * len(self) // most]
 
 
-class Gradient(NamedTuple):
-    """A log-likelihood, with its slopes against β and against the log of each variance."""
+def class_variances(law: Mixing | None, shared_var: Any, shift: Any, maths: Any = np) -> Any:
+    """Return v where log σ², or with a gamma effect log v, lies ``shift`` from ``shared_var``'s.
 
-    value: float
+    ``maths`` supplies the functions, so that PyTensor variables work too.
+    """
+    ratio = maths.exp(maths.minimum(shift, 300))
+    if law == "gamma":
+        return maths.minimum(shared_var * ratio, LARGEST_CLASS_VARIANCE)
+    sigma2 = maths.log1p(shared_var) * ratio
+    return maths.expm1(maths.minimum(sigma2, np.log1p(LARGEST_CLASS_VARIANCE)))
+
+
+class Gradient(NamedTuple):
+    """A log-likelihood, with its slopes against the parts of `Draws`: for a variance, its log."""
+
+    value: Any
     beta: np.ndarray
-    shared_var: float
-    alpha: float
-    saturated_var: float
+    shared_var: Any
+    alpha: Any
+    saturated_var: Any
+    effects: np.ndarray
+    variance_slopes: np.ndarray
+
+    def first(self) -> "Gradient":
+        """Return the first of a gradient that has draws along its first axis."""
+        return Gradient._make(each[0] for each in self)
 
 
 class Rating(NamedTuple):

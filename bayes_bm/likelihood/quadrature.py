@@ -20,6 +20,7 @@ from bayes_bm.likelihood.lanes import (
     inner,
     load,
     log,
+    log1p,
     missing,
     spread,
     sqrt,
@@ -33,19 +34,20 @@ CENTRE = 1024  # the scratch row of the first node, and so the most nodes on eit
 NODE_ROWS = 2 * CENTRE
 SMALLEST_VARIANCE = 1e-9  # below this the gamma density loses its digits
 
+_STIRLING_FROM = 16
 _GAUSSIAN_STEP = 1.1  # in posterior standard deviations
 _WIDEST_STEP = 0.62  # in u: exp(−θ) is analytic only within π/2 of the real line
 _LAST_WEIGHT = 2e-7  # the walk ends at the first node this light; the next is far lighter
 
 
 class Effect(NamedTuple):
-    """A mean-one random effect: its law, and constants of the density of its logarithm."""
+    """A mean-one random effect: its law, and each lane's constants of the density of its log."""
 
     law: int
-    variance: float
-    precision: float  # gamma: the shape, 1/v; lognormal: 1/σ²
-    constant: float
-    constant_slope: float  # of the constant, against log v
+    variance: Lanes
+    precision: Lanes  # gamma: the shape, 1/v; lognormal: 1/σ²
+    constant: Lanes
+    constant_slope: Lanes  # of the constant, against log v
 
 
 class Nodes(NamedTuple):
@@ -59,31 +61,31 @@ class Nodes(NamedTuple):
 
 
 @inner
-def describe(law: int, variance: float) -> Effect:
-    """Work out an effect's constants once for all histories."""
-    if law == NO_EFFECT or variance == 0.0:
-        return Effect(NO_EFFECT, 0.0, 0.0, 0.0, 0.0)
-    variance = max(variance, SMALLEST_VARIANCE)
+def describe(law: int, variance: Lanes) -> Effect:
+    """Work out an effect's constants. Its variance is zero in every lane or in none."""
+    if law == NO_EFFECT or not anywhere(variance > 0.0):
+        zero = spread(0.0)
+        return Effect(NO_EFFECT, zero, zero, zero, zero)
+    variance = clip(variance, SMALLEST_VARIANCE, 1e300)
     if law == LOGNORMAL:
-        sigma2 = math.log1p(variance)
-        slope = -0.5 / sigma2 * variance / (1 + variance)
-        return Effect(law, variance, 1 / sigma2, -0.5 * math.log(2 * math.pi * sigma2), slope)
+        sigma2 = log1p(variance)
+        slope = -0.5 / sigma2 * variance / (variance + 1.0)
+        return Effect(law, variance, 1.0 / sigma2, log(sigma2 * (2 * math.pi)) * -0.5, slope)
     # The constant is a log a − a − log Γ(a), and its derivative log a − ψ(a). Stirling's series
     # gives both without cancellation at a large argument, and a recurrence gets there.
-    shape = 1 / variance
-    x, reciprocals = shape, 0.0
-    while x < 16:
-        reciprocals += 1 / x
-        x += 1
-    r = 1 / (x * x)
+    shape = 1.0 / variance
+    small = shape < _STIRLING_FROM
+    product, product_slope = spread(1.0), spread(0.0)
+    for j in range(_STIRLING_FROM):
+        product, product_slope = product * (shape + j), product_slope * (shape + j) + product
+    x = where(small, shape + _STIRLING_FROM, shape)
+    r, log_x = 1.0 / (x * x), log(x)
     gap = 0.5 / x + r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r / 240)))
-    gap += math.log(shape / x) + reciprocals
-    if shape < 16:
-        constant = shape * math.log(shape) - shape - math.lgamma(shape)
-    else:
-        series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / x
-        constant = 0.5 * math.log(x / (2 * math.pi)) - series
-    return Effect(law, variance, shape, constant, -shape * gap)
+    gap += where(small, log(shape) - log_x + product_slope / product, 0.0)
+    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / x
+    constant = (log_x - math.log(2 * math.pi)) * 0.5 - series
+    shift = shape * log(shape) - x * log_x + _STIRLING_FROM + log(product)
+    return Effect(law, variance, shape, constant + where(small, shift, 0.0), 0.0 - shape * gap)
 
 
 @inlined
@@ -101,7 +103,7 @@ def variance_score(effect: Effect, nodes: Nodes, first: int, last: int) -> Lanes
     total = spread(0.0)
     if effect.law == NO_EFFECT:
         return total
-    chain = effect.precision * effect.variance / (1 + effect.variance)
+    chain = effect.precision * effect.variance / (effect.variance + 1.0)
     for k in range(first, last + 1):
         u = load(nodes.u, k)
         density = log_density(effect, u, load(nodes.theta, k))

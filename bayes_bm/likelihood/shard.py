@@ -1,6 +1,7 @@
 """A few thousand histories laid out for the kernel, and what can be asked about each."""
 
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +10,16 @@ from scipy.special import gammaln
 from bayes_bm.likelihood import kernel
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import similar_first
+from bayes_bm.likelihood.direct import Direct
 from bayes_bm.likelihood.lanes import WIDTH
-from bayes_bm.likelihood.parameters import Draws, Gradient, Laws, Rating
+from bayes_bm.likelihood.parameters import (
+    LARGEST_CLASS_VARIANCE,
+    Draws,
+    Gradient,
+    Laws,
+    Rating,
+    class_variances,
+)
 from bayes_bm.likelihood.quadrature import GAMMA, LOGNORMAL, NO_EFFECT
 from bayes_bm.likelihood.saturated import table_space
 
@@ -28,6 +37,25 @@ def count_terms(counts: np.ndarray, draws: Draws) -> np.ndarray:
     out = np.empty((2, len(draws), len(counts)))
     kernel.count_terms(counts.astype(float), draws.alpha.copy(), out)
     return out
+
+
+class _Outside(NamedTuple):
+    """The log-likelihood beside the integral. Each part has a row a policy, or is their total."""
+
+    constant: Any
+    by_beta: Any
+    by_effect: Any
+    histogram: Any
+
+    def weighted(self, weight: np.ndarray) -> "_Outside":
+        return _Outside._make(weight @ part for part in self)
+
+    def at(self, draws: Draws, ratios: np.ndarray) -> np.ndarray:
+        """Return its value, given the log ratios of gamma functions as draws × counts."""
+        value = self.by_beta @ draws.beta.T + self.histogram @ ratios.T
+        if width := self.by_effect.shape[-1]:
+            value += self.by_effect @ draws.effects[:, :width].T
+        return value.T + self.constant
 
 
 class Shard:
@@ -58,6 +86,9 @@ class Shard:
         counts = np.union1d(book.cell_claims, [0]).astype(float)
         lane_weight = np.zeros(blocks * WIDTH)
         lane_weight[self._lane] = self.weight
+        self._classes = book.classes.compact() if book.classes and laws.shared else None
+        lane_class = np.zeros(blocks * WIDTH, np.uint32)
+        lane_class[self._lane] = self._classes.row if self._classes else 0
         by_slot = np.argsort(slot[book.cell], kind="stable")
         self._layout = kernel.Layout(
             start,
@@ -69,8 +100,8 @@ class Shard:
             book.design[by_slot].astype(np.uint32),
             book.base[by_slot],
             lane_weight,
+            lane_class,
         )
-        self._transposed = np.ascontiguousarray(book.matrix.T)
         largest_base = np.full(len(book.matrix), 1e-200)
         np.maximum.at(largest_base, book.design, book.base)
         limit = _LARGEST_SATURATED_LOG_RATE if laws.saturated else _LARGEST_LOG_RATE
@@ -78,11 +109,19 @@ class Shard:
         self._lowest_ceiling = self._ceiling.min(initial=np.inf)
 
     @cached_property
-    def _outside(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+    def _picks(self) -> sparse.csr_array:
+        """Effects × design rows, as far as the last effect that some row has."""
+        size = len(self.book.matrix)
+        levels = np.zeros((size, 0), int) if self.book.levels is None else self.book.levels
+        places = levels.ravel(), np.repeat(np.arange(size), levels.shape[1])
+        return sparse.csr_array((np.ones(levels.size), places), (levels.max(initial=-1) + 1, size))
+
+    @cached_property
+    def _outside(self) -> _Outside:
         """What each policy's log-likelihood holds beside the integral.
 
-        That is Σ (n log λ − log n!) over rows, as a constant and a multiple of β, and each
-        period's ratio of gamma functions, as a histogram of counts.
+        That is Σ (n log λ − log n!) over rows, as a constant and multiples of β and the effects,
+        and each period's ratio of gamma functions, as a histogram of counts.
         """
         book = self.book
         some = book.rows(book.claims > 0)
@@ -93,11 +132,17 @@ class Shard:
         counts = self._layout.counts
         cells = (book.policy[book.cell_start], np.searchsorted(counts, book.cell_claims))
         histogram = sparse.csr_array((np.ones(len(cells[0])), cells), (shape[0], len(counts)))
-        return constant, claims @ book.matrix, histogram
+        return _Outside(constant, claims @ book.matrix, claims @ self._picks.T, histogram)
 
     @cached_property
-    def _outside_total(self) -> list[np.ndarray]:
-        return [self.weight @ part for part in self._outside]
+    def _outside_total(self) -> _Outside:
+        return self._outside.weighted(self.weight)
+
+    def _class_variances(self, draws: Draws) -> np.ndarray:
+        if not self._classes:
+            return np.empty((len(draws), 0))
+        shift = draws.variance_slopes @ self._classes.matrix.T
+        return class_variances(self.laws.shared, draws.shared_var[:, None], shift)
 
     def _batches(self, draws: Draws) -> list[slice]:
         size = max(1, _BATCH_VALUES // max(len(self.book.matrix), self.book.n_policies))
@@ -112,7 +157,7 @@ class Shard:
         layout: kernel.Layout | None = None,
     ) -> np.ndarray:
         layout, laws = layout or self._layout, self.laws
-        rates, excess = draws.beta @ self._transposed, None
+        rates, excess = self.book.log_rates(draws), None
         if rates.max(initial=0) > self._lowest_ceiling:
             excess = np.maximum(rates - self._ceiling, 0)
             np.minimum(rates, self._ceiling, out=rates)
@@ -123,6 +168,7 @@ class Shard:
             (_LAW_CODES[laws.shared], _LAW_CODES[laws.saturated]),
             rates,
             np.column_stack([draws.shared_var, draws.alpha, draws.saturated_var]),
+            self._class_variances(draws),
             float(refine),
             kernel.scratch_space(layout),
             table_space(len(layout.counts), refine) if laws.saturated else None,
@@ -177,17 +223,13 @@ class Shard:
 
     def log_likelihood(self, draws: Draws, refine: float = 1.0) -> np.ndarray:
         """Return each policy's log-likelihood."""
-        constant, claims, histogram = self._outside
-        ratios = (histogram @ count_terms(self._layout.counts, draws)[0].T).T
-        found = self.log_integral(draws, refine) + constant + draws.beta @ claims.T + ratios
+        outside = self._outside.at(draws, count_terms(self._layout.counts, draws)[0])
+        found = self.log_integral(draws, refine) + outside
         return np.minimum(found, 0.0)  # rounding could lift a history that is all but certain
 
     def total(self, draws: Draws) -> np.ndarray:
         """Return the weighted total log-likelihood of each draw."""
-        constant, claims, histogram = self._outside_total
-        total = (
-            constant + draws.beta @ claims + count_terms(self._layout.counts, draws)[0] @ histogram
-        )
+        total = self._outside_total.at(draws, count_terms(self._layout.counts, draws)[0])
         for batch in self._batches(draws):
             part = draws[batch]
             lanes = np.empty((len(part), 1, len(self._layout.weight)))
@@ -195,9 +237,24 @@ class Shard:
             total[batch] += lanes[:, 0] @ self._layout.weight
         return total
 
-    def gradient(self, point: Draws) -> Gradient:
-        """Return one draw's weighted total, and its slopes."""
-        return self._gradient(point, self._layout, self._outside_total)[0]
+    def gradients(self, draws: Draws) -> Gradient:
+        """Return the weighted total of each of a few draws, and its slopes."""
+        return self._gradients(draws, self._layout, self._outside_total)[0]
+
+    def direct(self) -> tuple[Direct, np.ndarray | None]:
+        """Return the first two arguments of `direct.log_likelihood`, for one thread's use."""
+        layout, laws, outside = self._layout, self.laws, self._outside_total
+        book = Direct(
+            layout,
+            (_LAW_CODES[laws.shared], _LAW_CODES[laws.saturated]),
+            np.ascontiguousarray(self.book.matrix),
+            self._ceiling,
+            float(outside.constant),
+            outside.by_beta,
+            outside.histogram,
+            kernel.scratch_space(layout),
+        )
+        return book, table_space(len(layout.counts), 1.0) if laws.saturated else None
 
     def pointwise_gradient(self, point: Draws, weight: np.ndarray) -> tuple[np.ndarray, Gradient]:
         """Return each policy's log-likelihood, and the gradient of their sum under any weights."""
@@ -205,30 +262,43 @@ class Shard:
         if not np.array_equal(weight, self.weight):
             layout = layout._replace(weight=np.zeros_like(layout.weight))
             layout.weight[self._lane] = weight
-            outside = [weight @ part for part in self._outside]
-        gradient, integrals, ratios = self._gradient(point, layout, outside)
-        constant, claims, histogram = self._outside
-        return integrals[self._lane] + constant + claims @ point.beta[
-            0
-        ] + histogram @ ratios, gradient
+            outside = self._outside.weighted(weight)
+        gradient, integrals, ratios = self._gradients(point, layout, outside)
+        return integrals[0, self._lane] + self._outside.at(point, ratios)[0], gradient.first()
 
-    def _gradient(
-        self, point: Draws, layout: kernel.Layout, outside: list[np.ndarray]
+    def _gradients(
+        self, draws: Draws, layout: kernel.Layout, outside: _Outside
     ) -> tuple[Gradient, np.ndarray, np.ndarray]:
         """Also return each lane's log integral, and each count's ratio of gamma functions."""
-        constant, claims, histogram = outside
-        lanes = np.empty((1, 4, len(layout.weight)))
-        by_design_row = self._run(kernel.GRADIENT, point, 1.0, lanes, layout)[0]
-        value, shared, alpha, saturated = lanes[0] @ layout.weight
-        terms = count_terms(layout.counts, point)[:, 0]
-        ratios, ratios_slope = terms @ histogram
-        value = value + constant + point.beta[0] @ claims + ratios
-        by_beta = claims + self._transposed @ by_design_row
-        return (
-            Gradient(value, by_beta, shared, alpha + ratios_slope, saturated),
-            lanes[0, 0],
-            terms[0],
+        lanes = np.empty((len(draws), 4, len(layout.weight)))
+        by_design_row = self._run(kernel.GRADIENT, draws, 1.0, lanes, layout)
+        value, shared, alpha, saturated = (lanes @ layout.weight).T
+        ratios, ratio_slopes = count_terms(layout.counts, draws)
+        by_effect, by_slope = np.zeros_like(draws.effects), np.zeros_like(draws.variance_slopes)
+        if width := len(outside.by_effect):
+            by_effect[:, :width] = outside.by_effect + (self._picks @ by_design_row.T).T
+        if self._classes:
+            scores = [np.bincount(layout.risk_class, each) for each in lanes[:, 1] * layout.weight]
+            variances = self._class_variances(draws)
+            by_shift = np.where(variances < 0.99 * LARGEST_CLASS_VARIANCE, scores, 0.0)
+            by_shift *= self._stretch(variances)
+            shared = by_shift.sum(axis=1) / self._stretch(draws.shared_var)
+            by_slope = by_shift @ self._classes.matrix
+        gradient = Gradient(
+            value + outside.at(draws, ratios),
+            outside.by_beta + by_design_row @ self.book.matrix,
+            shared,
+            alpha + ratio_slopes @ outside.histogram,
+            saturated,
+            by_effect,
+            by_slope,
         )
+        return gradient, lanes[:, 0], ratios
+
+    def _stretch(self, variance: np.ndarray) -> np.ndarray | float:
+        """Return the slope of log v against what the classes shift."""
+        variance = np.maximum(variance, 1e-300)
+        return 1.0 if self.laws.shared == "gamma" else np.log1p(variance) * (1 + 1 / variance)
 
     def rating(self, draws: Draws) -> Rating:
         """Return the coefficients and Bühlmann's factors."""

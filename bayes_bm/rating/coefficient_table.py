@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import require_probability, require_whole
+from bayes_bm.data.panel import Columns, Renewals
 from bayes_bm.data.read import read_renewals
 from bayes_bm.errors import SpecError
 from bayes_bm.files.table import name_key
 from bayes_bm.inference.record import Record
-from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.book import Book, Classes
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
 from bayes_bm.rating.outlook import rating_draws, yearly_draws
 from bayes_bm.rating.plausible import absurd
 from bayes_bm.rating.premiums import central_interval
-from bayes_bm.rating.risks import frequencies, years_at
+from bayes_bm.rating.risks import average_class_note, frequencies, years_at
 
 _YEARS = 5
 _LARGEST_SIDE = 100
@@ -61,7 +62,7 @@ def coefficient_table(
             "one value for all years, or one for each."
         )
     risk = risk.take(np.arange(years) % risk.n_policies)
-    prior = risk.expected(sample.beta).mean(axis=0)
+    prior = risk.expected(sample).mean(axis=0)
     index = pd.MultiIndex.from_product(
         [range(1, years + 1), range(max_claims + 1)], names=["years", "claims"]
     )
@@ -78,37 +79,50 @@ def coefficient_table(
     if np.allclose(table["bm_min"], table["bm_max"], rtol=1e-7, atol=0):
         table["bm_min"] = table["bm_max"] = table["bm"]
         table.attrs["notes"] = [_CONVENTION, _NO_RANGE]
+    if record.spec.variance and not risk.classes:
+        table.attrs["notes"].append(average_class_note(record))
     return table
 
 
 def _risk(record: Record, frequency: Any, profile: Any) -> Book:
-    """Return the risk's years, each as a policy of one row."""
+    """Return the risk's years, each as a policy of one row, and all in the first year's class."""
+    variance = record.refinements.variance
     if frequency is not None:
-        if profile is not None:
+        risk = years_at(frequencies(frequency), len(record.formula.terms))
+        if profile is None:
+            return risk
+        if not variance:
             raise SpecError("Give a frequency or a profile, not both.")
-        return years_at(frequencies(frequency), len(record.formula.terms))
-    columns = record.columns
-    needed = [*record.formula.variables, *filter(None, [columns.tariff])]
+        table = _read_profile(profile, Columns(record.columns.policy, "", ""))
+        return _in_class(risk, Classes(*variance.classes(table)))
+    needed = [*record.variables, *filter(None, [record.columns.tariff])]
     if profile is None and needed:
         raise SpecError(
             "The coefficients depend on the a priori frequency. Give a frequency, such as 0.15, "
             f"or a profile with a value for each of: {', '.join(needed)}."
         )
-    frame = _as_frame({} if profile is None else profile)
+    risk = record.arranged(_read_profile({} if profile is None else profile, record.columns))
+    if absurd(record, risk, record.draws()).any():
+        raise SpecError(
+            "The profile's frequency is absurdly far from every fitted one. Check its values."
+        )
+    return _in_class(risk, risk.classes)
+
+
+def _in_class(book: Book, classes: Classes | None) -> Book:
+    """Put every policy in the first of some classes."""
+    return replace(book, classes=classes and classes.take(np.zeros(book.n_policies, np.int64)))
+
+
+def _read_profile(profile: Any, columns: Columns) -> Renewals:
+    frame = _as_frame(profile)
     frame[columns.policy] = np.arange(len(frame))
     if name_key(columns.exposure) not in map(name_key, frame):
         columns = replace(columns, exposure=None)
     table = replace(read_renewals(frame, columns, decimal="."), source="the profile")
     if not table.exposure.all():
         raise SpecError("The profile has a year without exposure. Leave that year out.")
-    design = record.formula.design(table)
-    risk = years_at(table.exposure * table.tariff, design.matrix.shape[1])
-    risk = replace(risk, design=design.row, matrix=design.matrix)
-    if absurd(record, risk, record.draws()).any():
-        raise SpecError(
-            "The profile's frequency is absurdly far from every fitted one. Check its values."
-        )
-    return risk
+    return table
 
 
 def _as_frame(profile: Any) -> pd.DataFrame:
@@ -193,6 +207,7 @@ def _price(
         period=year,
         claims=np.concatenate(list(place)).astype(np.int64),
     )
+    book = _in_class(book, risk.classes)
 
     def work(part: np.ndarray) -> list[np.ndarray]:
         coefficient = Histories(book.take(part), laws).rating(draws).bm

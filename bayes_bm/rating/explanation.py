@@ -58,6 +58,11 @@ class Explanation:
             f"Its own risk lies between {rate['theta_lower']:.2f} and {rate['theta_upper']:.2f} "
             f"times the a priori frequency, with probability {self.interval:.0%}.",
         ]
+        if "shared_var" in rate:
+            parts.append(
+                f"In its first period's class the shared variance is {rate['shared_var']:.3g}. "
+                "The higher that is, the more its own claims count."
+            )
         if self.profile.size:
             parts += ["Rating factors:", self.profile]
         if len(self.history):
@@ -114,15 +119,16 @@ def explain(
             f"{outlook.table.source} has no policy {policy!r}. Its ids look like "
             f"{outlook.policies[:3].tolist()}."
         )
-    require_plausible(outlook.refused(record, sample)[place], wanted)
     history, upcoming = outlook.history.take(place), outlook.upcoming.take(place)
+    own = replace(outlook, history=history, upcoming=upcoming)
+    require_plausible(own.refused(record, sample), wanted)
     columns = rate_chunk(history, upcoming, sample, interval)
     rate = pd.Series({name: values[0] for name, values in columns.items()})
     if rate["prior_frequency"] == 0:
         max_claims = 0  # without exposure, no other outcome can happen
     exposure = panel.exposure[panel.policy_index == match_policies(wanted, panel.policies)[0]]
     rows = np.unique(outlook.table_rows[outlook.upcoming.policy == place[0]])
-    profile = outlook.table.covariates(record.formula.variables).iloc[rows].reset_index(drop=True)
+    profile = outlook.table.covariates(record.variables).iloc[rows].reset_index(drop=True)
     if record.columns.tariff:
         profile[record.columns.tariff] = outlook.table.tariff[rows]
     return Explanation(
@@ -151,7 +157,7 @@ def _history(
     table = pd.DataFrame(
         {
             "exposure": np.bincount(book.cell, exposure),
-            "prior_frequency": book.by_period().expected(draws.beta).mean(axis=0),
+            "prior_frequency": book.by_period().expected(draws).mean(axis=0),
             "claims": book.cell_claims,
             **_summary(so_far.rating(draws).bm if size else np.ones((1, 0)), interval),
         },

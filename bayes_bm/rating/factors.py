@@ -1,5 +1,6 @@
 """Rating factors as relativities: what each value of a covariate multiplies the frequency by."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -47,16 +48,37 @@ def rating_factors(record: Record, panel: Panel, interval: float) -> pd.DataFram
     """Return the table that `Fit.rating_factors` describes."""
     require_panel(panel)
     require_probability("interval", interval)
+    parts = [_fixed(record, panel, interval), *_pooled(record, panel, interval)]
+    return pd.concat([each for each in parts if len(each)] or parts).assign(interval=interval)
+
+
+def _index(keys: list[tuple[str, Any]]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays(
+        [pd.Index([key[level] for key in keys], dtype=object) for level in (0, 1)],
+        names=["factor", "value"],
+    )
+
+
+def _pooled(record: Record, panel: Panel, interval: float) -> Iterator[pd.DataFrame]:
+    """Yield each pooled term's levels, against the mean that an unseen level is priced at."""
+    refinements, values = record.refinements, record.values()
+    for k, term in enumerate(refinements.pooled):
+        logs = values["pooled"][:, slice(*refinements.starts[k : k + 2])]
+        ratios, level = np.exp(logs - values["pooled_sd"][:, [k]] ** 2 / 2), term.positions(panel)
+        lower, upper = central_interval(ratios, interval)
+        columns = {"relativity": ratios.mean(0), "lower": lower, "upper": upper, "is_base": False}
+        for total in ("exposure", "claims"):
+            columns[total] = np.bincount(level + 1, getattr(panel, total), len(lower) + 1)[1:]
+        yield pd.DataFrame(columns, _index([(f"(1 | {term.name})", x) for x in term.levels]))
+
+
+def _fixed(record: Record, panel: Panel, interval: float) -> pd.DataFrame:
     formula, names = record.formula, record.formula.variables
     factors = [name for name in names if {name, f"C({name})"} & set(formula.levels)]
     covariates = panel.covariates(names, factors=factors)
     shown = {name: _values(covariates[name], panel, name in factors) for name in names}
     base = {name: value for name, (_, value) in shown.items()}
     keys = [(name, value) for name in names for value in shown[name][0].index]
-    index = pd.MultiIndex.from_arrays(
-        [pd.Index([key[level] for key in keys], dtype=object) for level in (0, 1)],
-        names=["factor", "value"],
-    )
     profiles = pd.DataFrame([base, *(base | {name: value} for name, value in keys)])
     profiles = profiles.astype({name: covariates[name].dtype for name in names})
     profiles[_ID] = np.arange(len(profiles))
@@ -68,8 +90,8 @@ def rating_factors(record: Record, panel: Panel, interval: float) -> pd.DataFram
     lower, upper = central_interval(np.exp(logs[:, 1:] - logs[:, :1]), interval)
     # A premium is a posterior mean, so this is the ratio of the premiums of two new policies.
     means = logsumexp(logs, axis=0)
-    table = pd.DataFrame({"relativity": np.exp(means[1:] - means[0])}, index)
+    table = pd.DataFrame({"relativity": np.exp(means[1:] - means[0])}, _index(keys))
     table = table.assign(lower=lower, upper=upper, is_base=[base[n] == v for n, v in keys])
     for total in ("exposure", "claims"):
         table[total] = np.array([shown[name][0][total].loc[value] for name, value in keys], float)
-    return table.assign(interval=interval)
+    return table

@@ -10,7 +10,7 @@ from bayes_bm.arguments import require_whole
 from bayes_bm.data.panel import Panel, Renewals, latest_rows, match_policies
 from bayes_bm.data.renewing import as_renewals, read_severity, require_one_period
 from bayes_bm.errors import warn
-from bayes_bm.files.table import name_key
+from bayes_bm.files.table import name_key, some
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book, distinct
 from bayes_bm.likelihood.histories import Histories
@@ -52,6 +52,16 @@ def _in_periods(record: Record, upcoming: Book, exposure: np.ndarray) -> tuple[B
     return upcoming.in_parts(record.periods.parts(exposure))
 
 
+def _warn_of_other_years(record: Record, panel: Panel) -> None:
+    if (calendar := record.refinements.calendar) and (unknown := calendar.unknown(panel)).any():
+        periods = panel.periods[np.unique(panel.period_index[unknown])].tolist()
+        warn(
+            f"The calendar was fitted from {calendar.labels[0]} to {calendar.labels[-1]}, and has "
+            f"no level for {some(periods)} of {panel.source}. That is carried on from the nearest "
+            "earlier year, or from the first. Fit again to learn it from those claims."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Outlook:
     """Two books with the same policies. A new policy's history is empty."""
@@ -66,6 +76,7 @@ class Outlook:
     def of(cls, record: Record, panel: Panel, renewals: Any = None) -> Self:
         """Line up the renewals, or without them each policy's latest period at exposure one."""
         history = record.histories(panel)
+        _warn_of_other_years(record, panel)
         if renewals is None:
             rows = latest_rows(panel)
             latest = history.book.rows(rows)
@@ -74,25 +85,19 @@ class Outlook:
             upcoming = replace(latest, base=latest.base / exposure, claims=latest.claims * 0)
             table = panel
             if (name := panel.columns.exposure) and name_key(name) in map(
-                name_key, record.formula.variables
+                name_key, record.variables
             ):
                 table = replace(panel, frame=panel.frame.assign(**{name: 1.0}))
-                design = record.formula.design(table.subset(np.isin(np.arange(panel.n_rows), rows)))
-                upcoming = replace(upcoming, design=design.row, matrix=design.matrix)
+                full = record.arranged(table.subset(np.isin(np.arange(panel.n_rows), rows)))
+                upcoming = replace(
+                    upcoming, design=full.design, matrix=full.matrix, levels=full.levels
+                )
+            upcoming = record.refinements.a_year_on(upcoming, history.book)
             upcoming, source = _in_periods(record, upcoming, np.ones(panel.n_policies))
             return cls(panel.policies, history, upcoming, table, rows[source])
         renewals = as_renewals(renewals, panel)
         require_one_period(renewals, panel)
-        design, zeros = record.formula.design(renewals), np.zeros_like(renewals.policy_index)
-        upcoming = Book(
-            len(renewals.policies),
-            renewals.policy_index,
-            zeros,
-            zeros,
-            renewals.exposure * renewals.tariff,
-            design.row,
-            design.matrix,
-        )
+        upcoming = record.arranged(renewals)
         known = match_policies(renewals.policies, panel.policies)
         if (known < 0).all():
             warn(
@@ -100,9 +105,11 @@ class Outlook:
                 f"as new. If that is wrong, compare the ids: {renewals.policies[0]!r} there, "
                 f"{panel.policies[0]!r} in the history."
             )
+        history = history.before(upcoming, known)
+        upcoming = record.refinements.a_year_on(upcoming, history.book)
         exposure = np.bincount(renewals.policy_index, renewals.exposure)
         upcoming, rows = _in_periods(record, upcoming, exposure)
-        return cls(renewals.policies, history.take(known), upcoming, renewals, rows)
+        return cls(renewals.policies, history, upcoming, renewals, rows)
 
     def refused(self, record: Record, draws: Draws) -> np.ndarray:
         """Return which policies cannot be priced, as some a priori rate of theirs is absurd."""
@@ -117,13 +124,13 @@ class Outlook:
         first = among[first]
         return self.history.take(first), self.upcoming.take(first), place
 
-    def severity(self, severity: float | str, beta: np.ndarray) -> np.ndarray:
+    def severity(self, severity: float | str, point: Draws) -> np.ndarray:
         """Return each policy's cost of a claim; its rows count by their expected claims."""
         upcoming = self.upcoming
         cost = read_severity(severity, self.table, self.table_rows)
         if not isinstance(severity, str):
             return np.full(upcoming.n_policies, float(severity))
-        rates = np.exp(np.minimum(upcoming.matrix @ beta, 300))
+        rates = np.exp(np.minimum(upcoming.log_rates(point)[0], 300))
         weight = upcoming.base * rates[upcoming.design] + 1e-300
         weight /= np.bincount(upcoming.policy, weight)[upcoming.policy]
         return np.bincount(upcoming.policy, weight * cost)

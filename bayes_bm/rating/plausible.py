@@ -24,10 +24,10 @@ def absurd(record: Record, book: Book, draws: Draws) -> np.ndarray:
         centre = record.centre_and_scale[0] @ draws.beta.mean(axis=0)
         low, high = centre + np.log(_MOST_FROM_THE_MEAN) * np.array([-1, 1])
     book = book.compact()
-    beta, rates = draws.thin(_DRAWS).beta, np.empty(len(book.matrix))
+    draws, rates = draws.thin(_DRAWS), np.empty(len(book.matrix))
     with np.errstate(all="ignore"):
-        for rows in chunks(len(rates), len(beta)):
-            rates[rows] = np.exp(book.matrix[rows] @ beta.T).mean(axis=1)
+        for rows in chunks(len(rates), len(draws)):
+            rates[rows] = np.exp(book.log_rates(draws, rows)).mean(axis=0)
         logs = np.log(rates)[book.design]
         sound = (logs > low) & (logs < high) & (book.base * rates[book.design] < _MOST_CLAIMS)
     return np.bincount(book.policy, ~sound, book.n_policies) > 0

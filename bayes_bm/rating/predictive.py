@@ -19,6 +19,10 @@ from bayes_bm.rating.outlook import Outlook, rating_draws
 from bayes_bm.rating.plausible import require_plausible
 
 MOST_THETA_VALUES = 250_000_000  # 2 GB
+NO_CALENDAR_RISK = (
+    "The total leaves out the risk that next period is better or worse for the whole book, which "
+    "in a large book is most of it. To allow for that, fit with calendar=True (--calendar)."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,19 +42,23 @@ class Prediction:
         uncertainty about them does not average out.
     interval
         The probability of the intervals.
+    notes
+        Any risk that the total leaves out.
     """
 
     table: pd.DataFrame
     probabilities: pd.DataFrame
     total: xr.DataArray
     interval: float
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         low, high = _count_interval(self.total.values, self.interval)
-        return (
+        summary = (
             f"Next period: {self.table['mean'].sum():,.1f} claims expected from "
             f"{len(self.table):,} policies, {self.interval:.0%} interval {low:,} to {high:,}."
         )
+        return "\n".join([summary, *self.notes])
 
 
 def _count_interval(counts: np.ndarray, probability: float) -> np.ndarray:
@@ -89,12 +97,12 @@ def predict(
     def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         history, upcoming = outlook.history.take(part), outlook.upcoming.take(part)
         rating, rng = history.rating(sample), _generator(record, seed, part)
-        prior = upcoming.expected(sample.beta)
+        prior = upcoming.expected(sample)
         theta, owner = history.draw_theta(sample, rng), upcoming.policy[upcoming.cell_start]
         if len(owner) == len(part):
             claims = draw_claims(prior * theta, laws, sample, rng)
         else:
-            mean = upcoming.by_period().expected(sample.beta) * theta[:, owner]
+            mean = upcoming.by_period().expected(sample) * theta[:, owner]
             first = np.flatnonzero(np.diff(owner, prepend=-1))
             claims = np.add.reduceat(draw_claims(mean, laws, sample, rng), first, axis=1)
         first_row = np.diff(upcoming.policy, prepend=-1)
@@ -117,11 +125,13 @@ def predict(
     chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1.0)
     probabilities = pd.DataFrame(chances, outlook.policies).rename_axis(columns="claims")
     probabilities["more"] = np.maximum(1 - chances.sum(axis=1), 0.0)
+    notes = () if record.spec.calendar else (NO_CALENDAR_RISK,)
     return Prediction(
         table.astype({"lower": int, "upper": int}),
         probabilities,
-        xr.DataArray(total, dims="sample", name="total_claims"),
+        xr.DataArray(total, dims="sample", name="total_claims", attrs={"notes": list(notes)}),
         interval,
+        notes,
     )
 
 

@@ -55,7 +55,7 @@ def rate_chunk(
     history: Histories, upcoming: Book, draws: Draws, interval: float
 ) -> dict[str, np.ndarray]:
     rating = history.rating(draws)
-    prior = upcoming.expected(draws.beta)
+    prior = upcoming.expected(draws)
     clean = history.log_forecast(upcoming, draws, rating)
     columns = {"prior_frequency": prior.mean(axis=0)}
 
@@ -70,6 +70,8 @@ def rate_chunk(
     columns["buhlmann_frequency"] = np.einsum("dp,dp->p", prior, rating.buhlmann_bm) / len(draws)
     summarise("frequency", prior * rating.bm)
     columns["p_no_claim"] = np.minimum(np.exp(clean).mean(axis=0), 1.0)
+    if history.book.classes:
+        columns["shared_var"] = history.shared_var(draws).mean(axis=0)
     return columns
 
 
@@ -85,7 +87,7 @@ def rate(
     require_probability("interval", interval)
     sample = rating_draws(record, draws)
     outlook = Outlook.of(record, panel, renewals)
-    cost = None if severity is None else outlook.severity(severity, sample.beta.mean(axis=0))
+    cost = None if severity is None else outlook.severity(severity, sample.mean())
     refused = outlook.refused(record, sample)
     if refused.all():
         raise DataError(refusal(outlook.policies))

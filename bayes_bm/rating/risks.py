@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayes_bm.errors import SpecError
+from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
 
 FREQUENCY_RANGE = (1e-12, 1e6)
@@ -38,3 +39,9 @@ def years_at(frequency: np.ndarray, terms: int) -> Book:
     size = len(frequency)
     zeros = np.zeros(size, np.int64)
     return Book(size, np.arange(size), zeros, zeros, frequency, zeros, np.zeros((1, terms)))
+
+
+def average_class_note(record: Record) -> str:
+    """Say that a risk without rating factors has no class of its own."""
+    names = ", ".join(record.refinements.class_variables)
+    return f"The shared variance differs by {names}. These figures are for the average class."

@@ -42,7 +42,7 @@ _QUANTITIES = (
 def _rate(book: Book, effects: Laws, draws: Draws) -> tuple[np.ndarray, np.ndarray, float]:
     """Return each policy's exact and Bühlmann premium, and the book's mean Bühlmann factor."""
     rating = Histories(book, effects).rating(draws)
-    prior = book.expected(draws.beta) / PERIODS
+    prior = book.expected(draws) / PERIODS
     exact, linear = ((prior * each).mean(axis=0) for each in (rating.bm, rating.buhlmann_bm))
     return exact, linear, float(rating.buhlmann_z.mean())
 
@@ -61,7 +61,7 @@ class Experiment:
         truth = Draws.of(true_beta(), v, alpha, b)
         effects = Laws("lognormal" if v else None, "gamma" if b else None)
         self.best, _, self.true_z = _rate(self.book, effects, truth)
-        mean = self.book.expected(truth.beta)[0] / PERIODS * theta
+        mean = self.book.expected(truth)[0] / PERIODS * theta
         variance = mean + (alpha + b + alpha * b) * mean**2
         self.least_mse = float(np.mean(variance + (mean - self.best) ** 2))
 

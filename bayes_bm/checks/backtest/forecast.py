@@ -25,7 +25,8 @@ def forecast(record: Record, split: Split, interval: float) -> dict[str, pd.Data
     """Return the ``posterior`` forecast, and the ``buhlmann`` one if there is a shared effect."""
     draws, held_out = rating_draws(record).thin(_MOST_DRAWS), split.held_out
     known = match_policies(held_out.policies, split.past.policies)
-    history, upcoming = record.histories(split.past).take(known), record.book(held_out)
+    upcoming = record.book(held_out)
+    history = record.histories(split.past).before(upcoming, known)
     levels = np.array([(1 - interval) / 2, (1 + interval) / 2])
 
     def work(part: np.ndarray) -> dict[str, pd.DataFrame]:
@@ -56,8 +57,8 @@ def _forecast_chunk(
     levels: np.ndarray,
     rng: np.random.Generator,
 ) -> dict[str, Columns]:
-    prior, laws = upcoming.expected(draws.beta), history.laws
-    unknown = history.take(np.full(upcoming.n_policies, -1))
+    prior, laws = upcoming.expected(draws), history.laws
+    unknown = history.rows(np.zeros(len(history.book.policy), bool))
     without_history = _log_mean(unknown.log_forecast(upcoming, draws))
     if laws.shared is None:
         exact = {"expected": prior.mean(axis=0), "log_score": without_history}
@@ -70,7 +71,9 @@ def _forecast_chunk(
     }
     claims = draw_claims(prior * history.draw_theta(draws, rng), laws, draws, rng)
     exact |= _simulated_interval(claims, levels)
-    buhlmann = _buhlmann(upcoming.policy_claims, prior, rating, draws, levels)
+    buhlmann = _buhlmann(
+        upcoming.policy_claims, prior, rating, history.shared_var(draws), draws, levels
+    )
     return {
         premium: columns | {"history_gain": columns["log_score"] - without_history}
         for premium, columns in {"posterior": exact, "buhlmann": buhlmann}.items()
@@ -92,6 +95,7 @@ def _buhlmann(
     claims: np.ndarray,
     prior: np.ndarray,
     rating: Rating,
+    shared_var: np.ndarray,
     draws: Draws,
     levels: np.ndarray,
 ) -> Columns:
@@ -101,7 +105,7 @@ def _buhlmann(
     in every model its average over histories is Bühlmann's mean squared error.
     """
     linear = rating.buhlmann_bm
-    square = linear * (linear + draws.shared_var[:, None] * (1 - rating.buhlmann_z))
+    square = linear * (linear + shared_var * (1 - rating.buhlmann_z))
     square *= 1 + draws.overdispersion[:, None]
     mean = (prior * linear).mean(axis=0)
     size = 1 / np.maximum((prior**2 * square).mean(axis=0) / mean**2 - 1, _LEAST_DISPERSION)

@@ -131,7 +131,7 @@ def backtest(
 
     Levels, knots, scaling and default priors are learnt from the earlier periods alone. A policy
     that is new in the held-out period is scored with an empty history. One with a level first
-    seen there is left out of every forecast, with a warning.
+    seen there is left out of every forecast, with a warning, unless that level is pooled.
 
     Parameters
     ----------
@@ -163,15 +163,17 @@ def backtest(
         require_whole("cores", cores, 1)
     settings = Settings(choose_seed(seed), draws, chains)
     first = next(iter(named.values()))
-    own = {name: getattr(first.priors, name) for name in ("intercept", "effects", "beta", "terms")}
+    kept = ("intercept", "effects", "beta", "terms", "pooled_sd")
+    own = {name: getattr(first.priors, name) for name in kept}
     named = {TARIFF: Model("poisson", first.formula, priors=Priors(**own))} | named
     panel, notes = by_years_unless_named(panel, period)
     formulas = list(dict.fromkeys(model.formula for model in named.values()))
     if len(formulas) > 1:
         notes.append(f"The formulas differ. The tariff uses the first, {first.formula!r}.")
+    variances = {model.variance for model in named.values() if model.variance}
     # Every period is cut and checked first, so that a refusal does not come after long fits.
     cuts = [Split.at(panel, position) for position in _positions(panel, period, origins)]
-    splits = [_noted(cut, notes, _forecastable, formulas) for cut in cuts]
+    splits = [_noted(cut, notes, _forecastable, formulas, variances) for cut in cuts]
 
     frames, labels = [], {}
     for split in splits:
@@ -254,8 +256,10 @@ def _positions(panel: Panel, period: object, origins: int) -> range:
     return range(last - origins + 1, last + 1)
 
 
-def _forecastable(split: Split, formulas: list[str]) -> Split:
-    split = split.without_unseen_levels(Formula.learn(text, split.past)[0] for text in formulas)
+def _forecastable(split: Split, formulas: list[str], variances: set[str]) -> Split:
+    learnt = [Formula.learn(text, split.past)[0] for text in formulas]
+    learnt += [Formula.learn_in_full(text, split.past) for text in sorted(variances)]
+    split = split.without_unseen_levels(learnt)
     if split.n_left_out:
         warn(
             f"Left out of every forecast: {split.n_left_out:,} of "

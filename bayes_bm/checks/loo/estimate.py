@@ -9,7 +9,6 @@ from scipy.special import logsumexp
 
 from bayes_bm.checks.loo.units import Unit, Units
 from bayes_bm.errors import FitError
-from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.sampling import draw_posterior
 from bayes_bm.inference.settings import Settings
@@ -92,9 +91,7 @@ def refit(record: Record, units: Units, unit: int) -> float | None:
         form="marginal",
     )
     # A term that varied only within the unit would now have no spread to scale the search by.
-    problem = Problem(
-        record.spec, record.formula, units.without(unit), None, record.centre_and_scale
-    )
+    problem = record.problem(units.without(unit))
     try:
         idata, diagnostics = draw_posterior(problem, record.prior, settings)
     except (FitError, np.linalg.LinAlgError):

@@ -113,7 +113,7 @@ def _replicate(
     """Draw the units' claims, with θ given only the rest of each history."""
     own, rest = units.split(which)
     owner = own.book.policy[own.book.cell_start]
-    mean = own.book.by_period().expected(draws.beta)
+    mean = own.book.by_period().expected(draws)
     if own.laws.shared:
         mean = mean * rest.draw_theta(draws, rng)[:, owner]
     claims = draw_claims(mean, own.laws, draws, rng)

@@ -1,6 +1,6 @@
 """Books simulated from parameter draws, reduced chunk by chunk to the sums that checks need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from bayes_bm.data.simulate import draw_effect
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import in_chunks
+from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
 from bayes_bm.rating.predictive import draw_claims
 
@@ -37,20 +38,21 @@ def replicate(
 
     Residuals are the counts less the draws' mean λ if ``centred``, and else the counts themselves.
     """
-    variances = draws.shared_var, draws.alpha, draws.saturated_var
-    bounded = Draws(draws.beta, *np.minimum(variances, _LARGEST_VARIANCE))
+    alpha, saturated_var = np.minimum([draws.alpha, draws.saturated_var], _LARGEST_VARIANCE)
+    bounded = replace(draws, alpha=alpha, saturated_var=saturated_var)
     span = int(book.period.max()) + max_lag + 1
 
     def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rng, some = np.random.default_rng([seed, part[0], 3]), book.take(part)
         policy = some.policy[some.cell_start]
         with np.errstate(over="ignore"):
-            mean = some.by_period().expected(draws.beta)
+            mean = some.by_period().expected(draws)
         mean = np.minimum(mean, _LARGEST_MEAN, order="C")
         centre = mean.mean(axis=0) if centred else 0.0
         if laws.shared:
             shape = (len(draws), len(part))
-            mean *= draw_effect(rng, bounded.shared_var[:, None], laws.shared, shape)[:, policy]
+            variance = np.minimum(Histories(some, laws).shared_var(draws), _LARGEST_VARIANCE)
+            mean *= draw_effect(rng, variance, laws.shared, shape)[:, policy]
         simulated = draw_claims(np.minimum(mean, _LARGEST_MEAN), laws, bounded, rng)
         counts = np.vstack([some.cell_claims, simulated])
         sums = [counts.sum(axis=1, dtype=float), (counts == 0).sum(axis=1)]

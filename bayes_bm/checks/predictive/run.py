@@ -147,7 +147,7 @@ def predictive_checks(
 
 def _largest_share(book: Book, draws: Draws) -> float:
     """Return the most that one policy holds of the squared residuals."""
-    mean = book.base * np.exp(book.matrix @ draws.beta.mean(axis=0))[book.design]
+    mean = book.row_means(draws.mean())
     squares = np.bincount(book.cell, book.claims - mean) ** 2
     return np.bincount(book.policy[book.cell_start], squares).max() / squares.sum()
 

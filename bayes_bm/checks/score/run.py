@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc, ndtr
 
 from bayes_bm.checks.score.permutation import permutation_test, pooled_periods
+from bayes_bm.checks.score.pooled import pooled_relativities
 from bayes_bm.checks.score.regression import CountRegression, Floats, Integers, NullFit
 from bayes_bm.checks.score.statistics import nb_statistic, pinquet_statistic
 from bayes_bm.data.panel import Panel
@@ -166,7 +167,7 @@ def score_tests(
         design.matrix,
         row=design.row,
         period=panel.period_index,
-        offset=panel.exposure * panel.tariff,
+        offset=panel.exposure * panel.tariff * pooled_relativities(formula, panel),
         permutations=permutations,
         seed=seed,
     )
@@ -319,7 +320,8 @@ def _period_notes(counts: Floats, null: NullFit, period: Integers, levels: Float
         f"{PERIODS_DIFFER}, as with a trend or a storm year: from {levels.min():.2f} to "
         f"{levels.max():.2f} times what the formula expects, and {levels[-1]:.2f} in the latest. "
         "The permutation test takes that out. The other tests and the models do not, and can read "
-        "some of it as history. Premiums are at the average level unless the formula has a trend."
+        "some of it as history. Premiums are at the average level unless the model has "
+        "calendar=True, or a trend in its formula."
     ]
 
 

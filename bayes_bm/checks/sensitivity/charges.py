@@ -64,7 +64,7 @@ class Charges:
         draws = draws[used]
 
         def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            premium = upcoming.take(part).expected(draws.beta)
+            premium = upcoming.take(part).expected(draws)
             rating = history.take(part).rating(draws)
             coefficient, factor = rating.bm, rating.buhlmann_z
             totals = [(premium * coefficient) @ weight[part], factor @ weight[part] / len(place)]

@@ -6,13 +6,14 @@ from typing import Any
 
 from bayes_bm.errors import SpecError
 from bayes_bm.formula.design import Design
+from bayes_bm.inference.blocks.shrunk import DEFAULT_SD
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.priors import Prior, Priors
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.sampling import draw_posterior
 from bayes_bm.inference.settings import Settings
-from bayes_bm.inference.spec import MIXINGS, MODELS, Spec, sampled
+from bayes_bm.inference.spec import MIXINGS, MODELS, Spec, sampled, shrinking
 from bayes_bm.likelihood.book import Book
 
 # Name: the scale of the rating factors' effects, and of every variance.
@@ -21,6 +22,13 @@ _STANDARD = {
     "narrower": (Prior("normal", mu=0, sigma=1), Prior("half_normal_sd", sigma=0.5)),
     "away_from_zero": (None, Prior("gamma", shape=2, rate=2)),
 }
+_SD_STRETCH = {"wider": 3.0, "narrower": 0.5}  # of the default priors of the refinements
+_STRUCTURE = ("name", "formula", "variance", "calendar")
+
+
+def _stretched(prior: Prior, by: float) -> Prior:
+    ((name, value),) = prior.parameters.items()
+    return Prior(prior.dist, **{name: value / by if name == "rate" else value * by})
 
 
 def standard_alternatives(spec: Spec, priors_known: bool = True) -> dict[str, Spec]:
@@ -31,6 +39,9 @@ def standard_alternatives(spec: Spec, priors_known: bool = True) -> dict[str, Sp
         for name, (slope, variance) in _STANDARD.items()
         if slope or variances
     }
+    for name, by in _SD_STRETCH.items():
+        sds = {each: _stretched(DEFAULT_SD[each], by) for each in shrinking(spec)}
+        priors[name] = priors[name]._with(**sds)
     found = {name: replace(spec, priors=each) for name, each in priors.items()}
     if not priors_known:  # another mixing law could only be tried under other priors too
         return found
@@ -58,10 +69,11 @@ def choose_alternatives(record: Record, given: Any) -> dict[str, Spec]:
     found = {}
     for name, each in given.items():
         other = each if isinstance(each, Spec) else replace(spec, priors=each)
-        if (other.name, other.formula) != (spec.name, spec.formula):
+        if any(getattr(other, key) != getattr(spec, key) for key in _STRUCTURE):
             raise SpecError(
                 f"The alternative {name!r} must be {spec.name} with the formula {spec.formula!r}, "
-                "and differ only in priors or mixing. To compare models, use bm.compare."
+                "with the fit's variance and calendar, and differ only in priors or mixing. To "
+                "compare models, use bm.compare."
             )
         found[str(name)] = other
     return found
@@ -76,7 +88,7 @@ def changes_mixing(spec: Spec, other: Spec) -> bool:
 
 def pose(record: Record, book: Book, design: Design, spec: Spec) -> tuple[Problem, JointPrior]:
     """Apply an alternative to the fitted book, refusing a prior that does not suit it."""
-    problem = Problem(spec, record.formula, book, design)
+    problem = replace(record.problem(book, design), spec=spec)
     return problem, JointPrior.resolve(problem)
 
 

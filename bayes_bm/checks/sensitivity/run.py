@@ -17,10 +17,10 @@ from bayes_bm.checks.sensitivity.scaling import LIKELIHOOD, power_scale
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError, warn
 from bayes_bm.fit import Fit, record_of
-from bayes_bm.inference.diagnostics import near_zero
+from bayes_bm.inference.diagnostics import flatten, near_zero
 from bayes_bm.inference.priors import Priors
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.spec import sampled, to_table
+from bayes_bm.inference.spec import sampled, shrinking, to_table
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.outlook import Outlook, rating_draws
@@ -224,7 +224,12 @@ def _log_priors(record: Record) -> dict[str, np.ndarray]:
 def _parameters(record: Record) -> dict[str, np.ndarray]:
     values, others = record.values(), sampled(record.spec)
     names = [f"beta[{t}]" if t in (*others, *_TOTALS) else t for t in record.formula.terms]
-    return dict(zip(names, values["beta"].T, strict=True)) | {name: values[name] for name in others}
+    found = dict(zip(names, values["beta"].T, strict=True)) | {n: values[n] for n in others}
+    # The shrunk coefficients are too many to list, and are felt in what is charged.
+    if sds := [name for name in shrinking(record.spec) if name in values]:
+        labels, draws = flatten(record.idata["posterior"].to_dataset()[sds])
+        found |= dict(zip(labels, draws.reshape(len(labels), -1), strict=True))
+    return found
 
 
 def _shifts(

@@ -199,7 +199,8 @@ def verdict(
 
     shared = ranking.fits[best(_NOISY_SHARED)], panel
     # Where the test leaves any doubt, the size of the effect decides, and must not hold a trend.
-    if tests._levels is not None and tests.p_values["permutation"] > _BEYOND_DOUBT:
+    doubtful = tests.p_values["permutation"] > _BEYOND_DOUBT
+    if tests._levels is not None and doubtful and not shared[0].model.calendar:
         levelled = replace(panel, tariff=panel.tariff * tests._levels[years.panel.period_index])
         with zero_is_expected():
             shared = shared[0].model.fit(levelled, draws, seed=seed), levelled
@@ -272,14 +273,18 @@ def _fit_missing(
 ) -> dict[str, Fit]:
     shared = [fit.model for fit in given.values() if "shared_var" in MODELS[fit.model.name]]
     mixing = shared[0].mixing if shared else Model.mixing
+    variance = shared[0].variance if shared else None
+    calendar = any(fit.model.calendar for fit in given.values())
     added = {}
     for kinds in (_POISSON, _NOISY, _POISSON_SHARED, _NOISY_SHARED):
         if not _matching(given, kinds, formula):
             name = kinds[0]
             while name in given:
                 name += " (added)"
+            own = variance if "shared_var" in MODELS[kinds[0]] else None
+            model = Model(kinds[0], formula, mixing=mixing, variance=own, calendar=calendar)
             with zero_is_expected():
-                added[name] = Model(kinds[0], formula, mixing=mixing).fit(panel, draws, seed=seed)
+                added[name] = model.fit(panel, draws, seed=seed)
     return added
 
 
@@ -297,8 +302,9 @@ def _credibility(fit: Fit, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     # A fixed seed: evenly spaced policies could fall in step with a pattern in the ids.
     chosen = np.random.default_rng(0).choice(panel.n_policies, count, replace=False)
     draws = record.draws().thin(_CREDIBILITY_DRAWS)
-    factor = record.histories(panel).take(chosen).rating(draws).buhlmann_z.mean(axis=1)
-    return factor, np.sqrt(draws.shared_var * factor)
+    histories = record.histories(panel).take(chosen)
+    factor = histories.rating(draws).buhlmann_z
+    return factor.mean(axis=1), np.sqrt((histories.shared_var(draws) * factor).mean(axis=1))
 
 
 def _weigh(

@@ -1,8 +1,8 @@
 """What the samplers, the PyMC models and the saved fit need of a block of parameters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -10,6 +10,14 @@ from bayes_bm.inference.problem import Problem
 from bayes_bm.likelihood.parameters import Gradient
 
 type Values = dict[str, np.ndarray]  # by name in the saved fit, with draws along the first axis
+
+
+class Group(NamedTuple):
+    """Standard normal coordinates that the likelihood sees times exp(``scale`` / 2)."""
+
+    scale: int  # a coordinate too, with the log density ``prior``
+    members: range
+    prior: Callable[[float], float]
 
 
 class Block(ABC):
@@ -36,8 +44,12 @@ class Block(ABC):
         """Return the log density of points × coordinates, and its gradient."""
 
     @abstractmethod
-    def pull_back(self, values: Values, slopes: Gradient) -> np.ndarray:
-        """Turn the kernel's slopes at one point into slopes against the free coordinates."""
+    def pull_back(self, free: np.ndarray, values: Values, slopes: Gradient) -> np.ndarray:
+        """Turn the kernel's slopes at each point into those against the free coordinates."""
+
+    def groups(self) -> list[Group]:
+        """Return the free coordinates that share a standard deviation."""
+        return []
 
     def variants(self, free: np.ndarray, spread: np.ndarray) -> Iterator[Self]:
         """Yield the block under other priors that would lead from this peak to any rival."""

@@ -108,7 +108,7 @@ class Coefficients(Block):
         density, gradient = self._density(free)
         return density.sum(axis=1), gradient
 
-    def pull_back(self, values: Values, slopes: Gradient) -> np.ndarray:
+    def pull_back(self, free: np.ndarray, values: Values, slopes: Gradient) -> np.ndarray:
         return slopes.beta
 
     def variants(self, free: np.ndarray, spread: np.ndarray) -> Iterator[Self]:

@@ -1,4 +1,4 @@
-"""The prior of one variance or share: its density, its draws and its PyMC variable."""
+"""The prior of a variance, a standard deviation or a share: its density, draws and PyMC twin."""
 
 import math
 from typing import Any
@@ -9,7 +9,7 @@ from scipy.special import betaln, gammaln, logit
 from bayes_bm.inference.priors import Prior
 
 
-def _generalised_gamma(prior: Prior) -> tuple[float, float, float]:
+def generalised_gamma(prior: Prior) -> tuple[float, float, float]:
     """Return (shape, rate, power) such that rate × value^power is Gamma(shape, 1)."""
     given = prior.parameters
     match prior.dist:
@@ -35,7 +35,7 @@ def free_density(prior: Prior, free: Any) -> tuple[Any, Any]:
     if prior.dist == "lognormal":
         z = (free - given["mu"]) / given["sigma"]
         return -0.5 * z * z - math.log(given["sigma"] * math.sqrt(2 * math.pi)), -z / given["sigma"]
-    shape, rate, power = _generalised_gamma(prior)
+    shape, rate, power = generalised_gamma(prior)
     log_gamma = math.log(rate) + power * free
     value = np.exp(log_gamma)
     return shape * log_gamma - value + math.log(power) - gammaln(shape), power * (shape - value)
@@ -57,11 +57,11 @@ def draw(prior: Prior, rng: np.random.Generator, size: int) -> np.ndarray:
         return rng.beta(given["a"], given["b"], size)
     if prior.dist == "lognormal":
         return rng.lognormal(given["mu"], given["sigma"], size)
-    shape, rate, power = _generalised_gamma(prior)
+    shape, rate, power = generalised_gamma(prior)
     return (rng.gamma(shape, size=size) / rate) ** (1 / power)
 
 
-def to_pymc(name: str, prior: Prior) -> Any:
+def to_pymc(name: str, prior: Prior, dims: str | None = None) -> Any:
     """Add the variable to the PyMC model in context.
 
     ``pm.find_MAP`` climbs the density of the free variable itself. Where a variance's density has
@@ -74,16 +74,17 @@ def to_pymc(name: str, prior: Prior) -> Any:
         case "beta":
             return pm.Beta(name, given["a"], given["b"])
         case "lognormal":
-            return pm.LogNormal(name, given["mu"], given["sigma"])
+            return pm.LogNormal(name, given["mu"], given["sigma"], dims=dims)
         case "half_normal":
-            return pm.HalfNormal(name, given["sigma"])
+            return pm.HalfNormal(name, given["sigma"], dims=dims)
         case "half_normal_sd":
             return pm.Deterministic(name, pm.HalfNormal(root, given["sigma"]) ** 2)
         case "exponential_sd":
             return pm.Deterministic(name, pm.Exponential(root, given["rate"]) ** 2)
-    shape, rate, _ = _generalised_gamma(prior)
+    shape, rate, _ = generalised_gamma(prior)
     if shape >= 1:
-        return pm.Gamma(name, alpha=shape, beta=rate)
+        return pm.Gamma(name, alpha=shape, beta=rate, dims=dims)
+    size = len(pm.modelcontext(None).coords[dims] or ()) if dims else ()
     power = pm.CustomDist(
         root,
         shape,
@@ -91,6 +92,7 @@ def to_pymc(name: str, prior: Prior) -> Any:
         logp=lambda y, a, b: a * np.log(b) - b * y ** (1 / a) - gammaln(shape + 1),
         dist=lambda a, b, size: pm.Gamma.dist(a, b, size=size) ** a,
         default_transform=pm.distributions.transforms.log,
-        initval=(shape / rate) ** shape,
+        initval=np.full(size, (shape / rate) ** shape),
+        dims=dims,
     )
-    return pm.Deterministic(name, power ** (1 / shape))
+    return pm.Deterministic(name, power ** (1 / shape), dims=dims)

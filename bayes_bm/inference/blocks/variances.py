@@ -13,7 +13,7 @@ from bayes_bm.inference.priors import Prior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.likelihood.parameters import Gradient
 
-_FREE_RANGE = (-200.0, 30.0)  # of a log variance; outside it the arithmetic overflows
+FREE_RANGE = (-200.0, 30.0)  # of a log variance; outside it the arithmetic overflows
 _START = -0.7
 
 
@@ -25,24 +25,25 @@ class Scalars(Block):
     skewed = True
 
     @property
-    def _coordinates(self) -> list[tuple[str, Prior]]:
-        return list(reversed(self.priors.items()))  # the least well determined comes first
+    def coordinates(self) -> list[tuple[str, Prior]]:
+        """Each one's name and prior, from the least well determined."""
+        return list(reversed(self.priors.items()))
 
     @property
     def log_variances(self) -> tuple[bool, ...]:
-        return tuple(prior.dist != "beta" for _, prior in self._coordinates)
+        return tuple(prior.dist != "beta" for _, prior in self.coordinates)
 
     def start(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         errors = np.where(self.log_variances, problem.rough_error, 1.0)
         return np.full(len(errors), _START), np.diag(errors)
 
     def values(self, free: np.ndarray) -> Values:
-        columns = zip(self._coordinates, free.clip(*_FREE_RANGE).T, strict=True)
+        columns = zip(self.coordinates, free.clip(*FREE_RANGE).T, strict=True)
         return {name: expit(x) if p.dist == "beta" else np.exp(x) for (name, p), x in columns}
 
     def log_prior(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         total, gradient = np.zeros(len(free)), np.empty_like(free)
-        for j, (_, prior) in enumerate(self._coordinates):
+        for j, (_, prior) in enumerate(self.coordinates):
             density, gradient[:, j] = scalar_priors.free_density(prior, free[:, j])
             total += density
         return total, gradient
@@ -63,8 +64,8 @@ class Variance(Scalars):
 
     kernel_name: str
 
-    def pull_back(self, values: Values, slopes: Gradient) -> np.ndarray:
-        return np.array([getattr(slopes, self.kernel_name)])
+    def pull_back(self, free: np.ndarray, values: Values, slopes: Gradient) -> np.ndarray:
+        return getattr(slopes, self.kernel_name)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +74,12 @@ class SplitNoise(Scalars):
 
     largest_share: float
 
-    def pull_back(self, values: Values, slopes: Gradient) -> np.ndarray:
-        (alpha,), (own,) = values["alpha"], values["saturated_var"]
-        (noise,), (split,) = values["overdispersion"], values["noise_split"]
+    def pull_back(self, free: np.ndarray, values: Values, slopes: Gradient) -> np.ndarray:
+        alpha, own = values["alpha"], values["saturated_var"]
+        noise, split = values["overdispersion"], values["noise_split"]
         # Against log(1 + α) and log(1 + b), which are shares of log(1 + c).
         by_alpha, by_own = slopes.alpha * (1 + 1 / alpha), slopes.saturated_var * (1 + 1 / own)
         gap, largest = by_own - by_alpha, self.largest_share
         by_split = gap * np.log1p(noise) * largest * split * (1 - split)
-        return np.array([by_split, (by_alpha + gap * split * largest) * noise / (1 + noise)])
+        by_noise = (by_alpha + gap * split * largest) * noise / (1 + noise)
+        return np.column_stack([by_split, by_noise])

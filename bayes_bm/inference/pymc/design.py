@@ -1,5 +1,7 @@
 """A model's data as labelled arrays, for a PyMC model of the user's own."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -16,10 +18,19 @@ def design_dataset(problem: Problem, panel: Panel) -> xr.Dataset:
         "policy": book.policy,
         "period": book.period,
     }
-    variables = {name: ("row", values.copy()) for name, values in by_row.items()}
+    variables: dict[str, Any] = {name: ("row", values.copy()) for name, values in by_row.items()}
+    refinements = problem.refinements
+    if book.levels is not None:
+        levels = book.levels[book.design]
+        if refinements.pooled:
+            variables["pooled_index"] = ("row", "pooled_term"), levels[:, : len(refinements.pooled)]
+        if refinements.calendar:
+            variables["calendar_index"] = "row", levels[:, -1] - refinements.starts[-1]
+    if book.classes:
+        variables["z"] = ("policy_id", "variance_term"), book.classes.matrix[book.classes.row]
     coords = {
         "row": np.arange(panel.n_rows),
-        "term": np.array(problem.formula.terms, object),
+        **{name: np.array(labels, object) for name, labels in problem.coords.items()},
         "policy_id": panel.policies.to_numpy(),
         "period_label": panel.periods.to_numpy(),
     }

@@ -48,6 +48,13 @@ class Padded:
         padded[self.places] = claims
         return padded
 
+    def point(self, linear: np.ndarray, variances: np.ndarray) -> Draws:
+        """Return one draw, from β with any effects and variance slopes after it."""
+        book = self.histories.book
+        slopes = book.classes.matrix.shape[1] if book.classes else 0
+        beta, *others = np.split(linear, [book.matrix.shape[1], len(linear) - slopes])
+        return Draws.of(beta, *variances, *others)
+
     def with_claims(self, padded: np.ndarray) -> Histories:
         """Return the histories with these claims. The latest are kept, ready for the kernel."""
         known, histories = self._latest
@@ -61,8 +68,8 @@ class Padded:
 class MarginalLogLikelihood(Op):
     """Each policy's log-likelihood and, in the same pass, the gradient of their weighted sum.
 
-    The inputs are β, the three variances, the claims and the weights. A model's log density is
-    the plain sum, so its value and its gradient are one and the same call.
+    The inputs are the two of `Padded.point`, the claims and the weights. A model's log density
+    is the plain sum, so its value and its gradient are one and the same call.
     """
 
     __props__ = ("rows",)
@@ -79,13 +86,14 @@ class MarginalLogLikelihood(Op):
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         beta, variances, claims, weight = inputs
         with np.errstate(all="ignore"):
-            point = Draws.of(beta, *np.maximum(variances, 0))
+            point = self.rows.point(beta, np.maximum(variances, 0))
             values, slopes = self.rows.with_claims(claims).pointwise_gradient(point, weight)
             by_log = np.array([getattr(slopes, name) for name in VARIANCES])
             by_variance = np.where(variances > 0, by_log / variances, 0.0)
         if not variances.min() >= 0:
             values[:] = -np.inf
-        for cell, result in zip(output_storage, (values, slopes.beta, by_variance), strict=True):
+        by_linear = np.concatenate([slopes.beta, slopes.effects, slopes.variance_slopes])
+        for cell, result in zip(output_storage, (values, by_linear, by_variance), strict=True):
             cell[0] = result
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
@@ -97,7 +105,7 @@ class MarginalLogLikelihood(Op):
 
 
 class ClaimHistories(RandomVariable):
-    """The claims of a whole book, given β and the three variances."""
+    """The claims of a whole book, given the two inputs of `Padded.point`."""
 
     name = "claim_histories"
     signature = "(t),(v)->(p,r)"
@@ -116,17 +124,20 @@ class ClaimHistories(RandomVariable):
         beta, variances, size = arguments
         size = np.broadcast_shapes(beta.shape[:-1], variances.shape[:-1], size or ())
         beta, variances = (np.broadcast_to(x, (*size, x.shape[-1])) for x in (beta, variances))
-        books = [self._simulate(rng, Draws.of(beta[i], *variances[i])) for i in np.ndindex(size)]
+        books = [
+            self._simulate(rng, self.rows.point(beta[i], variances[i])) for i in np.ndindex(size)
+        ]
         return np.reshape(books, (*size, *self.rows.shape))
 
     def _simulate(self, rng: np.random.Generator, point: Draws) -> np.ndarray:
         """Draw every effect afresh. Rows of one period share its noise."""
         book, laws = self.rows.histories.book, self.rows.histories.laws
         periods = len(book.cell_start)
-        theta = draw_effect(rng, point.shared_var, laws.shared or "gamma", book.n_policies)
+        variance = self.rows.histories.shared_var(point)[0]
+        theta = draw_effect(rng, variance, laws.shared or "gamma", book.n_policies)
         noise = draw_effect(rng, point.saturated_var, laws.saturated or "gamma", periods)
         noise *= draw_effect(rng, point.alpha, "gamma", periods)
-        log_rate = np.minimum(book.matrix @ point.beta[0], np.log(_LARGEST_MEAN))
+        log_rate = np.minimum(book.log_rates(point)[0], np.log(_LARGEST_MEAN))
         mean = book.base * np.exp(log_rate)[book.design] * theta[book.policy] * noise[book.cell]
         return self.rows.pad(rng.poisson(np.minimum(mean, _LARGEST_MEAN)))
 

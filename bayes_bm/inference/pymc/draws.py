@@ -1,17 +1,27 @@
 """A posterior from any sampler, read by name and checked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayes_bm.errors import DataError
 from bayes_bm.inference.blocks.block import Values
-from bayes_bm.inference.spec import MODELS, Spec, largest_saturated_share, reported, splits_noise
+from bayes_bm.inference.spec import (
+    DIMENSIONS,
+    SHRUNK_BY,
+    Spec,
+    largest_saturated_share,
+    needed,
+    reported,
+    splits_noise,
+)
 
 SAMPLE = ("chain", "draw")
 EFFECTS = ("theta", "theta_standard", "theta_period", "theta_period_standard")
+SHRUNK_STANDARD = tuple(f"{name}_standard" for name in SHRUNK_BY)
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
@@ -32,20 +42,26 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     return groups
 
 
-def read_values(posterior: xr.Dataset, spec: Spec, terms: tuple[str, ...]) -> Values:
-    """Return every reported parameter, chain after chain."""
-    names = MODELS[spec.name]
+def read_values(posterior: xr.Dataset, spec: Spec, coords: Mapping[str, tuple[str, ...]]) -> Values:
+    """Return every reported parameter, chain after chain. ``coords`` are the problem's."""
+    names = list(needed(spec))
     if splits_noise(spec) and "alpha" not in posterior and "noise_split" in posterior:
-        names = ("shared_var", "overdispersion", "noise_split")
-    for name in ("beta", *names):
+        names[2:4] = "overdispersion", "noise_split"
+    for name in names:
         if name not in posterior.data_vars:
             raise DataError(
                 f"The posterior has no {name!r}, which {spec.name} needs. It has: "
                 f"{', '.join(map(str, posterior.data_vars))}. Keep {name} with pm.Deterministic."
             )
-    values = {"beta": _by_term(posterior["beta"], terms)}
-    values |= {name: _drawn(posterior[name], 0) for name in names}
-    for name in names:
+    if spec.variance and "variance_sd" in posterior and posterior["variance_sd"].ndim == 2:
+        names.append("variance_sd")
+    values = {
+        name: _by_label(posterior[name], coords[DIMENSIONS[name]])
+        if name in DIMENSIONS
+        else _drawn(posterior[name], 0)
+        for name in names
+    }
+    for name in (name for name in names[1:] if name not in SHRUNK_BY):
         _refuse(name, values[name] < 0, "negative")
     if "noise_split" in values:
         _refuse("noise_split", values["noise_split"] > 1, "above one")
@@ -57,7 +73,7 @@ def read_values(posterior: xr.Dataset, spec: Spec, terms: tuple[str, ...]) -> Va
 def _drawn(variable: xr.DataArray, further: int) -> np.ndarray:
     name = str(variable.name)
     if not set(SAMPLE) <= set(variable.dims) or variable.ndim != 2 + further or not variable.size:
-        wanted = "chain, draw and term" if further else "chain and draw"
+        wanted = f"chain, draw and {DIMENSIONS[name]}" if further else "chain and draw"
         raise DataError(f"{name} must have the dimensions {wanted}, not {dict(variable.sizes)}.")
     if variable.dtype.kind not in "iuf":
         raise DataError(f"{name} must hold numbers, not {variable.dtype} values.")
@@ -78,19 +94,34 @@ def term_labels(beta: xr.DataArray) -> list[str] | None:
     return None if labels.dtype.kind in "iu" else [str(each) for each in labels]
 
 
-def _by_term(beta: xr.DataArray, terms: tuple[str, ...]) -> np.ndarray:
-    values, labels = _drawn(beta, 1), term_labels(beta)
-    if labels is None and values.shape[1] == len(terms):
+def described(name: str, labels: Sequence[str]) -> str:
+    """Name a vector's entries, for a message."""
+    kind = "terms" if name == "beta" else f"{len(labels):,} of {DIMENSIONS[name]}"
+    return f"the {kind} {list(labels[:30])}{', ...' * (len(labels) > 30)}"
+
+
+def _by_label(variable: xr.DataArray, wanted: tuple[str, ...]) -> np.ndarray:
+    name = str(variable.name)
+    if name == "pooled_sd" and variable.ndim == 2 and len(wanted) == 1:
+        return _drawn(variable, 0)[:, None]
+    values, labels = _drawn(variable, 1), term_labels(variable)
+    if labels is None:
+        # Years are labels, though they are numbers.
+        numbers = [
+            str(x) for x in variable[next(d for d in variable.dims if d not in SAMPLE)].values
+        ]
+        labels = numbers if sorted(numbers) == sorted(wanted) else None
+    if labels is None and values.shape[1] == len(wanted):
         return values
-    if labels is None or sorted(labels) != sorted(terms):
-        found = f"{values.shape[1]} unnamed entries" if labels is None else f"the terms {labels}"
-        missing = [term for term in terms if term not in (labels or terms)]
+    if labels is None or sorted(labels) != sorted(wanted):
+        found = f"{values.shape[1]} unnamed entries" if labels is None else described(name, labels)
+        missing = sorted(set(wanted) - set(labels or wanted), key=wanted.index)
         raise DataError(
-            f"beta has {found}, but on this panel the formula has {list(terms)}."
-            + (f" It lacks {missing}." if missing else "")
+            f"{name} has {found}, but on this panel the formula has {list(wanted[:30])}."
+            + (f" It lacks {missing[:30]}." if missing else "")
             + " Use the formula and the panel that the draws were made with."
         )
-    return values[:, [labels.index(term) for term in terms]]
+    return values[:, pd.Index(labels).get_indexer(wanted)]
 
 
 def _as_split(spec: Spec, alpha: np.ndarray, own: np.ndarray) -> Values:
@@ -114,12 +145,13 @@ def statistics_of(groups: Mapping[str, xr.Dataset]) -> dict[str, np.ndarray]:
 def log_priors_of(groups: Mapping[str, xr.Dataset]) -> dict[str, np.ndarray]:
     """Return each prior's log density by chain and draw. Summed, it names no policyholder.
 
-    The random effects belong to the likelihood, which integrates them out.
+    The random effects belong to the likelihood, which integrates them out. The standard normals
+    of a refinement are no belief either: only the prior of their standard deviation is.
     """
     return {
         str(name): each.sum([d for d in each.dims if d not in SAMPLE]).transpose(*SAMPLE).values
         for name, each in _alongside(groups, "log_prior").data_vars.items()
-        if name not in EFFECTS
+        if name not in EFFECTS + SHRUNK_STANDARD
     }
 
 

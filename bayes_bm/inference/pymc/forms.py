@@ -13,12 +13,13 @@ from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.pymc.observing import add_stamp, observe_claims
 from bayes_bm.inference.pymc.stamp import EXTRA_TERM, Stamp
-from bayes_bm.inference.spec import reported
+from bayes_bm.inference.spec import EFFECT_ORDER, reported
+from bayes_bm.likelihood.parameters import class_variances
 
 
 def marginal_model(problem: Problem, panel: Panel) -> pm.Model:
     """Return the model with its random effects integrated out."""
-    with pm.Model(coords={"term": problem.formula.terms}) as model:
+    with pm.Model(coords=problem.coords) as model:
         observe_claims(problem, panel, _parameters(problem))
     return model
 
@@ -28,15 +29,18 @@ def latent_model(
 ) -> pm.Model:
     """Return the textbook hierarchy. An observation is one policy's claims in one period."""
     spec, book = problem.spec, problem.book
-    coords = {
-        "term": problem.formula.terms,
+    coords = problem.coords | {
         "policy": panel.policies,
         "observation": np.arange(len(book.cell_start)),
     }
     with pm.Model(coords=coords) as model:
         values = _parameters(problem)
         add_stamp(Stamp.of(problem, panel, extra_term is not None))
-        log_rate = (book.matrix @ values["beta"])[book.design] + np.log(book.base)
+        log_rate = book.matrix @ values["beta"]
+        if book.levels is not None:
+            effects = pt.concatenate([values[name] for name in EFFECT_ORDER if name in values])
+            log_rate += effects[book.levels].sum(axis=1)
+        log_rate = log_rate[book.design] + np.log(book.base)
         if extra_term is not None:
             term = pt.as_tensor(extra_term(panel))
             pm.Deterministic(EXTRA_TERM, pt.abs(term).mean())
@@ -49,7 +53,11 @@ def latent_model(
             shares = log_rate - pt.log(mean)[book.cell]
             pm.Potential("claims_split", (book.claims * shares).sum() + orders)
         if "shared_var" in values:
-            theta = _effect("theta", spec.mixing, values["shared_var"], "policy")
+            variance = values["shared_var"]
+            if book.classes:
+                shift = book.classes.matrix @ values["variance_slopes"]
+                variance = class_variances(spec.mixing, variance, shift, pt)[book.classes.row]
+            theta = _effect("theta", spec.mixing, variance, "policy")
             mean = mean * theta[book.policy[book.cell_start]]
         if "saturated_var" in values:
             variance = values["saturated_var"]
@@ -72,7 +80,7 @@ def _effect(name: str, mixing: str, variance: Any, dims: str) -> Any:
 
 
 def _parameters(problem: Problem) -> dict[str, Any]:
-    """Add β and the variances, with their priors."""
+    """Add every parameter, with its prior."""
     blocks = JointPrior.resolve(problem).blocks
     drawn = {name: each for block in blocks for name, each in block.to_pymc().items()}
     values = reported(problem.spec, drawn, pt)

@@ -12,8 +12,9 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.pymc.distribution import ClaimHistories, Padded
+from bayes_bm.inference.pymc.draws import described
 from bayes_bm.inference.pymc.stamp import STAMP, Stamp
-from bayes_bm.inference.spec import MODELS, VARIANCES, kernel_names
+from bayes_bm.inference.spec import DIMENSIONS, EFFECT_ORDER, VARIANCES, kernel_names, needed
 
 
 def add_stamp(stamp: Stamp) -> None:
@@ -22,12 +23,15 @@ def add_stamp(stamp: Stamp) -> None:
 
 
 def observe_claims(problem: Problem, panel: Panel, values: Mapping[str, Any]) -> Any:
-    """Observe ``claims`` in the model in context. ``values["beta"]`` is in the terms' order."""
+    """Observe ``claims`` in the model in context. Each vector is in its labels' order."""
     model, rows = pm.modelcontext(None), Padded(problem.histories(cores=1))
     known = {new: values[old] for old, new in kernel_names(problem.spec).items()}
     variances = pt.stack([known.get(name, np.float64(0)) for name in VARIANCES])
     rng = pt.random.shared_rng(seed=None)  # PyMC seeds it for each run
-    claims: Any = ClaimHistories(rows)(values["beta"], variances, rng=rng, return_next_rng=True)
+    linear = [values[n] for n in ("beta", *EFFECT_ORDER, "variance_slopes") if n in values]
+    claims: Any = ClaimHistories(rows)(
+        pt.concatenate(linear), variances, rng=rng, return_next_rng=True
+    )
     dims = (
         _dimension(model, "policy", panel.policies),
         _dimension(model, "policy_row", pd.RangeIndex(rows.shape[1])),
@@ -45,23 +49,26 @@ def observe_with(problem: Problem, panel: Panel, given: Mapping[str, Any]) -> An
         raise SpecError(f"Call observe in a model without a name, not in {model.name!r}.")
     if "claims" in model.named_vars:
         raise SpecError("The PyMC model has a variable 'claims' already, and observe adds one.")
-    name, terms = problem.spec.name, problem.formula.terms
-    needed = ("beta", *MODELS[name])
+    name, wanted = problem.spec.name, needed(problem.spec)
     for key, value in given.items():
-        if (value is None) == (key in needed):
+        if (value is None) == (key in wanted):
             fault = "needs" if value is None else "has no"
-            raise SpecError(f"The model {name} {fault} {key}. It takes: {', '.join(needed)}.")
-    values = {key: _checked(model, key, given[key], terms) for key in needed}
-    order = _order_of_terms(model, values["beta"], terms)
+            raise SpecError(f"The model {name} {fault} {key}. It takes: {', '.join(wanted)}.")
+    labels = {key: problem.coords[DIMENSIONS[key]] for key in wanted if key in DIMENSIONS}
+    values = {key: _checked(model, key, given[key], labels.get(key)) for key in wanted}
+    orders = {key: _order(model, key, values[key], labels[key]) for key in labels}
     for key, value in values.items():
         if key not in model.named_vars:
-            dims = _dimension(model, "term", pd.Index(order)) if key == "beta" else None
-            pm.Deterministic(key, value, dims=dims)
-    values["beta"] = values["beta"][np.array([order.index(term) for term in terms])]
+            own = (
+                _dimension(model, DIMENSIONS[key], pd.Index(orders[key])) if key in labels else None
+            )
+            pm.Deterministic(key, value, dims=own)
+    for key, order in orders.items():
+        values[key] = pt.atleast_1d(values[key])[pd.Index(order).get_indexer(labels[key])]
     return observe_claims(problem, panel, values)
 
 
-def _checked(model: pm.Model, name: str, given: Any, terms: tuple[str, ...]) -> Any:
+def _checked(model: pm.Model, name: str, given: Any, labels: tuple[str, ...] | None) -> Any:
     if name in model.named_vars and model[name] is not given:
         raise SpecError(
             f"The PyMC model has a variable {name!r} that is not the {name} given to observe, so "
@@ -69,23 +76,29 @@ def _checked(model: pm.Model, name: str, given: Any, terms: tuple[str, ...]) -> 
         )
     value: Any = pt.as_tensor(given, allow_xtensor_conversion=True)
     shape = tuple(pm.draw(value.shape, mode="FAST_COMPILE", random_seed=0).tolist())
-    if shape != ((len(terms),) if name == "beta" else ()):
-        right = f"one value for each of the terms {list(terms)}" if name == "beta" else "one number"
+    if name == "pooled_sd" and not shape and labels and len(labels) == 1:
+        value, shape = value if name in model.named_vars else value[None], (1,)
+    if shape != ((len(labels),) if labels else ()):
+        right = f"one value for each of {described(name, labels)}" if labels else "one number"
         raise SpecError(f"{name} must be {right}, but it has the shape {shape}.")
-    if name != "beta" and isinstance(value, pt.TensorConstant) and not 0 <= value.data < np.inf:
-        raise SpecError(f"{name} is a variance, and cannot be {value.data}.")
+    fixed = isinstance(value, pt.TensorConstant)
+    if fixed and name.endswith(("alpha", "_var", "_sd")) and not 0 <= value.data.min() < np.inf:
+        kind = "standard deviation" if name.endswith("_sd") else "variance"
+        raise SpecError(f"{name} is a {kind}, and cannot be {value.data}.")
     return value
 
 
-def _order_of_terms(model: pm.Model, beta: Any, terms: tuple[str, ...]) -> list[str]:
-    """Return the term of each entry of β: by its own labels, the model's, or the design's."""
-    (own,) = model.named_vars_to_dims.get(beta.name) or (None,)
-    labels = [str(each) for each in model.coords.get(own or "term") or ()]
-    if sorted(labels) == sorted(terms):
+def _order(model: pm.Model, name: str, value: Any, wanted: tuple[str, ...]) -> list[str]:
+    """Return the label of each of a vector's entries: its own, the model's, or the design's."""
+    (own,) = model.named_vars_to_dims.get(value.name) or (None,)
+    labels = [str(each) for each in model.coords.get(own or DIMENSIONS[name]) or ()]
+    if sorted(labels) == sorted(wanted):
         return labels
     if own and not all(label.isdecimal() for label in labels):
-        raise SpecError(f"beta is labelled {labels}, but the formula's terms are {list(terms)}.")
-    return list(terms)
+        raise SpecError(
+            f"{name} is labelled {labels[:30]}, but it needs {described(name, wanted)}."
+        )
+    return list(wanted)
 
 
 def _dimension(model: pm.Model, name: str, labels: pd.Index) -> str:

@@ -15,16 +15,22 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.errors import DataError, SpecError, suggest
 from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.pymc.draws import EFFECTS, SAMPLE, log_likelihoods_of, term_labels
+from bayes_bm.inference.pymc.draws import (
+    EFFECTS,
+    SAMPLE,
+    SHRUNK_STANDARD,
+    log_likelihoods_of,
+    term_labels,
+)
 from bayes_bm.inference.pymc.stamp import EXTRA_TERM, STAMP, Stamp
-from bayes_bm.inference.spec import MODELS, VARIANCES, as_draws, kernel_names
+from bayes_bm.inference.spec import MODELS, VARIANCES, as_draws, kernel_names, shrunk
 
 _CHECKED_DRAWS = 8
 _ENOUGH_TO_RANK = 10  # draws; fewer could rise and fall together by chance
 _FAR = 3.0  # posterior standard deviations
 _FURTHER_TERM = (
     "Rating rebuilds λ as exposure × tariff × exp(x'β), so it would leave that term out. Put it in "
-    "the formula, as C(year) for an effect of each year, and give it your prior through observe."
+    "the model, as (1 | region) or calendar=True, and give it your prior through observe."
 )
 
 
@@ -65,7 +71,8 @@ def check_provenance(
             f"{_FURTHER_TERM} If they are only part of a prior, say so with ignore={unknown}, "
             "or show it: pass the whole trace, after pm.compute_log_likelihood."
         )
-    return _far_from_the_data(values, problem)
+    steps = (_conditional_steps if shrunk(problem.spec) else _newton_steps)(values, problem)
+    return _far_from_the_data(steps, problem)
 
 
 def _check_stamp(found: Stamp, problem: Problem, panel: Panel) -> None:
@@ -73,7 +80,7 @@ def _check_stamp(found: Stamp, problem: Problem, panel: Panel) -> None:
     if found.model != ours.model:
         raise DataError(
             f"The draws come from another model than {problem.spec.name}, or from another mixing "
-            "distribution. Call from_draws on the Model that built them."
+            "distribution or other refinements. Call from_draws on the Model that built them."
         )
     same = found.moments.shape == ours.moments.shape
     spread = np.tile(problem.centre_and_scale[1], 2)
@@ -116,7 +123,7 @@ def _given_the_effects(
 ) -> np.ndarray | None:
     """Return the latent form's log-likelihood, if the effects can be found among the draws."""
     book = problem.book
-    mean = book.by_period().expected(values["beta"])
+    mean = book.by_period().expected(as_draws(problem.spec, values))
     for variance, name, owner in (
         ("shared_var", "theta", book.policy[book.cell_start]),
         ("saturated_var", "theta_period", np.arange(len(book.cell_start))),
@@ -148,7 +155,8 @@ def _unexplained(posterior: xr.Dataset, values: Values, problem: Problem) -> lis
     others = {
         str(name): _flat(each)
         for name, each in posterior.data_vars.items()
-        if name not in (*values, "beta_standard") and set(SAMPLE) <= set(each.dims)
+        if name not in (*values, "beta_standard", *SHRUNK_STANDARD)
+        and set(SAMPLE) <= set(each.dims)
     }
     # An effect may be there several times over, such as a standard normal and its exponential.
     for size in (sizes[name] for name in sizes if name in has):
@@ -177,8 +185,19 @@ def _in_step(one: np.ndarray, other: np.ndarray | None) -> bool:
     return bool(np.all(steps >= -1e-9 * np.ptp(one)) or np.all(steps <= 1e-9 * np.ptp(one)))
 
 
-def _far_from_the_data(values: Values, problem: Problem) -> tuple[str, ...]:
-    """Doubt draws that the likelihood pulls far from where they are, by one step of Newton's."""
+def _conditional_steps(values: Values, problem: Problem) -> dict[str, float]:
+    """Return the likelihood's mean pull on each parameter, over its spread across the draws.
+
+    Newton's step would be mostly the pull of the shrunk coefficients against their prior.
+    """
+    slopes = problem.histories().gradients(as_draws(problem.spec, values).thin(4 * _CHECKED_DRAWS))
+    pulls = dict(zip(problem.formula.terms, slopes.beta.T, strict=True))
+    pulls |= {old: getattr(slopes, new) for old, new in kernel_names(problem.spec).items()}
+    return {name: abs(x.mean()) / x.std() for name, x in pulls.items() if np.ptp(x)}
+
+
+def _newton_steps(values: Values, problem: Problem) -> dict[str, float]:
+    """Return how far one step of Newton's would move each parameter, in standard deviations."""
     names = {old: new for old, new in kernel_names(problem.spec).items() if values[old].all()}
     beta, logs = values["beta"], {name: np.log(values[name]) for name in names}
     middle = {name: np.median(each, axis=0) for name, each in values.items()}
@@ -192,9 +211,11 @@ def _far_from_the_data(values: Values, problem: Problem) -> tuple[str, ...]:
     book = problem.book
     level = beta @ (np.bincount(book.design, minlength=len(book.matrix)) @ book.matrix)
     shown = dict(zip(problem.formula.terms, beta.T, strict=True)) | logs | {"the frequency": level}
-    steps = {
-        n: abs(np.mean(pull * (x - x.mean()))) / x.std() for n, x in shown.items() if np.ptp(x)
-    }
+    return {n: abs(np.mean(pull * (x - x.mean()))) / x.std() for n, x in shown.items() if np.ptp(x)}
+
+
+def _far_from_the_data(steps: dict[str, float], problem: Problem) -> tuple[str, ...]:
+    """Doubt draws that the likelihood pulls far from where they are."""
     if not steps or steps[worst := max(steps, key=steps.__getitem__)] < _FAR:
         return ()
     return (

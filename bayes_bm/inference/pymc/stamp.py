@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_bm.data.panel import Panel
 from bayes_bm.inference.problem import Problem
+from bayes_bm.inference.record import refinement_sums
 from bayes_bm.inference.spec import laws
 
 STAMP = "bayes_bm_stamp"  # a variable of the group constant_data
@@ -25,8 +26,10 @@ class Stamp(NamedTuple):
     def of(cls, problem: Problem, panel: Panel, has_extra_term: bool = False) -> Self:
         effects = laws(problem.spec)
         model = " ".join([problem.spec.name, str(effects.shared), str(effects.saturated)])
+        model += "".join(label for each in problem.refinements.coords.values() for label in each)
+        data = panel.fingerprint + "".join(f"{x:.4g}" for x in refinement_sums(problem.book))
         # Three bytes, so that single precision keeps them.
-        sums = (zlib.crc32(text.encode()) >> 8 for text in (model, panel.fingerprint))
+        sums = (zlib.crc32(text.encode()) >> 8 for text in (model, data))
         return cls(has_extra_term, next(sums), next(sums), np.ravel(problem.centre_and_scale))
 
     @classmethod

@@ -1,7 +1,7 @@
 """The risks that a scale is designed for: given parameters, or a fit and its book."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
 
@@ -12,13 +12,14 @@ from bayes_bm.errors import SpecError, suggest
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.spec import MIXINGS, VARIANCES
 from bayes_bm.likelihood.book import Book, distinct
-from bayes_bm.likelihood.parameters import Draws, Laws
+from bayes_bm.likelihood.parameters import Draws, Laws, class_variances
 from bayes_bm.rating.outlook import Outlook
 from bayes_bm.rating.plausible import require_plausible
 from bayes_bm.rating.risks import FREQUENCY_RANGE, frequencies, numbers, years_at
 from bayes_bm.rating.scales.occupancy import group_frequencies
 
 _LARGEST_VARIANCE = 1000.0
+_VARIANCE_STEP = 0.2  # in log σ², or log v
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,17 +54,23 @@ class Portfolio:
             years_at(rates[weight > 0], draws.beta.shape[1]), weight[weight > 0], laws, draws
         )
 
-    def classes(self) -> Iterator[tuple[np.ndarray, np.ndarray, Draws]]:
-        """Yield each draw's grouped frequencies, their weights, and the draw."""
-        risks = self.risks
-        for i, beta in enumerate(self.draws.beta):
-            rates = np.bincount(
-                risks.policy, risks.base * np.exp(risks.matrix @ beta)[risks.design]
-            )
-            yield (
-                *group_frequencies(np.clip(rates, *FREQUENCY_RANGE), self.weight),
-                self.draws[i : i + 1],
-            )
+    def classes(self, point: Draws) -> Iterator[tuple[np.ndarray, np.ndarray, Draws]]:
+        """Yield one draw's grouped frequencies and their weights, for each of a few variances."""
+        rates = np.bincount(self.risks.policy, self.risks.row_means(point)).clip(*FREQUENCY_RANGE)
+        if not self.risks.classes:
+            yield *group_frequencies(rates, self.weight), point
+            return
+        # Each risk is shared out between the two variances of a grid that lie beside its own.
+        matrix, row = self.risks.classes
+        place = (matrix @ point.variance_slopes[0])[row] / _VARIANCE_STEP
+        for node in np.unique([np.floor(place), np.ceil(place)]):
+            weight = self.weight * (1 - np.abs(place - node))
+            if (near := weight > 0).any():
+                variance = class_variances(
+                    self.laws.shared, point.shared_var, node * _VARIANCE_STEP
+                )
+                own = replace(point, shared_var=np.minimum(variance, _LARGEST_VARIANCE))
+                yield *group_frequencies(rates[near], weight[near]), own
 
 
 def given_parameters(given: dict[str, Any]) -> tuple[Laws, Draws]:

@@ -17,6 +17,7 @@ from bayes_bm.likelihood.threads import single_threaded_blas
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.outlook import rating_draws, yearly_draws
 from bayes_bm.rating.premiums import central_interval
+from bayes_bm.rating.risks import average_class_note
 from bayes_bm.rating.scales import ladder
 from bayes_bm.rating.scales.occupancy import Moments, level_moments
 from bayes_bm.rating.scales.portfolio import Portfolio, given_parameters
@@ -186,12 +187,15 @@ class Scale:
         }
         given = {name: value for name, value in parameters.items() if value is not None}
         portfolio = _portfolio(fit, panel, frequency, weights, given, draws)
-        found = []
+        found, laws = [], portfolio.laws
         with single_threaded_blas(), progress_bar("Scale", len(portfolio.draws)) as bar:
-            for rates, weight, draw in portfolio.classes():
-                found.append(
-                    level_moments(standing, moves.shape, rates, weight, portfolio.laws, draw)
-                )
+            for i in range(len(portfolio.draws)):
+                parts = [
+                    np.array(level_moments(standing, moves.shape, rates, weight, laws, draw))
+                    * (weight.sum() / portfolio.weight.sum())
+                    for rates, weight, draw in portfolio.classes(portfolio.draws[i : i + 1])
+                ]
+                found.append(sum(parts))
                 bar.update()
         table = _summarise(np.array(found), method, None if fit is None else interval)
         if (rare := table.index[table["share"].between(0, _RARE, inclusive="neither")]).size:
@@ -251,6 +255,8 @@ def _portfolio(
     sample = yearly_draws(record, rating_draws(record, draws))
     record.warn_if_unreliable()
     if panel is None:
+        if record.spec.variance:
+            warn(f"{average_class_note(record)} Give the book, to have each policy in its own.")
         return Portfolio.of_classes(frequency, weights, record.laws, sample)
     return Portfolio.of_book(record, panel, sample)
 

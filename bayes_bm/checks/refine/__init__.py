@@ -1,0 +1,1 @@
+"""The search for the refinements that a book supports."""

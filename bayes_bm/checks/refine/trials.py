@@ -1,0 +1,73 @@
+"""What a refinement gains, found without sampling."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_bm.checks.refine.candidates import Candidate
+from bayes_bm.data.panel import Panel
+from bayes_bm.inference.blocks.shrunk import sd_priors, shrunk_blocks
+from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.posterior import Posterior
+from bayes_bm.inference.record import Record
+from bayes_bm.inference.refinements import Refinements
+from bayes_bm.inference.shrinkage.centred import Centred
+from bayes_bm.inference.shrinkage.quadratic import AS_GOOD_AS_ZERO, Quadratic
+from bayes_bm.inference.shrinkage.summit import Summit, conditional_peak
+from bayes_bm.inference.spec import Spec, as_draws
+from bayes_bm.likelihood.threads import in_threads
+
+FOLDS = 10
+_SCREEN_SCALES = np.arange(-10, 1.0)  # log variances
+
+
+class Trials:
+    """Models that share one book, one formula of plain terms, and their priors."""
+
+    def __init__(self, record: Record, panel: Panel, seed: int, cores: int | None) -> None:
+        design = record.formula.design(panel)
+        self._problem = record.problem(record.book(panel), design).plain()
+        self._panel, self._cores = panel, cores
+        self._prior = JointPrior.resolve(self._problem)
+        self._peak = Posterior(self._problem, self._prior, cores).mode()
+        # Policies with like claims are dealt round, so that the folds are alike.
+        book, rng = self._problem.book, np.random.default_rng([seed, 5])
+        order = np.lexsort((rng.random(book.n_policies), book.policy_claims))
+        self._fold = np.argsort(order) % FOLDS
+
+    def _centred(self, refined: Spec) -> Centred:
+        """Add a spec's refinements to the plain model. Nothing else of that spec is read."""
+        refinements = Refinements.learn(refined, self._panel)
+        book = refinements.apply(self._problem.book, self._panel)
+        problem = replace(self._problem, book=book, refinements=refinements)
+        prior = replace(self._prior, shrunk=shrunk_blocks(refinements, sd_priors(refined)))
+        return Centred(Posterior(problem, prior, self._cores), self._peak)
+
+    def screen(self, candidate: Candidate) -> float:
+        """Return the log likelihood ratio of one refinement alone, against none.
+
+        The coefficients are integrated out of a quadratic at the plain model's peak.
+        """
+        centred = self._centred(candidate.added_to(Spec("poisson_shared")))
+        quadratic = Quadratic.around(centred, np.zeros((1, centred.size)))
+        without, *found = (
+            quadratic.given(np.full(len(centred.groups), scale)).evidence
+            for scale in (AS_GOOD_AS_ZERO, *_SCREEN_SCALES)
+        )
+        return max(*found, without) - without
+
+    def held_out(self, spec: Spec) -> np.ndarray:
+        """Return each policy's log score, under estimates from the other folds' policies."""
+        centred = self._centred(spec)
+        summit, posterior = Summit.find(centred), centred.posterior
+
+        def scores(fold: int) -> np.ndarray:
+            weight = 1.0 * (self._fold != fold)
+            slope = centred.gradients(summit.point[None], weight)[1][0]
+            quadratic = summit.quadratic.with_slope(summit.point, slope, weight.mean())
+            normal = quadratic.given(quadratic.best_scales(summit.scales, 1))
+            point = conditional_peak(centred, normal, summit.point, weight)
+            draw = as_draws(spec, posterior.values(centred.points(point[None])))
+            return posterior.histories.pointwise_gradient(draw, weight)[0] * (1 - weight)
+
+        return np.sum(list(in_threads(scores, range(FOLDS), self._cores)), axis=0)

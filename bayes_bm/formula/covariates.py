@@ -1,0 +1,55 @@
+"""The columns of a table that a formula uses."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayes_bm.data.panel import Panel, Renewals, list_policies
+from bayes_bm.errors import SpecError
+from bayes_bm.files.table import list_rows, name_key
+from bayes_bm.formula.factor import Covariates, Factor
+
+
+def variables_of(factors: Sequence[Factor], panel: Panel) -> tuple[str, ...]:
+    """Return the columns that some factors use, and refuse the claims among them.
+
+    They are spelt as in the panel. A name that matches no column stays, for the reader to refuse.
+    """
+    names = [name for each in factors for name in each.expression.names]
+    variables = tuple(dict.fromkeys(_resolve(name, panel.column_names) for name in names))
+    if panel.columns.claims in variables:
+        raise SpecError(
+            f"The formula uses the claims column, {panel.columns.claims!r}, as a covariate. "
+            "It is what the model predicts: leave it out."
+        )
+    return variables
+
+
+def _resolve(name: str, available: Sequence[str]) -> str:
+    if name in available:
+        return name
+    alike = [each for each in available if name_key(each) == name_key(name)]
+    return alike[0] if len(alike) == 1 else name
+
+
+def covariates_of(table: Panel | Renewals, factors: Sequence[Factor]) -> Covariates:
+    """Return the columns of some factors."""
+    names = list(dict.fromkeys(name for each in factors for name in each.expression.names))
+    columns: dict[str, Any] = {}
+    if names:
+        # Codes such as 1, 2 and 2A are stray text to the reader, unless it is told otherwise.
+        numeric = {name for each in factors for name in each.numeric_names()}
+        frame = table.covariates(names, factors=[name for name in names if name not in numeric])
+        for name, column in frame.items():
+            is_text = isinstance(column.dtype, pd.CategoricalDtype)
+            columns[str(name)] = column.array if is_text else column.to_numpy(np.float64)
+
+    def name_policies(rows: NDArray[np.bool_]) -> str:
+        return list_policies(table.policies[np.unique(table.policy_index[rows])])
+
+    name_rows = partial(list_rows, table._numbers)
+    return Covariates(columns, table.n_rows, table.source, name_rows, name_policies)

@@ -1,0 +1,1 @@
+"""The posterior of a model whose coefficients come in groups with an estimated spread."""

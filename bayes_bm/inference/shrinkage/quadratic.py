@@ -1,0 +1,152 @@
+"""A quadratic in place of the centred density, under which all but the groups' scales is normal.
+
+With f(w) ≈ b'w − w'Hw/2 and the groups' precisions Λ, write H + Λ = LL' and c = L⁻¹b. Then
+z = L'w − c is standard normal whatever the scales are, and their own density has a closed form.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf
+
+from bayes_bm.errors import FitError
+from bayes_bm.inference.regions import Piecewise
+from bayes_bm.inference.shrinkage.centred import Centred
+
+AS_GOOD_AS_ZERO = -60.0  # a log variance
+_KNOTS = np.array([-200.0, -100, -50, -30, -20, -14, -10, -8, -6, -4, -2, 0, 2, 6])
+_RELEVANT, _LARGEST_RISE = 8.0, 1.5  # in log density: below the top, and between two knots
+_LEAST_SKEWED_CURVATURE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """The distribution of w at given log variances. L is [[diagonal, 0], [border, root]]."""
+
+    scales: np.ndarray
+    precision: np.ndarray  # Λ
+    diagonal: np.ndarray
+    border: np.ndarray
+    root: np.ndarray
+    shift: np.ndarray  # c
+    evidence: float  # the log of the integral over w
+    log_density: float  # that with the prior of the scales
+
+    def point(self, z: np.ndarray) -> np.ndarray:
+        """Return w."""
+        n, y = len(self.diagonal), self.shift + z
+        dense = dtrsv(self.root, y[n:], lower=1, trans=1)
+        return (
+            np.concatenate([(y[:n] - dense @ self.border) / self.diagonal, dense]) if n else dense
+        )
+
+    def standard(self, w: np.ndarray) -> np.ndarray:
+        """Return z."""
+        n = len(self.diagonal)
+        first = self.diagonal * w[:n] + w[n:] @ self.border
+        return np.concatenate([first, w[n:] @ self.root]) - self.shift
+
+    def residual(
+        self, z: np.ndarray, w: np.ndarray, value: float, slope: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """From f and its slopes, return what the quadratic misses, and its slopes against z."""
+        pull = self.precision * w
+        missed = value - (pull @ w + self.shift @ self.shift - z @ z) / 2
+        return missed, _solve(self.diagonal, self.border, self.root, slope - pull) + z
+
+
+def _solve(diagonal: np.ndarray, border: np.ndarray, root: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return L⁻¹x."""
+    if not (n := len(diagonal)):
+        return dtrsv(root, x, lower=1)
+    first = x[:n] / diagonal
+    return np.concatenate([first, dtrsv(root, x[n:] - border @ first, lower=1)])
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """b, and H as [[diagonal, border'], [border, dense]]."""
+
+    centred: Centred
+    diagonal: np.ndarray
+    border: np.ndarray
+    dense: np.ndarray
+    linear: np.ndarray
+
+    @classmethod
+    def around(cls, centred: Centred, points: np.ndarray) -> Self:
+        """Average the curvature and the slopes over some points."""
+        n, (diagonal, rows) = centred.n_diagonal, centred.curvature(points[0])
+        for more in map(centred.curvature, points[1:]):
+            diagonal, rows = diagonal + more[0], rows + more[1]
+        diagonal, rows = np.maximum(diagonal / len(points), 1e-6), rows / len(points)
+        border, dense = rows[:, :n].copy(), (rows[:, n:] + rows[:, n:].T) / 2
+        # The variances need not be concave, and the groups' scales can go as high as they like.
+        explained = border / diagonal @ border.T
+        values, vectors = np.linalg.eigh(dense - explained)
+        dense = explained + vectors * np.maximum(np.abs(values), 1e-9) @ vectors.T
+        skewed = len(dense) - centred.n_plain + np.arange(centred.posterior.n_skewed)
+        dense[skewed, skewed] += _LEAST_SKEWED_CURVATURE
+        found = cls(centred, diagonal, border, dense, np.zeros(centred.size))
+        slopes = np.mean([centred.gradients(each[None])[1][0] for each in points], axis=0)
+        return found.with_slope(points.mean(axis=0), slopes)
+
+    def with_slope(self, w: np.ndarray, slope: np.ndarray, share: float = 1.0) -> Self:
+        """Return the quadratic that has this slope at w, and a share of the curvature."""
+        n = len(self.diagonal)
+        diagonal, border, dense = (x * share for x in (self.diagonal, self.border, self.dense))
+        bend = [diagonal * w[:n] + w[n:] @ border, border @ w[:n] + dense @ w[n:]]
+        return type(self)(self.centred, diagonal, border, dense, slope + np.concatenate(bend))
+
+    def given(self, scales: np.ndarray) -> Normal:
+        """Return the distribution of w at the groups' log variances."""
+        centred, n = self.centred, len(self.diagonal)
+        precision = np.zeros(centred.size)
+        precision[: centred.n_members] = np.repeat(np.exp(-scales), centred.sizes)
+        diagonal, border, dense = np.sqrt(self.diagonal + precision[:n]), self.border, self.dense
+        if n:
+            border = border / diagonal
+        dense = dense - border @ border.T if n else dense.copy()
+        dense.ravel()[:: len(dense) + 1] += precision[n:]
+        root, failed = dpotrf(dense.T, lower=1, overwrite_a=1)
+        if failed:
+            raise FitError("The terms of the model cannot be told apart. Simplify the formula.")
+        shift = _solve(diagonal, border, root, self.linear)
+        evidence = (shift @ shift - centred.sizes @ scales) / 2 - np.log(root.diagonal()).sum()
+        evidence -= np.log(diagonal).sum() if n else 0.0
+        prior = sum(each.prior(x) for each, x in zip(centred.groups, scales, strict=True))
+        return Normal(scales, precision, diagonal, border, root, shift, evidence, evidence + prior)
+
+    def moved(self, scales: np.ndarray, group: int, scale: float) -> Normal:
+        """Return that with one of them changed."""
+        scales = scales.copy()
+        scales[group] = scale
+        return self.given(scales)
+
+    def profile(self, scales: np.ndarray, group: int) -> Piecewise:
+        """Return the density of one log variance given the others, with knots where it needs."""
+
+        def at(knots: np.ndarray) -> np.ndarray:
+            return np.array([self.moved(scales, group, x).log_density for x in knots])
+
+        knots, heights = _KNOTS, at(_KNOTS)
+        for _ in range(12):
+            higher = np.maximum(heights[1:], heights[:-1]) - heights.max()
+            steep = np.abs(np.diff(heights)) > _LARGEST_RISE - higher / 2
+            if not (coarse := (higher > -_RELEVANT) & steep).any():
+                break
+            middles, places = (knots[1:] + knots[:-1])[coarse] / 2, np.flatnonzero(coarse) + 1
+            knots, heights = (
+                np.insert(knots, places, middles),
+                np.insert(heights, places, at(middles)),
+            )
+        return Piecewise(knots, heights - heights.max())
+
+    def best_scales(self, scales: np.ndarray, sweeps: int = 2) -> np.ndarray:
+        """Move each log variance in turn to the middle of its density."""
+        scales = scales.copy()
+        for group in list(range(len(scales))) * min(sweeps, len(scales)):
+            scales[group] = self.profile(scales, group).quantile(np.array([0.5]))[0]
+        return scales

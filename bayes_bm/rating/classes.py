@@ -1,0 +1,48 @@
+"""Which classes have more credibility, and which less."""
+
+from dataclasses import replace
+
+import pandas as pd
+from scipy import sparse
+
+from bayes_bm.arguments import require_probability
+from bayes_bm.data.panel import Panel, earliest_rows
+from bayes_bm.errors import SpecError
+from bayes_bm.inference.record import Record
+from bayes_bm.likelihood.parameters import class_variances
+from bayes_bm.rating.premiums import central_interval
+
+_FEW_VALUES, _BANDS = 12, 5
+
+
+def credibility_by_class(record: Record, panel: Panel, interval: float) -> pd.DataFrame:
+    """Return the table that `Fit.credibility_by_class` describes."""
+    require_probability("interval", interval)
+    histories, draws = record.histories(panel), record.draws()
+    classes, variance = histories.book.classes, record.refinements.variance
+    if not (classes and variance):
+        raise SpecError(
+            "This model has one shared variance for every class, or none. Fit it with variance=, "
+            "or let bm.refine look for classes."
+        )
+    point = draws.mean()
+    alike = replace(histories, book=replace(histories.book, classes=None))
+    factors = [each.rating(point).buhlmann_z[0] for each in (histories, alike)]
+    first, formula = panel.subset(earliest_rows(panel)), variance.formula
+    coded = [name for name in formula.variables if {name, f"C({name})"} & set(formula.levels)]
+    tables = {}
+    for name, column in first.covariates(formula.variables, factors=coded).items():
+        if name not in coded and column.nunique() > _FEW_VALUES:
+            column = pd.qcut(column, _BANDS, duplicates="drop")
+            column = column.map(lambda band: f"{band.left:g} to {band.right:g}")
+        value, labels = pd.factorize(column, sort=True)
+        members = (sparse.csr_array((first.exposure, (value, first.policy_index))) > 0) * 1.0
+        policies = members.sum(axis=1)
+        shift = draws.variance_slopes @ (members @ classes.matrix[classes.row]).T / policies
+        v = class_variances(record.laws.shared, draws.shared_var[:, None], shift)
+        lower, upper = central_interval(v, interval)
+        own, common = (members @ each / policies for each in factors)
+        columns = {"policies": policies.astype(int), "shared_var": v.mean(axis=0)}
+        columns |= {"lower": lower, "upper": upper, "buhlmann_z": own, "buhlmann_z_common": common}
+        tables[name] = pd.DataFrame(columns, pd.Index(list(labels), dtype=object))
+    return pd.concat(tables, names=["factor", "value"]).assign(interval=interval)
