@@ -19,7 +19,7 @@ from scipy.special import logsumexp
 import bayes_bm as bm
 
 MOST_ROUNDS, PATIENCE = 1000, 20
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(120)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
 
 type Setting = dict[str, Any]
 
@@ -31,10 +31,10 @@ class Forecast(NamedTuple):
     variance: np.ndarray
     rounds: int
 
-    def log_scores(self, claims: np.ndarray, alpha: float) -> np.ndarray:
+    def log_scores(self, claims: np.ndarray, alpha: float, shift: float) -> np.ndarray:
         """Mix a negative binomial over the log rate."""
         nodes, weights = (_NODES, _WEIGHTS) if self.variance.any() else (np.zeros(1), np.ones(1))
-        rate = np.exp(self.mean + np.outer(nodes, np.sqrt(self.variance)))
+        rate = np.exp(self.mean + shift + np.outer(nodes, np.sqrt(self.variance)))
         chances = stats.nbinom.logpmf(claims, 1 / alpha, 1 / (1 + alpha * rate))
         return logsumexp(chances, axis=0, b=weights[:, None] / weights.sum())
 
@@ -103,8 +103,13 @@ def gpboost(
         for at in (~last, last)
     )
     effects.set_prediction_data(group_data_pred=policy[last])
-    options |= {"learning_rate": 0.1, "verbose": -1, "seed": 1}
-    stopping = {"valid_sets": [ahead], "early_stopping_rounds": PATIENCE, "verbose_eval": False}
+    # It follows the gradient, and not Newton's step, so its rate has to suit the frequency.
+    options |= {"learning_rate": 0.2 / claims[~last].mean(), "verbose": -1, "seed": 1}
+    stopping = {
+        "valid_sets": [ahead],
+        "early_stopping_rounds": PATIENCE // 2,
+        "verbose_eval": False,
+    }
     booster = gpb.train(
         options, past, rounds or MOST_ROUNDS, effects, **({} if rounds else stopping)
     )
@@ -138,19 +143,30 @@ def forecast(peer: str, frame: pd.DataFrame, formula: str, year: int) -> tuple[p
     earlier, rows = (prepare(frame, formula, each) for each in (year - 1, year))
     claims = earlier.loc[earlier["period"] == year - 1, "claims"].to_numpy()
 
-    def tried(setting: Setting) -> tuple[float, Setting, int, float]:
+    def tried(setting: Setting) -> tuple[float, Setting, int, float, float]:
         with contextlib.redirect_stdout(io.StringIO()):
             found = method(earlier, factors, setting, None)
-        best = minimize_scalar(
-            lambda x: -found.log_scores(claims, np.exp(x)).sum(),
-            bounds=(-8, 2),
-            options={"xatol": 0.05},
+        # GPBoost's Laplace approximation puts its rates too high, so it may correct their level.
+        expected = np.exp(found.mean + found.variance / 2).sum()
+        shifts = [0.0, np.log(claims.sum() / expected)] if found.variance.any() else [0.0]
+        best, shift = min(
+            ((_dispersion(found, claims, each), each) for each in shifts), key=lambda x: x[0].fun
         )
-        return best.fun, setting, found.rounds, float(np.exp(best.x))
+        return best.fun, setting, found.rounds, float(np.exp(best.x)), float(shift)
 
-    _, setting, rounds, alpha = min(map(tried, settings), key=lambda each: each[0])
+    _, setting, rounds, alpha, shift = min(map(tried, settings), key=lambda each: each[0])
     last = rows[rows["period"] == year]
     with contextlib.redirect_stdout(io.StringIO()):
-        scores = method(rows, factors, setting, rounds).log_scores(last["claims"].to_numpy(), alpha)
-    chosen = setting | {"rounds": rounds, "alpha": round(alpha, 4)}
+        found = method(rows, factors, setting, rounds)
+    scores = found.log_scores(last["claims"].to_numpy(), alpha, shift)
+    chosen = setting | {"rounds": rounds, "alpha": round(alpha, 4), "shift": round(shift, 3)}
     return pd.Series(scores, last["policy"].to_numpy()), chosen
+
+
+def _dispersion(found: Forecast, claims: np.ndarray, shift: float) -> Any:
+    """Find the log of the α that scores best."""
+    return minimize_scalar(
+        lambda x: -found.log_scores(claims, np.exp(x), shift).sum(),
+        bounds=(-8, 2),
+        options={"xatol": 0.1},
+    )

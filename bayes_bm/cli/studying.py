@@ -9,7 +9,7 @@ from bayes_bm.cli import options as o
 
 _NAMES = (
     "table1, theorem1, simulation1, simulation2, power, rejection, or all for these six; "
-    "bayes; calibration."
+    "bayes; calibration; samplers."
 )
 
 

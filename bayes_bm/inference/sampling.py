@@ -55,7 +55,7 @@ def draw_posterior(
         chains = nuts.sample(
             posterior, found.peak, *size, tune=settings.tune, target_accept=settings.target_accept
         )
-        return _assess(posterior, chains, found.doubts(sampled_all=found.is_one_hill))
+        return _assess(posterior, chains, found.doubts(found.is_reached_by(chains.points)))
 
 
 def _draw_refined(

@@ -1,4 +1,4 @@
-"""Simulation-based calibration of the default fit and of its rating.
+"""Simulation-based calibration of the samplers and of rating.
 
 Parameters are drawn from the prior, and a book from them. If the posterior is right, each true
 value's rank among the posterior draws is uniform, and a 90% interval holds it 90% of the time.
@@ -6,9 +6,11 @@ value's rank among the posterior draws is uniform, and a 90% interval holds it 9
 
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.stats import binomtest
 
 from bayes_bm.data.panel import Panel
@@ -18,7 +20,8 @@ from bayes_bm.inference.diagnostics import flatten
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.priors import Prior, Priors
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.spec import as_draws, laws
+from bayes_bm.inference.record import posterior_dataset
+from bayes_bm.inference.spec import DIMENSIONS, MODELS, as_draws, laws
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.model import Model
@@ -34,6 +37,22 @@ PRIORS = Priors(
 _POLICIES, _PERIODS = 200, 5
 _RATED = 16  # policies of each book, whose intervals of θ are pooled
 _POOLED = "theta_pooled"
+_FORMULA = "urban + score"
+_CASES: dict[str, dict[str, Any]] = {  # of nb_shared
+    "variance": {"variance": "zone + score"},
+    "pooled": {"formula": f"{_FORMULA} + (1 | urban:zone)"},
+    "calendar": {"calendar": True},
+    # Enough levels for the sampler to take them apart, and policies that move between them.
+    "all, gamma": {
+        "formula": f"{_FORMULA} + (1 | street)",
+        "variance": "urban",
+        "calendar": True,
+        "mixing": "gamma",
+    },
+    "nuts": {},
+    "gamma": {"mixing": "gamma"},
+}
+_CASE_DRAWS = 250  # from each of four chains
 
 
 @cache
@@ -46,13 +65,18 @@ def _design() -> Panel:
     frame["exposure"] = np.where(period == entry[policy], rng.uniform(0.25, 1, len(policy)), 1.0)
     frame["urban"] = policy % 2
     frame["score"] = rng.standard_normal(_POLICIES)[policy]
+    frame["zone"] = rng.integers(12, size=_POLICIES)[policy].astype(str)
+    frame["street"] = rng.integers(400, size=len(policy)).astype(str)
     columns = {name: name for name in ("policy", "period", "claims", "exposure")}
     return read_panel(frame[period >= entry[policy]], **columns)  # type: ignore[arg-type]
 
 
 @cache
-def _problem(model: str) -> Problem:
-    return Problem.pose(Model(model, "urban + score", priors=PRIORS), _design())
+def _problem(case: str) -> Problem:
+    options: dict[str, Any] = {"formula": _FORMULA} | _CASES.get(case, {})
+    return Problem.pose(
+        Model(case if case in MODELS else "nb_shared", priors=PRIORS, **options), _design()
+    )
 
 
 def _derived(histories: Histories, draws: Draws, policy: int) -> dict[str, np.ndarray]:
@@ -65,15 +89,24 @@ def _derived(histories: Histories, draws: Draws, policy: int) -> dict[str, np.nd
     }
 
 
+def _by_name(posterior: xr.Dataset) -> dict[str, np.ndarray]:
+    """Return the draws of each parameter. A refinement's last entry stands for all of them."""
+    last = {dim: -1 for dim in DIMENSIONS.values() if dim != "term" and dim in posterior.dims}
+    # These two are increasing functions of another parameter, and would repeat its ranks.
+    repeats = ["sigma2"] if "noise_split" in posterior else ["sigma2", "overdispersion"]
+    names, chains = flatten(posterior.isel(last), without=repeats)
+    return dict(zip(names, chains.reshape(len(names), -1), strict=True))
+
+
 def _calibrate(rng: np.random.Generator, name: str) -> Row:
     problem = _problem(name)
     model, book = problem.spec, problem.book
     assert isinstance(model, Model)
     values = JointPrior.resolve(problem).draw(rng, 1)
-    truth, beta = as_draws(model, values), values["beta"]
-    v, alpha, b = truth.shared_var[0], truth.alpha[0], truth.saturated_var[0]
-    theta = draw_effect(rng, v, model.mixing, _POLICIES)
-    mean = book.base * np.exp(book.matrix @ beta[0])[book.design] * theta[book.policy]
+    truth = as_draws(model, values)
+    alpha, b = truth.alpha[0], truth.saturated_var[0]
+    theta = draw_effect(rng, problem.histories().shared_var(truth)[0], model.mixing, _POLICIES)
+    mean = book.row_means(truth) * theta[book.policy]
     book = replace(book, claims=draw_counts(rng, mean, alpha, b, model.saturated_mixing))
     histories = Histories(book, laws(model), cores=1)
     rated = rng.choice(_POLICIES, _RATED, replace=False)
@@ -81,17 +114,16 @@ def _calibrate(rng: np.random.Generator, name: str) -> Row:
     policy = int(rated[0])
 
     panel = read_panel(_design().frame.assign(claims=book.claims), **vars(_design().columns))
-    fit = model.fit(panel, seed=int(rng.integers(2**31)), cores=1)
+    how: dict[str, Any] = {"draws": _CASE_DRAWS} if name in _CASES else {}
+    how |= {"method": "nuts"} if name == "nuts" else {}
+    fit = model.fit(panel, seed=int(rng.integers(2**31)), cores=1, **how)
     rates = fit.rate(panel.subset(np.isin(book.policy, rated)), interval=INTERVAL)
 
-    true = dict(zip(problem.formula.terms, beta.T, strict=True)) | values
+    true = _by_name(posterior_dataset(problem.coords, values, 1))
     true |= _derived(histories, truth, policy) | {"theta": theta[[policy]]}
     draws = fit.record.draws()
     kept = np.arange(uniformity.RANK_DRAWS) * len(draws) // uniformity.RANK_DRAWS
-    names, chains = flatten(fit.idata.children["posterior"])
-    # The next two are increasing functions of another parameter, and would repeat its ranks.
-    repeats = {"sigma2"} | (set() if "noise_split" in names else {"overdispersion"})
-    whole = {n: each.ravel() for n, each in zip(names, chains, strict=True) if n not in repeats}
+    whole = _by_name(fit.idata["posterior"].to_dataset())
     thinned = {n: each[kept] for n, each in whole.items()}
     thinned |= _derived(histories, draws[kept], policy)
     levels = rng.random((1, len(kept), 1))
@@ -124,6 +156,7 @@ def _summarise(rows: pd.DataFrame) -> pd.DataFrame:
             "failed": len(fits) - len(good),
             "laplace": int((method == "laplace").sum()),
             "nuts": int((method == "nuts").sum()),
+            "split_hmc": int((method == "split_hmc").sum()),
             "warned": int((fits["warning"] != "").sum()),
         }
         measured = [c.split("_", 1)[1] for c in good if c.startswith(("rank_", "covered_"))]
@@ -150,4 +183,12 @@ CALIBRATION = Plan(
     _summarise,
     figures.calibration,
     batch=1,
+)
+SAMPLERS = replace(
+    CALIBRATION,
+    name="samplers",
+    design=f"Calibration of nb_shared with each refinement, under NUTS and with a gamma effect: "
+    f"{_POLICIES} policies, 4 chains of {_CASE_DRAWS} draws.",
+    settings=[{"model": name} for name in _CASES],
+    replications=(200, 200, 200, 100, 300, 500),
 )

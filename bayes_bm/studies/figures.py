@@ -180,7 +180,7 @@ def calibration(table: pd.DataFrame, fits: pd.DataFrame) -> "Figure":
     names = list(dict.fromkeys(ranked["quantity"][::-1]))[::-1]
     models = list(dict.fromkeys(ranked["model"]))
     title = "Ranks of the true values: empirical distribution function less the uniform one"
-    size = (10, 0.95 * len(names) + 1.2)
+    size = (max(10, 2.6 * len(models)), 0.95 * len(names) + 1.2)
     figure, axes = _grid(title, len(names), len(models), size, sharex=True, sharey=True)
     x = np.concatenate([[0], uniformity.GRID, [1]])
     for column, model in zip(axes.T, models, strict=True):

@@ -14,7 +14,7 @@ from bayes_bm.arguments import require_whole
 from bayes_bm.errors import FitError, OutputError, SpecError, suggest, warn
 from bayes_bm.files.output import atomic_path, check_output, write_table
 from bayes_bm.likelihood.threads import available_cores
-from bayes_bm.studies.calibration import CALIBRATION
+from bayes_bm.studies.calibration import CALIBRATION, SAMPLERS
 from bayes_bm.studies.checkpoint import Checkpoint
 from bayes_bm.studies.credibility import BAYES, SIMULATION1, SIMULATION2
 from bayes_bm.studies.plan import Plan
@@ -23,7 +23,7 @@ from bayes_bm.studies.replication import complete
 from bayes_bm.studies.table1 import TABLE1
 
 _BY_LIKELIHOOD = (TABLE1, THEOREM1, SIMULATION1, SIMULATION2, POWER, REJECTION)
-PLANS = {plan.name: plan for plan in (*_BY_LIKELIHOOD, BAYES, CALIBRATION)}
+PLANS = {plan.name: plan for plan in (*_BY_LIKELIHOOD, BAYES, CALIBRATION, SAMPLERS)}
 _ENDINGS = (".csv", "_replications.csv", ".png", ".checkpoint")
 _ROWS_SHOWN = 40
 
@@ -127,7 +127,7 @@ def study(
     name
         By maximum likelihood: ``table1``, ``theorem1``, ``simulation1``, ``simulation2``,
         ``power`` or ``rejection``; ``all`` runs these six and returns them by name. By the
-        Bayesian fit: ``bayes`` or ``calibration``.
+        Bayesian fit: ``bayes``, ``calibration`` or ``samplers``.
     out
         The folder for ``NAME.csv``, ``NAME_replications.csv``, ``NAME.png`` and
         ``NAME.checkpoint``. Replications already in the checkpoint are not run again.

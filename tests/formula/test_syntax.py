@@ -1,11 +1,13 @@
 import contextlib
 
 import pytest
+from fixed import panel_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bayes_bm.errors import SpecError
-from bayes_bm.formula.design import formula_columns
+from bayes_bm.formula.covariates import variables_of
+from bayes_bm.formula.factor import Factor
 from bayes_bm.formula.syntax import check_formula, parse_factor, parse_formula
 
 MANY = [f"x{k}" for k in range(600)]
@@ -15,7 +17,10 @@ MANY = [f"x{k}" for k in range(600)]
     ("text", "message"),
     [
         ("claims ~ age", "left-hand side"),
-        ("age + (1 | policy)", "random effects"),
+        ("age + (age | region)", "no slopes"),
+        ("age:(1 | region)", "brackets of its own"),
+        ("(1 | 1)", "needs a factor"),
+        ("(1 | bs(age, df=4))", "no levels to pool"),
         ("offset(log(exposure))", "exposure or the tariff"),
         ("lgo(age)", "Did you mean 'log'"),
         ("age^2", r"I\(x\*\*2\)"),
@@ -111,6 +116,11 @@ def test_the_longest_formula_is_accepted():
 @pytest.mark.parametrize("text", ["", " ", "1", "~ 1"])
 def test_intercept_alone(text):
     assert parse_formula(text).terms == ((),)
+
+
+def formula_columns(text, available):
+    panel = panel_of({"policy": [1], "period": 1, "claims": 1} | dict.fromkeys(available, 1))
+    return variables_of([Factor(each) for each in parse_formula(text).factors], panel)
 
 
 def test_columns_are_found_in_any_spelling():

@@ -10,7 +10,7 @@ from bayes_bm.inference.whitening import Whitening
 _LARGEST_DENSE_GROUP = 300
 _MOST_DENSE = 3000  # coordinates; the work of a draw grows with their cube
 _MEMBER_STEP, _PLAIN_STEP = 1e-5, 1e-3  # of finite differences
-_AT_ONCE = 16
+_AT_ONCE = _COLOURS = 16
 
 
 class Centred:
@@ -74,10 +74,10 @@ class Centred:
     @property
     def n_probes(self) -> int:
         """The gradients that one `curvature` takes."""
-        return self.size - self.n_diagonal + bool(self.n_diagonal)
+        return self.size - self.n_diagonal + _COLOURS * bool(self.n_diagonal)
 
-    def curvature(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return −f'' at one point: the large group's row sums, and the other rows in full."""
+    def curvature(self, w: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return −f'' at a point: the large group's diagonal, and the other rows in full."""
         slope, n = self.gradients(w[None])[1], self.n_diagonal
         steps = np.where(np.arange(self.size) < self.n_members, _MEMBER_STEP, _PLAIN_STEP)
         rows = np.empty((self.size - n, self.size))
@@ -86,10 +86,12 @@ class Centred:
             moved = np.tile(w, (len(some), 1))
             moved[np.arange(len(some)), some] += steps[some]
             rows[some - n] = (slope - self.gradients(moved)[1]) / steps[some, None]
-        diagonal = np.empty(0)
+        # Each level is moved along with a few others, which hardly share a policy with it.
+        colours = np.arange(n) % _COLOURS == np.arange(_COLOURS if n else 0)[:, None]
+        felt = np.empty((0, 0))
         if n:
-            moved = w + _MEMBER_STEP * (np.arange(self.size) < n)
-            diagonal = (slope - self.gradients(moved[None])[1])[0, :n] / _MEMBER_STEP
-        if not (np.isfinite(rows).all() and np.isfinite(diagonal).all()):
+            moved = w + _MEMBER_STEP * np.pad(colours, ((0, 0), (0, self.size - n)))
+            felt = (slope - self.gradients(moved)[1])[:, :n] / _MEMBER_STEP
+        if not (np.isfinite(rows).all() and np.isfinite(felt).all()):
             raise FitError("The likelihood has no finite curvature. Simplify the formula.")
-        return diagonal, rows
+        return (felt * colours).sum(axis=0), rows

@@ -4,28 +4,31 @@ The state is the groups' scales, and the z of a `Quadratic`. As z is nearly inde
 scales, there is no funnel. A draw has two moves, and each ends in a Metropolis step on the exact
 density, so the quadratic decides only how quickly the chain mixes.
 
-1. The scales take a sweep on the quadratic alone, and carry the coefficients along with them.
+1. The scales are drawn given the coefficients. Then they take a sweep on the quadratic alone, and
+   carry the coefficients along with them.
 2. z follows a trajectory whose normal part is an exact rotation, so that a few gradients do.
 
 The chains run in step, and so share each pass over the book.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from bayes_bm.errors import FitError
 from bayes_bm.inference.laplace import Chains
 from bayes_bm.inference.regions import Piecewise
-from bayes_bm.inference.shrinkage.quadratic import Normal, Quadratic
+from bayes_bm.inference.shrinkage.quadratic import SCALES, Normal, Quadratic
 from bayes_bm.inference.shrinkage.summit import Summit
 from bayes_bm.progress import progress_bar
 
 _TEMPER = 0.7  # widens the proposals of a scale
 _PROFILES = 4
 _MOST_STEPS = 32
+_CAREFUL = 0.25
+_SOUND_SWEEPS, _NUDGES, _NUDGE_ACCEPT = 0.6, 3, 0.35
 _DIVERGENT = 1000.0  # error in the energy
 _PROBES, _FEWEST_POINTS, _MOST_POINTS = 1000, 8, 40  # to average the curvature over
 
@@ -34,14 +37,20 @@ class _State(NamedTuple):
     normal: Normal
     z: np.ndarray
     w: np.ndarray
-    slope: np.ndarray  # of f
+    value: float  # of f
+    slope: np.ndarray
     missed: float  # by the quadratic
     force: np.ndarray
+
+    @classmethod
+    def of(cls, normal: Normal, z: np.ndarray, w: np.ndarray, f: float, slope: np.ndarray) -> Self:
+        return cls(normal, z, w, f, slope, *normal.residual(z, w, f, slope))
 
 
 class _Sampler:
     def __init__(self, summit: Summit, chains: int, rng: np.random.Generator) -> None:
-        self.rng, self.step = rng, 0.5
+        self.rng, self.step, self._success = rng, 0.5, 1.0
+        self._stride, self._widths = 1.0, 3 / np.sqrt(summit.quadratic.centred.sizes)
         self._adopt(summit.quadratic, [summit.scales])
         normal = summit.quadratic.given(summit.scales)
         centre, away = (
@@ -63,10 +72,7 @@ class _Sampler:
     def _at(self, normals: Sequence[Normal], z: np.ndarray) -> list[_State]:
         w = np.array([normal.point(each) for normal, each in zip(normals, z, strict=True)])
         found = zip(normals, z, w, *self.quadratic.centred.gradients(w), strict=True)
-        return [
-            _State(normal, z, w, slope, *normal.residual(z, w, value, slope))
-            for normal, z, w, value, slope in found
-        ]
+        return [_State.of(*each) for each in found]
 
     def _keep(self, offers: list[_State], log_ratio: np.ndarray) -> np.ndarray:
         """Accept or reject each chain's offer, and return the chance that it had."""
@@ -92,15 +98,47 @@ class _Sampler:
                 normal = other
         return normal
 
-    def move_scales(self) -> np.ndarray:
-        normals = [self._sweep(each.normal) for each in self.states]
-        offers = self._at(normals, np.array([each.z for each in self.states]))
-        return self._keep(offers, _missed(offers) - _missed(self.states))
+    def _given_coefficients(self, state: _State) -> _State:
+        """Draw the scales with w held, which needs no likelihood and no help from the quadratic."""
+        centred, old = self.quadratic.centred, state.normal
+        squares = np.add.reduceat(
+            state.w[: centred.n_members] ** 2, centred.sizes.cumsum() - centred.sizes
+        )
+        scales = np.log(squares / self.rng.chisquare(centred.sizes))
+        for k, (group, before) in enumerate(zip(centred.groups, old.scales, strict=True)):
+            likelier = group.prior(scales[k]) - group.prior(before) > -self.rng.exponential()
+            scales[k] = scales[k] if likelier and SCALES[0] < scales[k] < SCALES[1] else before
+        normal = self.quadratic.given(scales)
+        return _State.of(normal, normal.standard(state.w), state.w, state.value, state.slope)
+
+    def _nudged(self, normal: Normal) -> Normal:
+        noise = self.rng.standard_normal(len(self._widths))
+        scales = normal.scales + self._stride * self._widths * noise
+        return self.quadratic.given(scales) if np.all(scales.clip(*SCALES) == scales) else normal
+
+    def _carry(self, move: Callable[[Normal], Normal], with_quadratic: bool) -> float:
+        """Move the scales with z held, and return the mean chance of acceptance."""
+        self.states = states = [self._given_coefficients(each) for each in self.states]
+        offers = self._at([move(each.normal) for each in states], np.array([x.z for x in states]))
+        log_ratio = [
+            new.missed
+            - old.missed
+            + with_quadratic * (new.normal.log_density - old.normal.log_density)
+            for new, old in zip(offers, states, strict=True)
+        ]
+        return self._keep(offers, np.array(log_ratio)).mean()
+
+    def move_scales(self, tuning: bool = False) -> None:
+        """Where levels are thin the quadratic can misplace the scales. Short steps then help."""
+        self._success += tuning * (self._carry(self._sweep, False) - self._success) / 10
+        for _ in range(_NUDGES if self._success < _SOUND_SWEEPS else 0):
+            self._stride *= math.exp(tuning * (self._carry(self._nudged, True) - _NUDGE_ACCEPT) / 5)
 
     def move_coefficients(self) -> tuple[np.ndarray, np.ndarray, int]:
         """Return each chain's chance of acceptance and whether it diverged, and the steps taken."""
         angle = self.rng.uniform(0.8, 1.2) * math.pi / 2
-        count = math.ceil(angle / self.step)
+        # Now and then the steps are short, to get out of a corner that is stiffer than the rest.
+        count = math.ceil(angle / self.step) * (3 if self.rng.random() < _CAREFUL else 1)
         step, count = angle / count, min(count, _MOST_STEPS)
         states, cos, sin = self.states, math.cos(step), math.sin(step)
         z, force = np.array([x.z for x in states]), np.array([x.force for x in states])
@@ -125,6 +163,7 @@ class _Sampler:
         count = min(_PROBES // centred.n_probes, _MOST_POINTS)
         some = self.rng.permutation(w)[:count] if count >= _FEWEST_POINTS else mean[None]
         quadratic = Quadratic.around(centred, some).with_slope(mean, slopes.mean(axis=0))
+        self._stride, self._widths = 1.0, np.maximum(scales.std(axis=0), 1 / np.sqrt(centred.sizes))
         self._adopt(quadratic, list(self.rng.permutation(scales)[:_PROFILES]))
         normals = [self.quadratic.given(each.normal.scales) for each in self.states]
         z = [normal.standard(each.w) for normal, each in zip(normals, self.states, strict=True)]
@@ -154,9 +193,9 @@ def sample(
         for stage, length in enumerate(np.diff([0, tune // 4, tune * 5 // 8, tune])):
             visited, steps = [], []
             for turn in range(length):
-                sampler.move_scales()
+                sampler.move_scales(tuning=True)
                 gap = sampler.move_coefficients()[0].mean() - target_accept
-                sampler.step = min(sampler.step * math.exp(gap / math.sqrt(1 + turn / 4)), 2.0)
+                sampler.step = min(sampler.step * math.exp(gap / math.sqrt(1 + turn / 4)), 1.0)
                 sampler.step = max(sampler.step, 1e-3)
                 if turn >= length // 4:
                     visited += [(x.w, x.slope, x.normal.scales) for x in sampler.states]

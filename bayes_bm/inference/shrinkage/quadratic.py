@@ -17,6 +17,8 @@ from bayes_bm.inference.shrinkage.centred import Centred
 
 AS_GOOD_AS_ZERO = -60.0  # a log variance
 _KNOTS = np.array([-200.0, -100, -50, -30, -20, -14, -10, -8, -6, -4, -2, 0, 2, 6])
+_NEARBY = np.array([-0.5, 0, 0.25, 0.5, 1])
+SCALES = _KNOTS[0], _KNOTS[-1]
 _RELEVANT, _LARGEST_RISE = 8.0, 1.5  # in log density: below the top, and between two knots
 _LEAST_SKEWED_CURVATURE = 0.02
 
@@ -78,12 +80,12 @@ class Quadratic:
     @classmethod
     def around(cls, centred: Centred, points: np.ndarray) -> Self:
         """Average the curvature and the slopes over some points."""
-        n, (diagonal, rows) = centred.n_diagonal, centred.curvature(points[0])
+        n, totals = centred.n_diagonal, centred.curvature(points[0])
         for more in map(centred.curvature, points[1:]):
-            diagonal, rows = diagonal + more[0], rows + more[1]
-        diagonal, rows = np.maximum(diagonal / len(points), 1e-6), rows / len(points)
+            totals = tuple(map(np.add, totals, more))
+        diagonal, rows = np.maximum(totals[0] / len(points), 1e-6), totals[1] / len(points)
         border, dense = rows[:, :n].copy(), (rows[:, n:] + rows[:, n:].T) / 2
-        # The variances need not be concave, and the groups' scales can go as high as they like.
+        # The likelihood need not be concave in the variances, but H must be for any scales at all.
         explained = border / diagonal @ border.T
         values, vectors = np.linalg.eigh(dense - explained)
         dense = explained + vectors * np.maximum(np.abs(values), 1e-9) @ vectors.T
@@ -131,17 +133,17 @@ class Quadratic:
         def at(knots: np.ndarray) -> np.ndarray:
             return np.array([self.moved(scales, group, x).log_density for x in knots])
 
-        knots, heights = _KNOTS, at(_KNOTS)
+        knots = np.union1d(_KNOTS, (scales[group] + _NEARBY).clip(*SCALES))
+        found = at(knots)
         for _ in range(12):
+            heights = _first_hill(knots, found, scales[group])
             higher = np.maximum(heights[1:], heights[:-1]) - heights.max()
             steep = np.abs(np.diff(heights)) > _LARGEST_RISE - higher / 2
             if not (coarse := (higher > -_RELEVANT) & steep).any():
                 break
             middles, places = (knots[1:] + knots[:-1])[coarse] / 2, np.flatnonzero(coarse) + 1
-            knots, heights = (
-                np.insert(knots, places, middles),
-                np.insert(heights, places, at(middles)),
-            )
+            knots, found = np.insert(knots, places, middles), np.insert(found, places, at(middles))
+        heights = _first_hill(knots, found, scales[group])
         return Piecewise(knots, heights - heights.max())
 
     def best_scales(self, scales: np.ndarray, sweeps: int = 2) -> np.ndarray:
@@ -150,3 +152,11 @@ class Quadratic:
         for group in list(range(len(scales))) * min(sweeps, len(scales)):
             scales[group] = self.profile(scales, group).quantile(np.array([0.5]))[0]
         return scales
+
+
+def _first_hill(knots: np.ndarray, heights: np.ndarray, start: float) -> np.ndarray:
+    """Cut off any further hill to the right. Far out, a quadratic overrates a thin level."""
+    rises = np.diff(heights)
+    falling = np.logical_or.accumulate((knots[1:] > start) & (rises < 0))
+    beyond = np.logical_or.accumulate(falling & (rises > 0))
+    return np.cumsum([heights[0], *np.where(beyond, -4 * np.diff(knots), rises)])
