@@ -14,6 +14,8 @@ import pandas as pd
 from bayes_bm.arguments import choose_seed, require_probability
 from bayes_bm.checks.backtest.run import Backtest, backtest, by_years_unless_named
 from bayes_bm.checks.predictive.run import PredictiveChecks, predictive_checks
+from bayes_bm.checks.refine import run as refining
+from bayes_bm.checks.refine.run import Refinement
 from bayes_bm.checks.sensitivity.run import Sensitivity, sensitivity
 from bayes_bm.checks.verdict.run import Verdict, choose_formula, verdict, zero_is_expected
 from bayes_bm.data.panel import Panel, Renewals, latest_rows, require_panel
@@ -25,6 +27,7 @@ from bayes_bm.fit import Fit
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.problem import Problem, as_book
 from bayes_bm.inference.settings import Settings
+from bayes_bm.inference.spec import with_variance
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.limits import LimitedRates, apply_limits, check_limits
@@ -33,7 +36,7 @@ from bayes_bm.rating.plausible import require_plausible
 from bayes_bm.report.contents import Contents
 
 DEFAULT_MODELS = ("poisson", "nb", "poisson_shared", "nb_shared")
-SKIPPABLE = ("backtest", "sensitivity", "predictive_checks")
+SKIPPABLE = ("backtest", "sensitivity", "predictive_checks", "screen")
 TABLE_FORMATS = ("csv", "parquet", "xlsx")
 _RIVALS = ("poisson", "poisson_shared")  # what the report sets the premiums against
 _RIVAL_DRAWS = 250
@@ -51,7 +54,7 @@ class Analysis:
         With the score tests as ``verdict.tests`` and every fit in ``verdict.comparison``.
     rates
         The table of `Fit.rate` from the model that the verdict supports, with any limits applied.
-    limits, backtest, predictive_checks, sensitivity
+    limits, backtest, predictive_checks, sensitivity, refinement
         Each part's own result, or None where it did not run.
     warnings
         Every warning raised on the way.
@@ -67,11 +70,13 @@ class Analysis:
     _panel: Panel
     _rivals: dict[str, pd.Series]  # next period's frequency under each of _RIVALS
     _arguments: dict[str, Any]
+    refinement: Refinement | None = None
+    _pointers: tuple[str, ...] | None = None  # what the screen points to, where it ran alone
 
     @property
     def fit(self) -> Fit:
         """The fit that the rates come from."""
-        return self.verdict.fit
+        return self.refinement.fit if self.refinement else self.verdict.fit
 
     def save(
         self,
@@ -103,7 +108,23 @@ class Analysis:
                 frequency=frequency, max_claims=most_claims, interval=interval
             )
         return Contents(
-            **{name.lstrip("_"): value for name, value in vars(self).items()},
+            verdict=self.verdict,
+            fit=fit,
+            rated=_rated_name(self.verdict, fit),
+            rates=self.rates,
+            limits=self.limits,
+            backtest=self.backtest,
+            predictive_checks=self.predictive_checks,
+            sensitivity=self.sensitivity,
+            refinement=self.refinement,
+            pointers=self._pointers,
+            warnings=self.warnings,
+            panel=panel,
+            rivals=self._rivals,
+            arguments=self._arguments,
+            classes=fit.credibility_by_class(panel, interval=interval)
+            if fit.model.variance
+            else None,
             frequency=frequency,
             factors=fit.rating_factors(panel, interval=interval),
             coefficients=coefficients,
@@ -111,10 +132,16 @@ class Analysis:
         )
 
     def __repr__(self) -> str:
-        return repr(self.verdict)
+        return "\n\n".join(map(repr, filter(None, [self.verdict, self.refinement])))
 
     def _repr_html_(self) -> str:
-        return self.verdict._repr_html_()
+        return self.verdict._repr_html_() + (
+            self.refinement._repr_html_() if self.refinement else ""
+        )
+
+
+def _rated_name(found: Verdict, fit: Fit) -> str:
+    return found.model if fit is found.fit else f"{found.model} refined"
 
 
 def _typical_frequency(fit: Fit, panel: Panel) -> float:
@@ -149,6 +176,9 @@ def analyse(
     skip: Collection[str] = (),
     draws: int = Settings.draws,
     seed: int | None = None,
+    variance: str | None = None,
+    calendar: bool = False,
+    refine: bool = False,
 ) -> Analysis:
     """Find out whether history predicts claims, and rate with the model that the answer supports.
 
@@ -165,9 +195,15 @@ def analyse(
     period
         The period that the backtest holds out, by default the last.
     skip
-        Any of ``"backtest"``, ``"sensitivity"`` and ``"predictive_checks"``.
+        Any of ``"backtest"``, ``"sensitivity"``, ``"predictive_checks"`` and ``"screen"``, which
+        looks for refinements that the book points to.
     draws, seed
         As in `Model.fit`, for every fit.
+    variance, calendar
+        As in `Model`, for the models that are given by name; ``variance`` for those with a shared
+        effect.
+    refine
+        Whether to `refine` the model that the verdict supports, and rate with the result.
 
     Examples
     --------
@@ -189,7 +225,7 @@ def analyse(
         by_years_unless_named(panel, period)[0].find_period(period)
     years = Years.of(panel)
     fitted = years.panel if years.merged else panel
-    named, formula = _name_models(models, formula)
+    named, formula = _name_models(models, formula, variance, calendar)
     seed = Settings(choose_seed(seed), draws).seed
     arguments = {
         "formula": formula,
@@ -202,9 +238,12 @@ def analyse(
         "skip": list(skip),
         "draws": draws,
         "seed": seed,
+        "variance": variance,
+        "calendar": calendar or None,
+        "refine": refine or None,
     }
 
-    with _collected() as said, zero_is_expected(), progress_bar("Analysing", len(named) + 5) as bar:
+    with _collected() as said, zero_is_expected(), progress_bar("Analysing", len(named) + 6) as bar:
 
         def step[R](name: str, work: Callable[[], R]) -> R:
             bar.set_description(name, refresh=False)
@@ -230,7 +269,11 @@ def analyse(
         found = step(
             "Comparing", lambda: verdict(panel, formula, fits=fits, draws=draws, seed=seed)
         )
-        fit, fits = found.fit, found.comparison.fits
+        refinement = (
+            check("refinement", lambda: refining.refine(found.fit, panel)) if refine else None
+        )
+        pointers = None if refine else check("screen", lambda: refining.pointers(found.fit, panel))
+        fit, fits = refinement.fit if refinement else found.fit, found.comparison.fits
         rates = step("Rating", lambda: fit.rate(panel, renewals, severity, interval=interval))
         # The best fit of each kind comes last, and so is the one kept.
         kinds = {each.model.name: each for each in reversed(fits.values())}
@@ -241,9 +284,8 @@ def analyse(
             for kind in _RIVALS
         }
         limits = _limit(rates, floor, cap) if limited else None
-        tested = {found.model: fit.model} | {
-            name: each.model for name, each in fits.items() if each.model.name != "poisson"
-        }
+        tested = {found.model: found.fit.model, _rated_name(found, fit): fit.model}
+        tested |= {name: each.model for name, each in fits.items() if each.model.name != "poisson"}
         options: dict[str, Any] = {"interval": interval, "seed": seed}
         held_out = check(
             "backtest", lambda: backtest(tested, panel, period, draws=draws, **options)
@@ -261,14 +303,22 @@ def analyse(
         years.panel,
         {kind: table["frequency"] for kind, table in rivals.items()},
         arguments | ({} if renewals is None else {"renewals": renewals.source}),
+        refinement,
+        pointers,
     )
 
 
-def _name_models(models: Models, formula: str | None) -> tuple[dict[str, Model], str]:
+def _name_models(
+    models: Models, formula: str | None, variance: str | None, calendar: bool
+) -> tuple[dict[str, Model], str]:
     given = [models] if isinstance(models, str | Model) else models
     listed = list(given.values() if isinstance(given, Mapping) else given)
     formula = choose_formula(formula, [each for each in listed if isinstance(each, Model)])
-    built = [each if isinstance(each, Model) else Model(each, formula) for each in listed]
+    by_name = [
+        Model(each, formula, calendar=calendar) for each in listed if not isinstance(each, Model)
+    ]
+    made = iter(with_variance(by_name, variance))
+    built = [each if isinstance(each, Model) else next(made) for each in listed]
     names = list(given) if isinstance(given, Mapping) else [each.name for each in built]
     if not names or len(set(names)) < len(names):
         raise SpecError("Give at least one model, and name two of one kind by passing a dict.")

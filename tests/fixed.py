@@ -49,3 +49,15 @@ def fixed_fit(model, panel, beta, **variances):
     diagnostics = Diagnostics("nuts", 1.0, 4000.0, 4000.0, 0, 0.0, None)
     prior = JointPrior.resolve(problem)
     return bm.Fit(as_record(problem, panel, prior, idata, diagnostics, Settings(seed=1)))
+
+
+def classed_book(policies=60, seed=1, **options):
+    """A small book with a class ``kind``, a ``size`` and a ``zone``, none of which ever changes."""
+    rng = np.random.default_rng(seed)
+    book = bm.simulate(policies, 4, **{"frequency": 0.6, "alpha": 0.3} | options, seed=rng)
+    own = book["policy"] - 1
+    return book.assign(
+        kind=np.array(["car", "van", "bus"])[own % 3],
+        size=rng.normal(size=policies).round(1)[own],
+        zone=rng.integers(10, 15, policies)[own],
+    )

@@ -30,6 +30,10 @@ def analyse(
         ),
     ] = None,
     mixing: o.MixingName = None,
+    refinements: o.Refinements,
+    refine: Annotated[
+        bool, typer.Option("--refine", help="Try refinements, and rate with those that gain.")
+    ] = False,
     pricing: o.Pricing,
     hold_out: Annotated[
         str | None,
@@ -37,7 +41,9 @@ def analyse(
     ] = None,
     skip: Annotated[
         list[str] | None,
-        typer.Option(help="Leave out backtest, sensitivity or predictive_checks. Repeat it."),
+        typer.Option(
+            help="Leave out backtest, sensitivity, predictive_checks or screen. Repeat it."
+        ),
     ] = None,
     table_format: Annotated[str, typer.Option(help="The premiums: csv, parquet or xlsx.")] = "csv",
     draws: Annotated[int, typer.Option(help="Draws from each of four chains.")] = 1000,
@@ -53,12 +59,12 @@ def analyse(
     analysis.check_folder(out, table_format, inputs)
     specs = [o.choose_model(name, None) for name in names if o.is_spec(name)]
     shared_formula = choose_formula(formula, specs)
-    models = {name: o.choose_model(name, shared_formula, mixing) for name in names}
+    chosen = refinements.applied([o.choose_model(name, shared_formula, mixing) for name in names])
     panel = o.load_panel(file, columns, reading)
     result = analysis.analyse(
         panel,
         shared_formula,
-        models=models,
+        models=dict(zip(names, chosen, strict=True)),
         renewals=pricing.load_renewals(panel),
         severity=o.number_or_column(pricing.severity),
         floor=pricing.floor,
@@ -68,6 +74,7 @@ def analyse(
         skip=skip or (),
         draws=draws,
         seed=seed,
+        refine=refine,
     )
     chosen_seed = ["--seed", str(result.fit.seed)] if seed is None else []
     _finish(result, out, table_format, None, [*(context.obj or ["analyse"]), *chosen_seed])

@@ -36,6 +36,7 @@ def backtest(
     ] = None,
     formula: o.FormulaText = None,
     mixing: o.MixingName = None,
+    refinements: o.Refinements,
     hold_out: Annotated[
         str | None, typer.Option(help="The period to forecast.", show_default="the last")
     ] = None,
@@ -56,7 +57,7 @@ def backtest(
     names = model or ["poisson_shared", "nb_shared"]
     if out:
         check_table_output(out, [file, *map(Path, names)])
-    chosen = [o.choose_model(name, formula, mixing) for name in names]
+    chosen = refinements.applied([o.choose_model(name, formula, mixing) for name in names])
     models = dict(zip(_labels(names), chosen, strict=True))
     panel = o.load_panel(file, columns, reading)
     options: dict[str, Any] = {"origins": origins, "interval": interval, "draws": draws}

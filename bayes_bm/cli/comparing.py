@@ -62,12 +62,13 @@ def compare(
     *,
     columns: o.ColumnNames,
     candidates: Candidates,
+    refinements: o.Refinements,
     as_json: o.AsJson = False,
     sampling: o.Sampling,
     reading: o.Reading,
 ) -> None:
     """Rank models by leave-one-out cross-validation."""
-    chosen = _choose(candidates)
+    chosen = _choose(candidates, refinements)
     panel = o.load_panel(file, columns, reading)
     _show(_rank(chosen, panel, candidates, sampling), as_json)
 
@@ -78,6 +79,7 @@ def verdict(
     *,
     columns: o.ColumnNames,
     candidates: Candidates,
+    refinements: o.Refinements,
     as_json: o.AsJson = False,
     sampling: o.Sampling,
     reading: o.Reading,
@@ -87,7 +89,7 @@ def verdict(
     from bayes_bm.data.years import Years
     from bayes_bm.fit import Fit
 
-    chosen = _choose(candidates)
+    chosen = _choose(candidates, refinements)
     models = [each.model if isinstance(each, Fit) else each for each in chosen.values()]
     formula = checks.choose_formula(candidates.formula, models)
     panel = o.load_panel(file, columns, reading)
@@ -101,11 +103,11 @@ def verdict(
     _show(checks.verdict(panel, formula, comparison=ranking, **options), as_json)
 
 
-def _choose(candidates: Candidates) -> dict[str, "Model | Fit"]:
+def _choose(candidates: Candidates, refinements: o.Refinements) -> dict[str, "Model | Fit"]:
     """Check every ``--model`` before any work starts. Each is called what the user called it."""
     from bayes_bm.checks.loo.units import require_unit
     from bayes_bm.inference.spec import MODELS
-    from bayes_bm.model import load
+    from bayes_bm.model import Model, load
 
     require_unit(candidates.unit)
     chosen: dict[str, Model | Fit] = {}
@@ -118,7 +120,8 @@ def _choose(candidates: Candidates) -> dict[str, "Model | Fit"]:
             chosen[name] = load(name)
         else:
             chosen[name] = o.choose_model(name, candidates.formula, candidates.mixing)
-    return chosen
+    models = {name: each for name, each in chosen.items() if isinstance(each, Model)}
+    return chosen | dict(zip(models, refinements.applied(list(models.values())), strict=True))
 
 
 def _rank(

@@ -18,6 +18,7 @@ def fit(
     model: Annotated[str, typer.Option(help="A model's name, or a spec: NAME.toml.")] = "nb_shared",
     formula: o.FormulaText = None,
     mixing: o.MixingName = None,
+    refinements: o.Refinements,
     out: Annotated[Path, typer.Option(help="Where to save the fit.")] = Path("fit.nc"),
     sampling: o.Sampling,
     reading: o.Reading,
@@ -26,7 +27,7 @@ def fit(
     from bayes_bm.files.output import check_output
 
     check_output(out, [file, Path(model)])
-    chosen = o.choose_model(model, formula, mixing)
+    (chosen,) = refinements.applied([o.choose_model(model, formula, mixing)])
     result = chosen.fit(o.load_panel(file, columns, reading), **asdict(sampling))
     result.save(out)
     typer.echo(result)

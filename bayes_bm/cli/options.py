@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, is_dataclass
+from dataclasses import asdict, dataclass, is_dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -35,7 +35,8 @@ ClaimsFile = Annotated[
 ]
 FitFile = Annotated[Path, typer.Argument(help="A saved fit.", metavar="FIT")]
 FormulaText = Annotated[
-    str | None, typer.Option(help="The rating factors, such as 'region + bs(age, df=4)'.")
+    str | None,
+    typer.Option(help="The rating factors, such as 'region + bs(age, df=4) + (1 | postcode)'."),
 ]
 MixingName = Annotated[
     str | None, typer.Option(help="The shared effect's distribution: lognormal (default) or gamma.")
@@ -105,6 +106,27 @@ class RenamedColumns:
     claims: Annotated[str | None, _column("The claims, if not as at fitting.")] = None
     exposure: Annotated[str | None, _column("The exposure, if not as at fitting.")] = None
     tariff: Annotated[str | None, _column("The tariff, if not as at fitting.")] = None
+
+
+@dataclass(frozen=True)
+class Refinements:
+    """What a model has beyond the paper's, apart from the pooled terms of its formula."""
+
+    variance: Annotated[
+        str | None, typer.Option(help="Rating factors by which the shared variance differs.")
+    ] = None
+    calendar: Annotated[
+        bool | None,
+        typer.Option("--calendar/--no-calendar", help="A level for each year, drawn forward."),
+    ] = None
+
+    def applied(self, models: list["Model"]) -> list["Model"]:
+        """Give each to the models that can have it."""
+        from bayes_bm.inference.spec import with_variance
+
+        if self.calendar is not None:
+            models = [replace(each, calendar=self.calendar) for each in models]
+        return with_variance(models, self.variance)
 
 
 @dataclass(frozen=True)
@@ -222,8 +244,6 @@ def is_spec(name: str) -> bool:
 
 def choose_model(name: str, formula: str | None, mixing: str | None = None) -> "Model":
     """Return the model of that name or in that spec file. The options given override a spec."""
-    from dataclasses import replace
-
     from bayes_bm.model import Model
 
     model = Model.from_toml(name) if is_spec(name) else Model(name)

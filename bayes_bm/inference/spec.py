@@ -3,7 +3,7 @@
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -121,6 +121,18 @@ def _check_variance(name: str, text: object) -> None:
             f"variance must name rating factors, such as 'region + log(size)', not {text!r}. Their "
             "slopes are shrunk toward zero without (1 | ...)."
         )
+
+
+def with_variance[S: Spec](specs: Sequence[S], variance: str | None) -> list[S]:
+    """Give a variance by class to those of several models that have a shared effect."""
+    shared = [each for each in specs if "shared_var" in MODELS[each.name]]
+    if variance is not None and not shared:
+        raise SpecError(
+            "variance says how the shared variance differs by class, and no model here has one. "
+            "Use a model with a shared effect, such as nb_shared."
+        )
+    changed = shared if variance is not None else []
+    return [replace(each, variance=variance) if each in changed else each for each in specs]
 
 
 def to_table(spec: Spec) -> dict[str, Any]:

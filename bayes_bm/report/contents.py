@@ -7,9 +7,11 @@ import pandas as pd
 
 from bayes_bm.checks.backtest.run import Backtest
 from bayes_bm.checks.predictive.run import PredictiveChecks
+from bayes_bm.checks.refine.run import Refinement
 from bayes_bm.checks.sensitivity.run import Sensitivity
 from bayes_bm.checks.verdict.run import Verdict
 from bayes_bm.data.panel import Panel
+from bayes_bm.fit import Fit
 from bayes_bm.rating.limits import LimitedRates
 
 
@@ -18,11 +20,15 @@ class Contents:
     """An analysis's results, and the tables of the fit that it rates with."""
 
     verdict: Verdict
+    fit: Fit
+    rated: str  # its name
     rates: pd.DataFrame
     limits: LimitedRates | None
     backtest: Backtest | None
     predictive_checks: PredictiveChecks | None
     sensitivity: Sensitivity | None
+    refinement: Refinement | None
+    pointers: tuple[str, ...] | None
     warnings: tuple[str, ...]
     panel: Panel
     rivals: dict[str, pd.Series]
@@ -30,4 +36,5 @@ class Contents:
     frequency: float  # of the median policy
     factors: pd.DataFrame
     coefficients: pd.DataFrame | None  # None without a shared effect
+    classes: pd.DataFrame | None  # None without a variance by class
     summary: pd.DataFrame

@@ -44,7 +44,8 @@ def _factor_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 def render(contents: Contents, title: str | None, command: str | None) -> str:
     """Return the page. The template escapes every value, so users' text stays text."""
-    fits, interval = contents.verdict.comparison.fits, contents.arguments["interval"]
+    fits = contents.verdict.comparison.fits | {contents.rated: contents.fit}
+    interval, factors = contents.arguments["interval"], tables.telling_levels(contents.factors)
     shared = {name: each for name, each in fits.items() if each.record.laws.shared}
     environment = Environment(
         loader=PackageLoader("bayes_bm.report", "."),
@@ -61,7 +62,9 @@ def render(contents: Contents, title: str | None, command: str | None) -> str:
         level=f"{interval:.0%}",
         experience=contents.coefficients is not None,
         shared=shared,
-        factors=_factor_rows(contents.factors),
+        fits=fits,
+        factors=_factor_rows(factors),
+        levels_left_out=len(contents.factors) - len(factors),
         picture=_picture,
         plots=plots,
         tables=tables,

@@ -23,6 +23,7 @@ __all__ = [
     "coefficients",
     "comparison",
     "credibility",
+    "credibility_by_class",
     "lift",
     "predictive_check",
     "rating_factors",
@@ -151,9 +152,23 @@ def credibility(
         factor, style = weight / (1 + weight), _style(series)
         band = central_interval(factor, interval)
         ax.fill_between(elapsed, *band, color=style["color"], alpha=0.2, linewidth=0)
-        ax.plot(elapsed, factor.mean(axis=0), label=f"{_plain(name)} ({interval:.0%})", **style)
+        label = f"{_plain(name)}{', average class' * bool(fit.model.variance)} ({interval:.0%})"
+        ax.plot(elapsed, factor.mean(axis=0), label=label, **style)
     ax.set_ylim(bottom=0)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _legend(ax)
+
+
+def credibility_by_class(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw each class's credibility from `Fit.credibility_by_class`, with and without classes."""
+    ax, rows = _axes(ax, "Mean credibility Z", rows=len(table) + 2), range(len(table))
+    own, common = table["buhlmann_z"], table["buhlmann_z_common"]
+    ax.hlines(rows, common, own, color="0.75", zorder=1)
+    hollow: dict[str, Any] = {"color": "0.4", "markerfacecolor": "white", "markersize": 5}
+    ax.plot(common, rows, "o", label="With one variance for all", **hollow)
+    ax.plot(own, rows, linestyle="", label="With the class's own", **_style(0))
+    _name_rows(ax, [f"{name} = {show_value(value)}" for name, value in table.index])
+    ax.set_xlim(left=0)
     return _legend(ax)
 
 

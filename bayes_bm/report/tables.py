@@ -34,6 +34,7 @@ _REFITS = {
     "lognormal_mixing": "A lognormal random effect",
 }
 _MOST_PERIODS = 24
+_MOST_LEVELS = 12  # of a pooled term
 
 
 def as_text(frame: pd.DataFrame, columns: Mapping[str, tuple[str, str]]) -> pd.DataFrame:
@@ -59,6 +60,37 @@ def by_period(panel: Panel) -> pd.DataFrame:
     columns = {"policy": ("Policies", ",.0f"), "exposure": ("Exposure", ",.1f")}
     columns |= {"claims": ("Claims", ",.0f"), "frequency": ("Frequency", ".3f")}
     return as_text(table.rename_axis("Period"), columns)
+
+
+def telling_levels(factors: pd.DataFrame) -> pd.DataFrame:
+    """Keep of each pooled term the levels that lie most clearly away from its mean."""
+    names, logs = factors.index.get_level_values("factor"), np.log(factors[["lower", "upper"]])
+    clarity = logs.sum(axis=1).abs() / (logs["upper"] - logs["lower"])
+    rank = clarity.groupby(names).rank(method="first", ascending=False)
+    return factors[
+        np.array([not name.startswith("(1 |") for name in names], bool) | ~(rank > _MOST_LEVELS)
+    ]
+
+
+def classes(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the variance and the credibility of each class."""
+    level = f"{table['interval'].iloc[0]:.0%} interval"
+    ends = [
+        f"{low:.3g} – {high:.3g}" for low, high in zip(table["lower"], table["upper"], strict=True)
+    ]
+    columns = {"policies": ("Policies", ",.0f"), "shared_var": ("Shared variance", ".3g")}
+    columns |= {"ends": (level, ""), "buhlmann_z": ("Mean credibility", ".2f")}
+    columns |= {"buhlmann_z_common": ("With one variance for all", ".2f")}
+    names = pd.Index([f"{factor} = {value}" for factor, value in table.index], name="Class")
+    return as_text(table.assign(ends=ends).set_axis(names), columns)
+
+
+def refinements(table: pd.DataFrame) -> pd.DataFrame:
+    """Return what each refinement gained."""
+    result = np.select([table["kept"], table["gain"].isna()], ["kept", "screened out"], "not kept")
+    columns = {"screen": ("Screen", ",.1f"), "gain": ("Gain", "+z,.1f")}
+    columns |= {"gain_se": ("Standard error", ",.1f"), "result": ("Result", "")}
+    return as_text(table.assign(result=result).rename_axis("Refinement"), columns)
 
 
 def _band(values: pd.Series, upper_ends: Mapping[str, float]) -> pd.Series:

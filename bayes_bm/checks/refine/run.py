@@ -163,8 +163,6 @@ def choose(
 
 def pointers(fit: Fit, panel: Panel) -> tuple[str, ...]:
     """Return the refinements for which the screen alone finds clear evidence, strongest first."""
-    if panel.n_policies < _FEWEST_POLICIES:
-        return ()
     with _quietly():
         screens = _screened(fit.record, panel, (), fit.seed, None)[1]
     return tuple(

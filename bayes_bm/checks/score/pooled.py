@@ -10,15 +10,13 @@ from bayes_bm.inference.posterior import Posterior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.shrinkage.centred import Centred
 from bayes_bm.inference.shrinkage.summit import Summit
-from bayes_bm.inference.spec import Spec, as_draws, shrunk
+from bayes_bm.inference.spec import Spec, as_draws
 from bayes_bm.likelihood.threads import single_threaded_blas
 
 
-def pooled_relativities(formula: str, panel: Panel) -> np.ndarray | float:
+def pooled_relativities(formula: str, panel: Panel) -> np.ndarray:
     """Return what they multiply each row's rate by, in the model without a shared effect."""
-    if not shrunk(spec := Spec("nb", formula)):
-        return 1.0
-    problem = Problem.pose(spec, panel)
+    problem = Problem.pose(spec := Spec("nb", formula), panel)
     with single_threaded_blas():
         posterior = Posterior(problem, JointPrior.resolve(problem))
         centred = Centred(posterior, posterior.plain().mode())

@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc, ndtr
 
 from bayes_bm.checks.score.permutation import permutation_test, pooled_periods
-from bayes_bm.checks.score.pooled import pooled_relativities
 from bayes_bm.checks.score.regression import CountRegression, Floats, Integers, NullFit
 from bayes_bm.checks.score.statistics import nb_statistic, pinquet_statistic
 from bayes_bm.data.panel import Panel
 from bayes_bm.data.years import Years
 from bayes_bm.errors import DataError, SpecError, warn
 from bayes_bm.formula.design import Formula
+from bayes_bm.formula.syntax import parse_formula
 
 __all__ = ["ScoreTests", "score_tests"]
 
@@ -161,13 +161,18 @@ def score_tests(
     years = Years.of(panel)
     panel = panel if years.too_short else years.panel
     design = Formula.learn(formula, panel)[1]
+    offset = panel.exposure * panel.tariff
+    if parse_formula(formula).pooled:
+        from bayes_bm.checks.score.pooled import pooled_relativities  # it needs the kernel
+
+        offset *= pooled_relativities(formula, panel)
     result = score_tests_from_arrays(
         panel.claims,
         panel.policy_index,
         design.matrix,
         row=design.row,
         period=panel.period_index,
-        offset=panel.exposure * panel.tariff * pooled_relativities(formula, panel),
+        offset=offset,
         permutations=permutations,
         seed=seed,
     )
