@@ -2,7 +2,7 @@
 BIN := .venv/bin
 QUICK := -q -n auto --maxprocesses 4 -m "not slow"
 
-.PHONY: demo test quick lowest lint notebooks benchmark pins
+.PHONY: demo test quick lowest lint notebooks benchmark forecasts pins
 
 demo: .venv/.core
 	$(BIN)/bayes-bm demo
@@ -32,6 +32,9 @@ notebooks: .venv/.notebooks
 
 benchmark: .venv/.benchmarks
 	$(BIN)/python benchmarks/run.py
+
+forecasts: .venv/.benchmarks
+	$(BIN)/python benchmarks/forecasts.py
 
 # Moves constraints.txt to the newest versions that pyproject.toml allows.
 pins: $(BIN)/uv

@@ -5,6 +5,7 @@ names. Finished parts are kept in the output folder, so a second run goes on whe
 """
 
 import argparse
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,7 +30,8 @@ def ours(frame: pd.DataFrame, formula: str, year: int) -> pd.DataFrame:
     """Return each policy's log score under the plain model, and under what ``refine`` chooses."""
     past, plain = before(frame, year), bm.Model("nb_shared", formula)
     # The backtest fits afresh, so the fits that the choice is made with need few draws.
-    refined = bm.refine(plain.fit(past, 10, 1, seed=1, tune=20), past)
+    with warnings.catch_warnings(action="ignore", category=bm.BayesBMWarning):
+        refined = bm.refine(plain.fit(past, 10, 1, seed=1, tune=20), past)
     print(refined, flush=True)
     models = {"plain": plain, "refined": refined.fit.model}
     rows = bm.backtest(models, before(frame, year + 1), seed=1).forecasts

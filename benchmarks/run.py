@@ -25,7 +25,7 @@ R_PEERS = ("glmmTMB", "lme4")
 PYMC_PEERS = ("bambi", "latent")
 PEERS = ("nuts", *PYMC_PEERS, *R_PEERS)
 OURS = ("fit", "mle")
-TASKS = ("fit_and_rate", "saturated", "score_tests", "compare", "analyse")
+TASKS = ("fit_and_rate", "saturated", "score_tests", "compare", "analyse", "refine")
 LIMIT = 30  # minutes
 AGREEMENT = 0.5  # posterior standard deviations
 
@@ -134,6 +134,9 @@ def plan(options: argparse.Namespace) -> list[tuple[str, str, str]]:
         if book == "simulated":
             jobs += [("fit_and_rate", f"simulated_{n}", "nb_shared") for n in options.policies]
             continue
+        if book == "postcodes":
+            jobs.append(("pooled", "simulated_100000_2000", "nb_shared"))
+            continue
         for model in options.models:
             tasks = options.tasks if model == "nb_shared" else []
             jobs += [(job, book, model) for job in (*OURS, *tasks, *options.peers)]
@@ -155,7 +158,7 @@ def caches_to_report(job: str, book: str, model: str, work: Path, log: Path) -> 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    books, models = ["lgpif", "french", "simulated"], ["nb_shared", "poisson_shared"]
+    books, models = ["lgpif", "french", "simulated", "postcodes"], ["nb_shared", "poisson_shared"]
     parser.add_argument("--books", nargs="+", choices=books, default=books)
     parser.add_argument("--models", nargs="+", choices=models, default=models)
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)

@@ -201,7 +201,13 @@ def _findings(table: pd.DataFrame, model: Spec) -> Iterator[str]:
             f"Kept: {', '.join(kept.index)}. Together they gain {kept['gain'].sum():,.1f} in log "
             "score. They were chosen on these claims, so a later year will tend to gain less."
         )
-    if not model.calendar and "calendar" in table.index:
+    if "calendar" in kept.index:
+        yield (
+            "The calendar's gain shows that years differ, and not that the latest is the best "
+            "guide to the next. Premiums now start from its level. If it was only weather, they "
+            "will be off by as much: check with a backtest of several origins."
+        )
+    elif not model.calendar and "calendar" in table.index:
         yield (
             "The years do not differ clearly, but a few years cannot rule that out. For an "
             "interval on the book's total, fit with calendar=True all the same."
