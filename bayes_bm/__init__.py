@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from bayes_bm.data.panel import Panel
     from bayes_bm.data.read import read_panel, read_renewals
     from bayes_bm.data.simulate import simulate
+    from bayes_bm.data.spells.build import build_panel
     from bayes_bm.files.output import write_table
     from bayes_bm.fit import Fit
     from bayes_bm.inference.priors import Prior, Priors
@@ -51,6 +52,7 @@ _FUNCTIONS_AND_CLASSES = {
     "Scale": "rating.scales.scale",
     "apply_limits": "rating.limits",
     "backtest": "checks.backtest.run",
+    "build_panel": "data.spells.build",
     "compare": "checks.loo.compare",
     "analyse": "analysis",
     "load": "model",
@@ -88,6 +90,7 @@ __all__ = [
     "analyse",
     "apply_limits",
     "backtest",
+    "build_panel",
     "compare",
     "datasets",
     "load",

@@ -18,7 +18,8 @@ from bayes_bm.checks.refine import run as refining
 from bayes_bm.checks.refine.run import Refinement
 from bayes_bm.checks.sensitivity.run import Sensitivity, sensitivity
 from bayes_bm.checks.verdict.run import Verdict, choose_formula, verdict, zero_is_expected
-from bayes_bm.data.panel import Panel, Renewals, latest_rows, require_panel
+from bayes_bm.data.in_force import latest_rows
+from bayes_bm.data.panel import Panel, Renewals, require_panel
 from bayes_bm.data.renewing import as_renewals, read_severity, require_one_period
 from bayes_bm.data.years import Years
 from bayes_bm.errors import BayesBMError, BayesBMWarning, SpecError, suggest, warn
@@ -31,6 +32,7 @@ from bayes_bm.inference.spec import with_variance
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.limits import LimitedRates, apply_limits, check_limits
+from bayes_bm.rating.moves import Moves, current_premiums, moves
 from bayes_bm.rating.outlook import Outlook
 from bayes_bm.rating.plausible import require_plausible
 from bayes_bm.report.contents import Contents
@@ -54,7 +56,8 @@ class Analysis:
         With the score tests as ``verdict.tests`` and every fit in ``verdict.comparison``.
     rates
         The table of `Fit.rate` from the model that the verdict supports, with any limits applied.
-    limits, backtest, predictive_checks, sensitivity, refinement
+        With today's premiums, it has them as ``current``, and each policy's relative ``change``.
+    limits, backtest, predictive_checks, sensitivity, refinement, moves
         Each part's own result, or None where it did not run.
     warnings
         Every warning raised on the way.
@@ -71,6 +74,7 @@ class Analysis:
     _rivals: dict[str, pd.Series]  # next period's frequency under each of _RIVALS
     _arguments: dict[str, Any]
     refinement: Refinement | None = None
+    moves: Moves | None = None
     _pointers: tuple[str, ...] | None = None  # what the screen points to, where it ran alone
 
     @property
@@ -118,6 +122,7 @@ class Analysis:
             sensitivity=self.sensitivity,
             refinement=self.refinement,
             pointers=self._pointers,
+            moves=self.moves,
             warnings=self.warnings,
             panel=panel,
             rivals=self._rivals,
@@ -179,6 +184,7 @@ def analyse(
     variance: str | None = None,
     calendar: bool = False,
     refine: bool = False,
+    current: str | None = None,
 ) -> Analysis:
     """Find out whether history predicts claims, and rate with the model that the answer supports.
 
@@ -191,7 +197,8 @@ def analyse(
     renewals, severity, interval
         As in `Fit.rate`.
     floor, cap
-        As in `apply_limits`. If no balance is possible, the rates stay unlimited, with a warning.
+        As in `apply_limits`, for the policies in force. If no balance is possible, the rates stay
+        unlimited, with a warning.
     period
         The period that the backtest holds out, by default the last.
     skip
@@ -204,6 +211,9 @@ def analyse(
         effect.
     refine
         Whether to `refine` the model that the verdict supports, and rate with the result.
+    current
+        The column with today's premium: of the renewals, or without them of the panel, where it is
+        for a full year.
 
     Examples
     --------
@@ -241,6 +251,7 @@ def analyse(
         "variance": variance,
         "calendar": calendar or None,
         "refine": refine or None,
+        "current": current,
     }
 
     with _collected() as said, zero_is_expected(), progress_bar("Analysing", len(named) + 6) as bar:
@@ -261,6 +272,7 @@ def analyse(
 
         renewals = None if renewals is None else as_renewals(renewals, panel)
         _check_inputs(named.values(), fitted, renewals, severity)
+        today = None if current is None else current_premiums(current, renewals or panel)
         fits: dict[str, Fit] = {}
         for name, model in named.items():
             fits[name] = step(f"Fitting {name}", lambda: model.fit(fitted, draws, seed=seed))  # noqa: B023
@@ -284,6 +296,10 @@ def analyse(
             for kind in _RIVALS
         }
         limits = _limit(rates, floor, cap) if limited else None
+        rates, moved = rates if limits is None else limits.table, None
+        if today is not None:
+            moved, change = moves(fit.record, rates, renewals or panel, today)
+            rates = rates.assign(current=today, change=change)
         tested = {found.model: found.fit.model, _rated_name(found, fit): fit.model}
         tested |= {name: each.model for name, each in fits.items() if each.model.name != "poisson"}
         options: dict[str, Any] = {"interval": interval, "seed": seed}
@@ -294,7 +310,7 @@ def analyse(
         robustness = check("sensitivity", lambda: sensitivity(fit, panel))
     return Analysis(
         found,
-        rates if limits is None else limits.table,
+        rates,
         limits,
         held_out,
         replicated,
@@ -304,6 +320,7 @@ def analyse(
         {kind: table["frequency"] for kind, table in rivals.items()},
         arguments | ({} if renewals is None else {"renewals": renewals.source}),
         refinement,
+        moved,
         pointers,
     )
 
@@ -349,7 +366,7 @@ def _check_rates(fit: Fit, panel: Panel, renewals: Renewals | None) -> None:
 
 def _limit(rates: pd.DataFrame, floor: float | None, cap: float | None) -> LimitedRates | None:
     try:
-        return apply_limits(rates, floor=floor, cap=cap)
+        return apply_limits(rates, floor=floor, cap=cap, in_force=True)
     except BayesBMError as error:
         warn(f"The floor and cap were not applied. {error}")
         return None

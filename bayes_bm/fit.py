@@ -149,10 +149,11 @@ class Fit[M: Spec]:
             coefficient), ``theta_lower`` and ``theta_upper`` (the policy's own risk),
             ``buhlmann_z``, ``buhlmann_bm``, ``buhlmann_frequency``, ``frequency`` (the mean of
             λ × coefficient), ``p_no_claim``, ``premium`` (with a severity), ``past_periods``,
-            ``past_claims``, ``is_new`` and ``interval``. ``bm``, ``buhlmann_z`` and ``frequency``
-            have ``_lower`` and ``_upper`` columns, which say how well they are estimated. A policy
-            whose a priori rate is absurd or not finite gets NaN, and a warning names it. With
-            ``variance``, the column ``shared_var`` is that of the policy's class.
+            ``past_claims``, ``is_new``, ``interval`` and ``in_force``, which is False for a policy
+            that has lapsed and is rated only because there are no renewals. ``bm``, ``buhlmann_z``
+            and ``frequency`` have ``_lower`` and ``_upper`` columns, which say how well they are
+            estimated. A policy whose a priori rate is absurd or not finite gets NaN, and a warning
+            names it. With ``variance``, the column ``shared_var`` is that of the policy's class.
 
         Examples
         --------

@@ -1,4 +1,7 @@
+import html
 import os
+import re
+import shlex
 import shutil
 import warnings
 
@@ -10,6 +13,7 @@ from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 
 import bayes_bm as bm
+from bayes_bm.analysis import SKIPPABLE
 from bayes_bm.cli.main import main
 
 LEVEL, COLUMN = "<b>x</b>", "=zone<i>$"
@@ -141,7 +145,19 @@ def test_the_demo_says_that_it_is_simulated(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path / "demo"), "--policies", "300"]) == 0
     assert "is simulated" in capsys.readouterr().err
     assert "simulated motor book" in (tmp_path / "demo" / "report.html").read_text(encoding="utf-8")
-    assert (pd.read_csv(tmp_path / "demo" / "premiums.csv")["premium"] > 0).sum() == 300
+    premiums = pd.read_csv(tmp_path / "demo" / "premiums.csv")
+    assert (premiums["premium"] > 0).sum() == 300
+    page, book = (tmp_path / "demo" / "report.html").read_text("utf-8"), premiums.query("in_force")
+    assert f"The {len(book)} policies in force" in page
+    assert f"pure premium of {book['premium'].sum():,.0f}" in page
+    assert (book["current"] * book["change"]).sum() == pytest.approx(0, abs=1e-6)
+    claims = pd.read_csv(tmp_path / "demo" / "simulated_claims.csv")["claims"].sum()
+    assert claims == len(pd.read_csv(tmp_path / "demo" / "claim_list.csv"))
+    # The command that the report quotes does the same again.
+    words = shlex.split(html.unescape(re.search("<pre>bayes-bm (.*)</pre>", page)[1]))
+    skipped = [x for part in SKIPPABLE for x in ("--skip", part)]
+    assert main([*words, *skipped]) == 0
+    assert pd.read_csv(tmp_path / "demo" / "premiums.csv").equals(premiums)
 
 
 def test_each_plot_draws_its_figures_on_the_axes_given(analysis):

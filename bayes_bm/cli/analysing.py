@@ -2,24 +2,30 @@
 
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from bayes_bm.cli import options as o
+from bayes_bm.cli.preparing import Spells
+from bayes_bm.errors import SpecError
 
 if TYPE_CHECKING:
     from bayes_bm.analysis import Analysis
 
-_DEMO_POLICIES = 3000
+_DEMO_POLICIES, _DEMO_SEVERITY = 3000, 2500
 
 
 @o.with_groups
 def analyse(
     context: typer.Context,
-    file: o.ClaimsFile,
+    file: Annotated[Path, typer.Argument(help="Claims by policy and period, or spells of cover.")],
+    claim_list: Annotated[
+        Path | None, typer.Argument(help="Beside spells of cover, one row a claim or payment.")
+    ] = None,
     *,
     columns: o.ColumnNames,
+    spells: Spells,
     out: Annotated[Path, typer.Option(help="The folder for the report, premiums and fit.")],
     formula: o.FormulaText = None,
     model: Annotated[
@@ -35,6 +41,9 @@ def analyse(
         bool, typer.Option("--refine", help="Try refinements, and rate with those that gain.")
     ] = False,
     pricing: o.Pricing,
+    current: Annotated[
+        str | None, typer.Option(help="The column with today's premium, to see who moves.")
+    ] = None,
     hold_out: Annotated[
         str | None,
         typer.Option(help="The period that the backtest forecasts; by default the last."),
@@ -56,17 +65,26 @@ def analyse(
 
     names = model or analysis.DEFAULT_MODELS
     inputs = [file, *pricing.inputs(), *(Path(name) for name in names if o.is_spec(name))]
-    analysis.check_folder(out, table_format, inputs)
+    written = analysis.check_folder(out, table_format, [*inputs, *filter(None, [claim_list])])
+    if spells.unplaced and spells.unplaced.resolve() in (x.resolve() for x in (*written, *inputs)):
+        raise SpecError(f"--unplaced needs a file of its own, not {spells.unplaced}.")
+    if claim_list is None and (given := spells.given()):
+        flag = next(iter(given)).replace("_", "-")
+        raise SpecError(f"--{flag} is for two files: give the list of claims after the policies.")
+    severity = o.number_or_column(pricing.severity)
     specs = [o.choose_model(name, None) for name in names if o.is_spec(name)]
     shared_formula = choose_formula(formula, specs)
     chosen = refinements.applied([o.choose_model(name, shared_formula, mixing) for name in names])
-    panel = o.load_panel(file, columns, reading)
+    if claim_list is None:
+        panel = o.load_panel(file, columns, reading)
+    else:
+        panel = spells.build(file, claim_list, columns, reading)
     result = analysis.analyse(
         panel,
         shared_formula,
         models=dict(zip(names, chosen, strict=True)),
         renewals=pricing.load_renewals(panel),
-        severity=o.number_or_column(pricing.severity),
+        severity=severity,
         floor=pricing.floor,
         cap=pricing.cap,
         interval=pricing.interval,
@@ -75,6 +93,7 @@ def analyse(
         draws=draws,
         seed=seed,
         refine=refine,
+        current=current,
     )
     chosen_seed = ["--seed", str(result.fit.seed)] if seed is None else []
     _finish(result, out, table_format, None, [*(context.obj or ["analyse"]), *chosen_seed])
@@ -88,6 +107,7 @@ def demo(
     """Analyse a simulated motor book, to see what the tool does."""
     from bayes_bm import analysis
     from bayes_bm.data.simulate import MOTOR_FORMULA, simulate
+    from bayes_bm.data.spells.simulated import as_lists
     from bayes_bm.files.output import check_output, write_table
 
     analysis.check_folder(out, "csv")
@@ -98,24 +118,22 @@ def demo(
         f"{', '.join(f'{name} {value}' for name, value in truth.items())}."
     )
     check_output(out, folder=True).mkdir(parents=True, exist_ok=True)
-    file = out / "simulated_claims.csv"
-    write_table(book.drop(columns=["true_rate", "true_theta"]), file, index=False)
-    columns = o.ColumnNames("policy", "period", "claims", "exposure")
-    panel = o.load_panel(file, columns, o.Reading())
-    result = analysis.analyse(panel, MOTOR_FORMULA, severity=2500, seed=seed)
-    named = [word for role, name in vars(columns).items() if name for word in (f"--{role}", name)]
-    rest = [
-        "--formula",
-        MOTOR_FORMULA,
-        "--severity",
-        "2500",
-        "--seed",
-        str(seed),
-        "--out",
-        str(out),
+    write_table(
+        book.drop(columns=["true_rate", "true_theta"]), out / "simulated_claims.csv", index=False
+    )
+    files = out / "policies.csv", out / "claim_list.csv"
+    for table, file in zip(as_lists(book, _DEMO_SEVERITY, seed), files, strict=True):
+        write_table(table, file, index=False)
+    spells = Spells("start", "end", "loss_date", "amount")
+    panel = spells.build(*files, o.ColumnNames("policy"), o.Reading())
+    options: dict[str, Any] = {"severity": _DEMO_SEVERITY, "current": "premium", "seed": seed}
+    result = analysis.analyse(panel, MOTOR_FORMULA, **options)
+    flags = {"policy": "policy", **spells.given(), "formula": MOTOR_FORMULA, **options, "out": out}
+    words = [
+        x for name, value in flags.items() for x in (f"--{name.replace('_', '-')}", str(value))
     ]
     title = "Experience rating of a simulated motor book"
-    _finish(result, out, "csv", title, ["analyse", str(file), *named, *rest])
+    _finish(result, out, "csv", title, ["analyse", *map(str, files), *words])
 
 
 def _finish(

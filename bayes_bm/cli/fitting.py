@@ -62,11 +62,14 @@ def rate(
         write_table(rates, out)
         unlimited = " The floor and cap were not applied." * limited
         raise DataError(f"Wrote {out}, but {refused:,} of its premiums are left empty.{unlimited}")
-    limits = apply_limits(rates, floor=pricing.floor, cap=pricing.cap) if limited else None
+    floor, cap = pricing.floor, pricing.cap
+    limits = apply_limits(rates, floor=floor, cap=cap, in_force=True) if limited else None
     write_table(rates if limits is None else limits.table, out)
+    book = rates[rates["in_force"]]
+    which = f" from the {len(book):,} in force" * (len(book) < len(rates))
     typer.echo(
         f"Rated {len(rates):,} policies ({rates['is_new'].sum():,} new): "
-        f"{rates['frequency'].sum():,.1f} claims expected, coefficients from "
+        f"{book['frequency'].sum():,.1f} claims expected{which}, coefficients from "
         f"{rates['bm'].min():.2f} to {rates['bm'].max():.2f}, {interval:.0%} intervals."
     )
     if limits is not None:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from bayes_bm import __version__
-from bayes_bm.cli import analysing, checking, comparing, fitting, studying, tariffs
+from bayes_bm.cli import analysing, checking, comparing, fitting, preparing, studying, tariffs
 from bayes_bm.cli.options import say
 from bayes_bm.errors import BayesBMError, BayesBMWarning
 
@@ -17,6 +17,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 app.command()(analysing.demo)
 app.command()(analysing.analyse)
+app.command()(preparing.prepare)
 app.command()(fitting.fit)
 app.command()(fitting.rate)
 app.command()(comparing.verdict)

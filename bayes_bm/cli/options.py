@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, is_dataclass, replace
 from pathlib import Path
@@ -17,21 +18,23 @@ if TYPE_CHECKING:
     from bayes_bm.model import Model
 
 
-def _in_panel(title: str) -> Callable[..., Any]:
+def in_panel(title: str) -> Callable[..., Any]:
+    """Return a maker of options that ``--help`` lists under this title."""
+
     def option(text: str, metavar: str | None = None) -> Any:
         return typer.Option(help=text, metavar=metavar, rich_help_panel=title, show_default=False)
 
     return option
 
 
-_column = functools.partial(_in_panel("Columns"), metavar="COLUMN")
+_column = functools.partial(in_panel("Columns"), metavar="COLUMN")
 _READING = "Reading the file (guessed unless given)"
-_reading = _in_panel(_READING)
-_pricing = _in_panel("Pricing")
+_reading = in_panel(_READING)
+_pricing = in_panel("Pricing")
 _sampling = functools.partial(typer.Option, rich_help_panel="Sampling")
 
 ClaimsFile = Annotated[
-    Path, typer.Argument(help="Claims by policy and period: CSV, TSV, xlsx or Parquet.")
+    Path, typer.Argument(help="Claims by policy and period: CSV, xlsx, Parquet, Stata, SAS or R.")
 ]
 FitFile = Annotated[Path, typer.Argument(help="A saved fit.", metavar="FIT")]
 FormulaText = Annotated[
@@ -82,6 +85,15 @@ class Reading:
         list[str] | None, _reading("Drop rows where this covariate is missing.", "COLUMN")
     ] = None
 
+    wide: Annotated[
+        bool | None,
+        typer.Option(
+            "--wide",
+            help="There is a column for each year, as in --claims 'NbClaim*'.",
+            rich_help_panel=_READING,
+        ),
+    ] = None
+
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}
 
@@ -91,8 +103,8 @@ class ColumnNames:
     """The columns of a claims file."""
 
     policy: Annotated[str, _column("The policy's id.")]
-    period: Annotated[str, _column("The year, date or period label.")]
-    claims: Annotated[str, _column("The number of claims.")]
+    period: Annotated[str | None, _column("The year, date or period label.")] = None
+    claims: Annotated[str | None, _column("The number of claims.")] = None
     exposure: Annotated[str | None, _column("Time at risk, in years.")] = None
     tariff: Annotated[str | None, _column("An existing tariff's annual frequency.")] = None
 
@@ -170,19 +182,27 @@ class Pricing:
 
         if self.renewals is None:
             return None
-        options: dict[str, Any] = {}
-        for option in self.renewals_option or []:
-            name, equals, value = option.partition("=")
-            if not equals:
-                raise SpecError(f"--renewals-option takes NAME=VALUE, not {option!r}.")
-            name = name.replace("-", "_")
-            if name in ("factors", "numbers", "drop_missing"):
-                options.setdefault(name, []).append(value)
-            else:
-                options[name] = int(value) if name == "header_row" and value.isdecimal() else value
+        options = named_options("--renewals-option", self.renewals_option)
         renewals = as_renewals(self.renewals, panel, **options)
-        _report_reading(renewals)
+        report_reading(renewals)
         return renewals
+
+
+def named_options(flag: str, pairs: list[str] | None) -> dict[str, Any]:
+    """Read the reading options of a second file, each given as NAME=VALUE."""
+    options: dict[str, Any] = {}
+    for pair in pairs or []:
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise SpecError(f"{flag} takes NAME=VALUE, not {pair!r}.")
+        name = name.replace("-", "_")
+        if name in ("factors", "numbers", "drop_missing"):
+            options.setdefault(name, []).append(value)
+        elif name == "day_first":
+            options[name] = {"true": True, "false": False}.get(value.lower(), value)
+        else:
+            options[name] = int(value) if name == "header_row" and value.isdecimal() else value
+    return options
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -220,12 +240,15 @@ def load_panel(file: Path, columns: ColumnNames, reading: Reading) -> "Panel":
     """Read a claims file, and print what was guessed."""
     from bayes_bm.data.read import read_panel
 
+    if columns.claims is None:
+        raise SpecError("Name the column with the number of claims, with --claims.")
     panel = read_panel(file, **asdict(columns), **reading.given())
-    _report_reading(panel)
+    report_reading(panel)
     return panel
 
 
-def _report_reading(table: "Panel | Renewals") -> None:
+def report_reading(table: "Panel | Renewals") -> None:
+    """Print what was read, and what was guessed."""
     say(f"Read {table.source}: {table.n_rows:,} rows, {table.n_policies:,} policies.")
     for note in table.notes:
         say(f"  {note}")
@@ -256,4 +279,9 @@ def number_or_column(text: str | None) -> float | str | None:
     try:
         return None if text is None else float(text)
     except ValueError:
+        if re.fullmatch(r"[$€£]? ?\d[\d,.' ]*[$€£]?", str(text)):
+            raise SpecError(
+                f"--severity {text} is not a plain number. Write it with digits and a decimal "
+                "point only, such as 2500 or 2500.50."
+            ) from None
         return text

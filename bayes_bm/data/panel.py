@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from bayes_bm.data.ids import ids_as_text, warn_of_near_misses
+from bayes_bm.data.losses import Losses, Reconciliation
 from bayes_bm.data.timeline import Timeline
 from bayes_bm.errors import DataError
 from bayes_bm.files.cells import Cells, as_floats, cell_text
@@ -119,7 +120,7 @@ def _with_text_levels(values: pd.Categorical) -> pd.Categorical:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Panel(_PolicyRows):
-    """Claim histories, as `read_panel` returns them. Rows are sorted by policy, then period.
+    """Claim histories, from `read_panel` or `build_panel`. Rows are sorted by policy and period.
 
     Attributes
     ----------
@@ -136,6 +137,9 @@ class Panel(_PolicyRows):
     group_periods
         As given to `read_panel`. With ``"year"``, ``periods`` are years, and ``frame`` keeps the
         labels as they were read.
+    losses, reconciliation
+        From `build_panel`: each claim's amount, and the account of all that were read. Otherwise
+        None. A subset keeps its own losses, and has no reconciliation.
     notes
         What the reader guessed or dropped.
     source
@@ -158,6 +162,9 @@ class Panel(_PolicyRows):
     claims: np.ndarray
     group_periods: str | None
     _timeline: Timeline
+    losses: Losses | None = None
+    reconciliation: Reconciliation | None = None
+    _loss_rows: np.ndarray | None = None  # each loss's row here
 
     @cached_property
     def fingerprint(self) -> str:
@@ -188,8 +195,16 @@ class Panel(_PolicyRows):
             raise DataError(f"The subset holds no row of {self.source}.")
         policies, policy_index = _in_use(self.policies, self.policy_index[mask])
         periods, period_index = _in_use(self.periods, self.period_index[mask])
+        losses, loss_rows = self.losses, self._loss_rows
+        if losses is not None and loss_rows is not None:
+            kept = mask[loss_rows]
+            losses = replace(losses, frame=losses.frame[kept].reset_index(drop=True))
+            loss_rows = (np.cumsum(mask) - 1)[loss_rows[kept]]
         return replace(
             self,
+            losses=losses,
+            reconciliation=None,
+            _loss_rows=loss_rows,
             frame=self.frame[mask].reset_index(drop=True),
             policies=policies,
             policy_index=policy_index,
@@ -217,7 +232,8 @@ class Panel(_PolicyRows):
             f"{len(self.periods):,} periods ({self.periods[0]} to {self.periods[-1]}), "
             f"{self.claims.sum():,} claims"
         )
-        return "\n  ".join([summary, *self.notes])
+        account = [repr(self.reconciliation)] if self.reconciliation else []
+        return "\n".join(["\n  ".join([summary, *self.notes]), *account])
 
 
 def _in_use(labels: pd.Index, index: np.ndarray) -> tuple[pd.Index, np.ndarray]:
@@ -257,19 +273,6 @@ def require_panel(panel: object) -> None:
             f"Expected a Panel, not {type(panel).__name__}. Make one with "
             "bm.read_panel(table, policy=..., period=..., claims=...)."
         )
-
-
-def latest_rows(panel: Panel) -> np.ndarray:
-    """Return the rows of each policy's last period as it was read, even if it is now a year."""
-    index, policy = panel._timeline.index, panel.policy_index
-    last = index[np.flatnonzero(np.diff(policy, append=-1))]
-    return np.flatnonzero(index == last[policy])
-
-
-def earliest_rows(panel: Panel) -> np.ndarray:
-    """Return whether each row is in its policy's first period as it was read."""
-    index, policy = panel._timeline.index, panel.policy_index
-    return index == index[np.flatnonzero(np.diff(policy, prepend=-1))][policy]
 
 
 def list_policies(policies: pd.Index) -> str:

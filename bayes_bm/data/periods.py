@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,46 +11,23 @@ import pandas as pd
 
 from bayes_bm.errors import DataError
 from bayes_bm.files.cells import NO_VALUE, Cells, cell_text, matches
+from bayes_bm.files.dates import (
+    FIRST,
+    full_year,
+    month_number,
+    not_far_ahead,
+    orders_for,
+    read_date,
+)
 from bayes_bm.files.options import Options
 from bayes_bm.files.table import Table, name_key, some
 
 _MISSING = ("has no period", "Fill in the period on every row, or remove those rows.")
-_MONTH_NAMES = (
-    "january januar janvier enero gennaio januari janeiro",
-    "february februar fevrier febrero febbraio februari fevereiro",
-    "march marz mrz mars marzo maart mrt marco",
-    "april avril abril aprile",
-    "may mai mayo maggio mei maio",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember decembre diciembre dicembre dezembro",
-)
-_CLOCK = re.compile(
-    r"[t ](\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d:?\d\d)?$"
-)
 _PART = r"(?:q|h|s|t|m|p|w|kw|qtr|quarter|month|week)"
 _PREFIX = r"(?:(?:fy|uy|ay|py|cy|uwy) ?)?"
 _YEAR = r"(\d{4}|\d\d)"
 
 type Reading = tuple[Any, Any]  # what to sort by, and the label to show
-
-
-def _year(digits: str) -> int:
-    """Read two digits as 1950 to 2049."""
-    return int(digits) + (0 if len(digits) > 2 else 2000 if int(digits) < 50 else 1900)
-
-
-def _month(word: str) -> int | None:
-    found = [
-        number
-        for number, names in enumerate(_MONTH_NAMES, 1)
-        if len(word) >= 3 and any(name.startswith(word) for name in names.split())
-    ]
-    return found[0] if len(found) == 1 else None
 
 
 def _number(label: str) -> Reading | None:
@@ -59,30 +37,6 @@ def _number(label: str) -> Reading | None:
         year = int(label[0] + label[2:5])
         return (year, year) if 1900 <= year <= 2100 else None
     return None
-
-
-def read_date(label: str, day_first: bool) -> Reading | None:
-    text, time = name_key(label), datetime.timedelta()
-    if clock := _CLOCK.search(text):
-        hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
-        time = datetime.timedelta(hours=hour, minutes=int(clock[2]), seconds=int(clock[3] or 0))
-        text = text[: clock.start()]
-    parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
-    if len(parts) != 3:
-        return None
-    if parts[0].isalpha():
-        month, day, year = parts
-    elif len(parts[0]) == 4:
-        year, month, day = parts
-    elif day_first or parts[1].isalpha():
-        day, month, year = parts
-    else:
-        month, day, year = parts
-    try:
-        date = datetime.datetime(_year(year), _month(month) or int(month), int(day)) + time
-    except (ValueError, OverflowError):
-        return None
-    return (date, cell_text(date)) if len(year) in (2, 4) else None
 
 
 def read_part_of_year(label: str) -> Reading | None:
@@ -96,13 +50,13 @@ def read_part_of_year(label: str) -> Reading | None:
         (rf"{_PREFIX}(\d{{4}}) ?[ ./–-] ?(\d\d?)", 1, 2),
     ):
         if found := re.fullmatch(pattern, text):
-            return (_year(found[year]), int(found[part])), label
+            return (full_year(found[year]), int(found[part])), label
     for pattern, year, part in (
         (rf"([a-z]+)[ ./'-]*{_YEAR}", 2, 1),
         (r"(\d{4})[ ./-]*([a-z]+)\.?", 1, 2),
     ):
-        if (found := re.fullmatch(pattern, text)) and (month := _month(found[part])):
-            return (_year(found[year]), month), label
+        if (found := re.fullmatch(pattern, text)) and (month := month_number(found[part])):
+            return (full_year(found[year]), month), label
     return None
 
 
@@ -111,7 +65,7 @@ def read_span_of_years(label: str) -> Reading | None:
     found = re.fullmatch(rf"{_PREFIX}{_YEAR} ?[/–-] ?{_YEAR}", name_key(label))
     if not found:
         return None
-    start, length = _year(found[1]), (int(found[2]) - int(found[1])) % 100
+    start, length = full_year(found[1]), (int(found[2]) - int(found[1])) % 100
     is_span = length == 1 or len(found[1]) == len(found[2]) == 4
     return ((start, length), label) if is_span else None
 
@@ -133,7 +87,7 @@ def _unwrapped(digits: Sequence[str]) -> list[int]:
         and 95 <= max(values) <= 99
         and not any(40 <= each < 60 for each in values)
     )
-    return [_year(f"{each:02}") for each in values] if crosses else values
+    return [full_year(f"{each:02}") for each in values] if crosses else values
 
 
 def year_moved_to_front(numbers: Sequence[int], day_first: bool | None) -> list[int] | None:
@@ -150,7 +104,7 @@ def year_moved_to_front(numbers: Sequence[int], day_first: bool | None) -> list[
     return keys
 
 
-def read_all(read: Callable[[str], Reading | None], labels: Sequence[str]) -> list[Reading] | None:
+def read_all[R](read: Callable[[str], R | None], labels: Sequence[str]) -> list[R] | None:
     readings = []
     for label in labels:
         if (reading := read(label)) is None:
@@ -167,25 +121,91 @@ def _ranks(readings: Sequence[Reading]) -> list[int]:
 def _dates(
     table: Table, place: int, cells: Cells, labels: list[str], day_first: bool | None
 ) -> list[Reading] | None:
-    by_day = None if day_first is False else read_all(lambda each: read_date(each, True), labels)
-    by_month = None if day_first else read_all(lambda each: read_date(each, False), labels)
-    if by_day == by_month or day_first is not None:
-        return by_day or by_month
-    if by_day and by_month:
-        if _ranks(by_day) == _ranks(by_month):  # the order is certain, though the dates are not
-            return [(key, label) for (key, _), label in zip(by_day, labels, strict=True)]
-        differs = np.array([a != b for a, b in zip(by_day, by_month, strict=True)])
+    def under(orders: Sequence[str]) -> dict[str, list[datetime.datetime]]:
+        found = {order: read_all(partial(read_date, order=order), labels) for order in orders}
+        return not_far_ahead({order: dates for order, dates in found.items() if dates})
+
+    if not (readings := under(orders_for(labels, day_first))):
+        if day_first is not None and under(orders_for(labels, not day_first)):
+            asked = orders_for(labels, day_first)[0]
+            bad = np.array([read_date(label, asked) is None for label in labels])[cells.codes]
+            problem = f"has dates that cannot have the {FIRST[asked]} first, as day_first says,"
+            table.refuse(place, bad, problem, "Leave that option out, or turn it round.")
+        return None
+    (order, dates), *others = readings.items()
+    if all(each == dates for _, each in others):
+        if day_first is None and not others:
+            table.notes.append(
+                f"Read the dates in column {table.names[place]!r} with the {FIRST[order]} first "
+                "(option: day_first)."
+            )
+        return [(date, cell_text(date)) for date in dates]
+    as_written = {key: list(zip(each, labels, strict=True)) for key, each in readings.items()}
+    if any(_ranks(each) != _ranks(as_written[order]) for each in as_written.values()):
+        differs = np.array([len(set(each)) > 1 for each in zip(*readings.values(), strict=True)])
         table.refuse(
             place,
             differs[cells.codes],
-            "has dates that could have the day or the month first",
+            f"has dates that could have the {' or the '.join(FIRST[x] for x in readings)} first",
             "Set the option day_first to true or false, or write dates as 2024-02-01.",
         )
-    table.notes.append(
-        f"Read the dates in column {table.names[place]!r} with the "
-        f"{'day' if by_day else 'month'} first (option: day_first)."
-    )
-    return by_day or by_month
+    return as_written[order]  # the order is certain, though the dates are not
+
+
+def _compact_dates(
+    table: Table, place: int, cells: Cells, digits: list[str], day_first: bool | None
+) -> list[Reading] | None:
+    """Read months or days with two-digit years, such as 1219 and 311219, from their digits."""
+    forms = {"my": "MMYY", "ym": "YYMM"}
+    if (width := 4 if max(map(len, digits)) <= 4 else 6) == 6:
+        orders = orders_for([], day_first)
+        forms = {order: "".join(2 * letter for letter in order).upper() for order in orders}
+    pairs = [
+        "-".join(re.findall("..", each.zfill(width))) + "-01" * (width == 4) for each in digits
+    ]
+    found = {
+        form: read_all(partial(_read_pairs, order=order.ljust(3, "d")), pairs)
+        for order, form in forms.items()
+    }
+    shown = "%Y-%m" if width == 4 else "%Y-%m-%d"
+    readings = {
+        form: [(date, date.strftime(shown)) for date in dates]
+        for form, dates in not_far_ahead({key: x for key, x in found.items() if x}).items()
+    }
+    if not readings:
+        return None
+    first, *others = readings.values()
+    if any(_ranks(each) != _ranks(first) for each in others):
+        remedy = (
+            "Write the year in full, as in 2024-02, or list the periods in the option period_order."
+        )
+        problem = f"has periods that could be {' or '.join(readings)}"
+        table.refuse(place, np.ones(len(cells.codes), bool), problem, remedy)
+    return [
+        (key, label if not others else text)
+        for (key, label), text in zip(first, cells.text.to_pylist(), strict=True)
+    ]
+
+
+def _read_pairs(label: str, order: str) -> datetime.datetime | None:
+    numbers = dict(zip(order, label.split("-"), strict=True))
+    return read_date("-".join(numbers[letter] for letter in "ymd"), "ymd")
+
+
+def _could_be_compact(numbers: Sequence[int]) -> bool:
+    """Rule out counters, years, years with their month, and a spreadsheet's serial dates."""
+    low, high = min(numbers), max(numbers)
+    others = ((0, 100), (1900, 2100), (25_000, 60_000), (190_001, 210_053))
+    return low > 0 and high < 10**6 and not any(a <= low and high <= b for a, b in others)
+
+
+def _months_in_pairs(
+    table: Table, place: int, cells: Cells, labels: list[str]
+) -> list[Reading] | None:
+    """Read 11/19 and 19-11."""
+    if not all(re.fullmatch(r"\d\d?[/.-]\d\d", label) for label in labels):
+        return None
+    return _compact_dates(table, place, cells, [re.sub(r"\D", "", x) for x in labels], None)
 
 
 def _in_given_order(
@@ -211,6 +231,11 @@ def _read_labels(table: Table, place: int, cells: Cells, options: Options) -> li
         if year_first := year_moved_to_front(numbers, options.day_first):
             keys, form = year_first, "dates that end in the year"
         ordered = list(zip(keys, numbers, strict=True))
+        if not year_first and _could_be_compact(numbers):
+            digits = [str(each) for each in numbers]
+            dates = _compact_dates(table, place, cells, digits, options.day_first)
+            if dates and _ranks(dates) != _ranks(readings):
+                ordered, form = dates, "dates with two-digit years"
         if _ranks(ordered) != _ranks(readings):
             table.notes.append(
                 f"Read column {table.names[place]!r} as {form} (options: period_order, day_first)."
@@ -227,6 +252,7 @@ def _read_labels(table: Table, place: int, cells: Cells, options: Options) -> li
         read_all(read_span_of_years, labels)
         or _dates(table, place, cells, labels, options.day_first)
         or read_all(read_part_of_year, labels)
+        or _months_in_pairs(table, place, cells, labels)
         or _numbered(labels)
     )
     if readings or len(set(labels)) == 1:
@@ -235,7 +261,7 @@ def _read_labels(table: Table, place: int, cells: Cells, options: Options) -> li
         "Write all periods in one way, as years, dates or labels such as 2019Q1 or 2019/20, or "
         "list them in the option period_order, earliest first."
     )
-    readers = (_number, read_span_of_years, read_part_of_year, lambda each: read_date(each, True))
+    readers = (_number, read_span_of_years, read_part_of_year, partial(read_date, order="dmy"))
     odd = [np.array([read(label) is None for label in labels])[cells.codes] for read in readers]
     fewest = min(odd, key=np.count_nonzero)
     raise DataError(table.describe(place, fewest, "has periods whose order is unknown", remedy))
@@ -246,11 +272,11 @@ def read_periods(table: Table, place: int, options: Options) -> tuple[np.ndarray
     column, name = table.columns[place], table.names[place]
     if isinstance(column, pd.Series) and column.dtype == np.int64 and not options.period_order:
         codes, distinct = pd.factorize(column.to_numpy(), sort=True)
-        if distinct[-1] < 95 or 99 < distinct[-1] < 10_000:  # plain counters or years
+        if distinct[-1] < 95 or 1900 <= distinct[0] <= distinct[-1] <= 2100:  # counters or years
             return codes.astype(np.int64, copy=False), pd.Index(distinct, name=name)
     cells = Cells.of(column)
     missing = cells.blank | matches(cells.text, NO_VALUE)
-    table.refuse(place, missing[cells.codes], *_MISSING, values=False)
+    table.refuse(place, cells.rows(missing), *_MISSING, values=False)
     readings = _read_labels(table, place, cells, options)
     ranks = _ranks(readings)
     spellings: list[set[Any]] = [set() for _ in range(max(ranks) + 1)]

@@ -7,24 +7,23 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.data import rows
-from bayes_bm.data.ids import read_ids
+from bayes_bm.data.ids import read_ids, warn_of_split_policies
 from bayes_bm.data.panel import Columns, Panel, Renewals
 from bayes_bm.data.periods import read_periods
+from bayes_bm.data.reader import Reader
 from bayes_bm.data.timeline import Timeline
+from bayes_bm.data.wide import lengthened
 from bayes_bm.data.years import grouped_as_asked
-from bayes_bm.errors import SpecError, warn
-from bayes_bm.files.cells import is_blank
-from bayes_bm.files.numerals import NumberReader, Typed
+from bayes_bm.errors import SpecError
 from bayes_bm.files.options import Options
 from bayes_bm.files.sources import load_table
-from bayes_bm.files.table import count_rows, list_rows
 
 
 def read_panel(
     source: Any,
     *,
     policy: str,
-    period: str,
+    period: str | None = None,
     claims: str,
     exposure: str | None = None,
     tariff: str | None = None,
@@ -40,6 +39,7 @@ def read_panel(
     day_first: bool | None = None,
     period_order: Sequence[Any] = (),
     group_periods: Literal["year", "none"] | None = None,
+    wide: bool = False,
 ) -> Panel:
     """Read claim histories with one row for each policy and period, or part of a period.
 
@@ -48,7 +48,8 @@ def read_panel(
     Parameters
     ----------
     source
-        A CSV or TSV file (gzipped too), a workbook, a Parquet file, or a pandas or polars frame.
+        A CSV or TSV file, a workbook, a file of Parquet, Stata, SAS or R, any of them compressed,
+        or a pandas or polars frame.
     policy, period, claims
         The columns with the id, the year, date or label of the period, and the number of claims.
         Letter case, accents and stray spaces in a name do not matter.
@@ -76,6 +77,10 @@ def read_panel(
         For months, quarters or start dates. ``"year"`` makes one period of each policy's year,
         and ``"none"`` says that each period has noise of its own. Unset, they stay as read, but
         the checks work by years.
+    wide
+        Whether the table has one row a policy, and a column for each period. ``claims`` and any
+        ``exposure`` and ``tariff`` are then patterns such as ``"NbClaim*"``, and ``period`` is
+        only a name for the new column. An empty cell of claims is a period without cover.
 
     Raises
     ------
@@ -106,8 +111,17 @@ def read_panel(
             "group_periods": group_periods,
         }
     )
-    names = {"policy": policy, "period": period, "claims": claims}
-    reader = _Reader(source, names, {"exposure": exposure, "tariff": tariff}, options)
+    given = {"claims": claims, "exposure": exposure, "tariff": tariff}
+    names = {role: name for role, name in given.items() if name is not None}
+    if wide:
+        period = period or "period"
+        source, names = lengthened(load_table(source, [policy], options), policy, period, names)
+    elif period is None:
+        raise SpecError(
+            "Name the column of the period, with period (--period). For a table with a column of "
+            "claims for each period, set wide=True (--wide)."
+        )
+    reader = Reader(source, {"policy": policy, "period": period} | names, {}, options)
     table, at = reader.table, reader.places
     counts = reader.read("claims")
     rows.refuse_unlabelled_total(table, at["claims"], counts, [at["policy"], at["period"]])
@@ -129,8 +143,12 @@ def read_panel(
     period_index, periods = read_periods(table, at["period"], options)
     counts = rows.check_claims(table, at["claims"], reader.read("claims"))
     rows.warn_of_total(table, counts)
-    cell = policy_index * len(periods) + period_index
+    cell = policy_index * len(periods)
+    cell += period_index
     order = reader.sort(cell, "a policy and period")
+    if exposure is not None and not isinstance(order, slice) and (np.diff(cell[order]) == 0).any():
+        rows.warn_of_repeats(table, cell, counts, reader.read("exposure"))
+    warn_of_split_policies(policies, policy_index, period_index, table.source)
     policy_index, period_index, counts = policy_index[order], period_index[order], counts[order]
     known = {"policy": policies.array.take(policy_index), "claims": counts}
     known["period"] = periods.array.take(period_index)
@@ -168,7 +186,7 @@ def read_renewals(source: Any, columns: Columns, **options: Any) -> Renewals:
     Renewals from the data frame: 2 rows, 2 policies
     """
     optional = {"exposure": columns.exposure, "tariff": columns.tariff}
-    reader = _Reader(source, {"policy": columns.policy}, optional, Options.of(options))
+    reader = Reader(source, {"policy": columns.policy}, optional, Options.of(options))
     reader.drop_missing()
     codes, ids = read_ids(reader.table, reader.places["policy"])
     policy_index, first_seen = pd.factorize(codes)
@@ -176,103 +194,3 @@ def read_renewals(source: Any, columns: Columns, **options: Any) -> Renewals:
     policies, policy_index = ids[first_seen], policy_index[order].astype(np.int64, copy=False)
     common = reader.finish(order, {"policy": policies.array.take(policy_index)})
     return Renewals(policies=policies, policy_index=policy_index, **common)
-
-
-class _Reader:
-    """The steps that histories and renewals share."""
-
-    def __init__(
-        self, source: Any, needed: dict[str, str], optional: dict[str, str | None], options: Options
-    ) -> None:
-        names = needed | {role: name for role, name in optional.items() if name is not None}
-        self.table = table = load_table(source, [str(name) for name in names.values()], options)
-        self.places = {role: table.find(name) for role, name in names.items()}
-        roles: dict[int, str] = {}
-        for role, place in self.places.items():
-            if roles.setdefault(place, role) != role:
-                raise SpecError(
-                    f"Column {table.names[place]!r} is given as both {roles[place]} and {role}. "
-                    "Each needs a column of its own."
-                )
-        rows.drop_non_data(table, self.places["policy"], self.places.get("period"))
-        self._options = options
-        self._factors = {table.find(name) for name in options.factors}
-        self._forced = {table.find(name) for name in options.numbers}
-        if both := self._factors & self._forced:
-            raise SpecError(f"{table.names[min(both)]!r} is listed in both factors and numbers.")
-        keys = {place for place, role in roles.items() if role in ("policy", "period")}
-        self._numbers = NumberReader(table, options, keys | self._factors)
-        self._read: dict[str, np.ndarray] = {}
-
-    def read(self, role: str) -> np.ndarray:
-        """Return the numbers in the column with that role."""
-        if role not in self._read:
-            self._read[role] = self._numbers.numbers(self.places[role])
-        return self._read[role]
-
-    def drop(self, mask: np.ndarray, reason: str) -> None:
-        if mask.any():
-            self.table.drop(mask, reason)
-            self._read = {role: values[~mask] for role, values in self._read.items()}
-            rows.require_rows(self.table)
-
-    def drop_missing(self) -> None:
-        for name in self._options.drop_missing:
-            place = self.table.find(name)
-            missing = pd.isna(self._covariate(place).values) | is_blank(self.table.cells(place))
-            if missing.any():
-                self.drop(missing, f"with no value in column {self.table.names[place]!r}")
-                warn(f"{self.table.source}: {self.table.notes[-1]}")
-
-    def sort(self, key: np.ndarray, unit: str) -> np.ndarray:
-        """Return the order of the rows. Only with exposure may a key have several."""
-        table, order = self.table, np.argsort(key)
-        if (np.diff(key[order]) == 0).any():
-            order = np.argsort(key, kind="stable")  # slower, but the same on every machine
-            repeated = rows.repeated_rows(key)
-            if "exposure" not in self.places:
-                remedy = (
-                    "Remove the repeats or, if each row is part of a period, name the column that "
-                    "holds its exposure."
-                )
-                table.refuse(self.places["policy"], repeated, f"repeats {unit}", remedy)
-            table.notes.append(
-                f"Kept {count_rows(repeated)} that share {unit} with another, each with its own "
-                f"exposure: {list_rows(table.numbers, repeated)}."
-            )
-        return order
-
-    def _covariate(self, place: int) -> Typed:
-        if place in self._forced:
-            return Typed(self._numbers.numbers(place))
-        return self._numbers.covariate(place)
-
-    def finish(self, order: np.ndarray, known: dict[str, Any]) -> dict[str, Any]:
-        """Check exposure and tariff, type the other columns, and return the shared fields."""
-        table, weights = self.table, {}
-        for role, check in (("exposure", rows.check_exposure), ("tariff", rows.check_tariff)):
-            if role in self.places:
-                check(table, self.places[role], self.read(role))
-                known[role] = weights[role] = self.read(role)[order]
-            else:
-                weights[role] = np.ones(len(order))
-        ready = {self.places[role]: values for role, values in known.items()}
-        columns, faults, repeated = {}, {}, set()
-        for place, name in enumerate(table.names):
-            if name in columns:
-                repeated.add(name)
-            elif place in ready:
-                columns[name] = ready[place]
-            else:
-                typed = self._covariate(place)
-                columns[name] = typed.values.take(order)
-                if typed.fault:
-                    faults[name] = typed.fault
-        return weights | {
-            "frame": pd.DataFrame(columns, copy=False),
-            "notes": tuple(table.notes),
-            "source": table.source,
-            "_numbers": table.numbers[order],
-            "_faults": faults,
-            "_repeated": frozenset(repeated),
-        }

@@ -1,12 +1,16 @@
 """Checks on the rows of a table: what is not data, what cannot be true, and what looks odd."""
 
+import re
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from bayes_bm.errors import DataError, warn
-from bayes_bm.files.cells import Cells, is_blank, matches, text_at
+from bayes_bm.files.cells import Cells, is_blank, matches, stacked, text_at
 from bayes_bm.files.options import MAX_COUNT
-from bayes_bm.files.table import Table, name_key
+from bayes_bm.files.table import Table, list_rows, name_key
 
 _TOTAL_WORD = (
     r"((grand|sub)[ -]?)?totals?|sum|totaa?l[et]?|total g[ée]n[ée]ral|totale complessivo|"
@@ -16,7 +20,12 @@ _TOTAL_WORD = (
 _TOTAL = rf"(?i)^({_TOTAL_WORD}) ?:?$"
 _SUBTOTAL = r"(?i)^(\S+ (total|ergebnis)|(sub)?total:? .*)$"
 _REMOVE_TOTAL = "Remove that row: its claims would be counted twice."
-_IS_MONEY = "The column must hold the number of claims, not their cost."
+FROM_CLAIMS = (
+    "A list with one row a claim goes, beside the list of policies, to bm.build_panel(policies, "
+    "claims, policy=..., start=..., end=..., loss_date=...) or to bayes-bm prepare."
+)
+_IS_MONEY = f"The column must hold the number of claims, not their cost. {FROM_CLAIMS}"
+_A_YEAR = 1.02  # of exposure, with room for rounding
 
 
 def drop_non_data(table: Table, policy: int, period: int | None = None) -> None:
@@ -27,6 +36,7 @@ def drop_non_data(table: Table, policy: int, period: int | None = None) -> None:
         table.drop(empty)
     require_rows(table)
     if not table.typed:
+        _drop_rule(table)
         _drop_repeated_headers(table, policy)
         _drop_footnotes(table)
     _refuse_totals(table, policy, period)
@@ -41,14 +51,44 @@ def require_rows(table: Table) -> None:
 
 
 def _drop_repeated_headers(table: Table, policy: int) -> None:
-    ids = table.columns[policy]
-    if not isinstance(ids, Cells) or (code := ids.text.index(table.names[policy]).as_py()) < 0:
+    """Exports that were pasted together repeat the header, at times in another order."""
+    ids, keys = table.columns[policy], [name_key(name) for name in table.names]
+    if not isinstance(ids, Cells):
         return
-    repeats = ids.codes == code
-    key = name_key(table.names[policy - 1])
-    for row in np.flatnonzero(repeats).tolist():
-        repeats[row] = name_key(text_at(table.columns[policy - 1], row)) == key
-    table.drop(repeats, "with the header repeated")
+    spellings = pa.array({x.lower() for x in (*table.names, *keys)}, ids.text.type)
+    named = pc.is_in(pc.utf8_lower(ids.text), spellings).to_numpy(zero_copy_only=False)
+    orders: dict[int, list[int]] = {}
+    for row in np.flatnonzero(named[ids.codes]).tolist() if named.any() else ():
+        found = [name_key(text_at(column, row)) for column in table.columns]
+        if len(set(found) & set(keys)) < 2:
+            break  # a policy whose id happens to be a column's name
+        moved = [k for k, key in enumerate(found) if key in keys and key != keys[k]]
+        if moved and sorted(found) != sorted(keys):
+            problem = "repeats the header with other columns"
+            remedy = "Give every part of the file the same columns."
+            table.refuse(policy, np.arange(len(ids)) == row, problem, remedy, values=False)
+        orders[row] = [found.index(key) for key in keys] if moved else [*range(len(keys))]
+    if any(order != sorted(order) for order in orders.values()):
+        parts = np.split(np.arange(len(ids)), list(orders))
+        places = [[*range(len(keys))], *orders.values()]
+        table.columns = [
+            stacked(
+                [
+                    table.columns[order[k]].take(part)
+                    for part, order in zip(parts, places, strict=True)
+                ]
+            )
+            for k in range(len(keys))
+        ]
+        table.notes.append("Matched the columns by name where a repeated header has another order.")
+    if orders:
+        table.drop(np.isin(np.arange(len(ids)), list(orders)), "with the header repeated")
+
+
+def _drop_rule(table: Table) -> None:
+    """Drop the dashes that a database prints under the header."""
+    if all(re.fullmatch("-{2,}|={2,}", text_at(column, 0)) for column in table.columns):
+        table.drop(np.arange(len(table.numbers)) == 0, "of dashes under the header")
 
 
 def _drop_footnotes(table: Table) -> None:
@@ -72,9 +112,9 @@ def _refuse_totals(table: Table, policy: int, period: int | None) -> None:
         if isinstance(column, pd.Series) and not isinstance(column.dtype, pd.CategoricalDtype):
             continue
         cells = Cells.of(column)
-        total = matches(cells.text, _TOTAL)[cells.codes] & (unkeyed | (place in keys))
+        total = cells.rows(matches(cells.text, _TOTAL)) & (unkeyed | (place in keys))
         if unkeyed.any():  # with a period of its own, "Total Logistics" is a policyholder
-            total |= matches(cells.text, _SUBTOTAL)[cells.codes] & unkeyed
+            total |= cells.rows(matches(cells.text, _SUBTOTAL)) & unkeyed
         table.refuse(place, total, "marks a totals row", _REMOVE_TOTAL)
 
 
@@ -83,7 +123,7 @@ def refuse_unlabelled_total(table: Table, place: int, claims: np.ndarray, keys: 
     unkeyed = np.logical_or.reduce([is_blank(table.columns[key]) for key in keys])
     if unkeyed.any() and (total := np.nansum(claims[~unkeyed])) > 1:
         problem = "holds the sum of the other rows, as a totals row does,"
-        table.refuse(place, unkeyed & (claims == total), problem, _REMOVE_TOTAL)
+        table.refuse(place, unkeyed & np.isclose(claims, total, rtol=1e-9), problem, _REMOVE_TOTAL)
 
 
 def warn_of_total(table: Table, claims: np.ndarray) -> None:
@@ -103,8 +143,9 @@ def check_claims(table: Table, place: int, claims: np.ndarray) -> np.ndarray:
     remedy = "Net each reversal against the claim that it cancels."
     table.refuse(place, claims < 0, "has a negative count", remedy)
     table.refuse(place, claims > MAX_COUNT, f"is above the limit of {MAX_COUNT:,}", _IS_MONEY)
-    whole = np.rint(claims)
-    table.refuse(place, np.abs(claims - whole) > 1e-9, "has a fractional count", _IS_MONEY)
+    if ((whole := claims.astype(np.int64)) != claims).any():
+        whole = np.rint(claims).astype(np.int64)
+        table.refuse(place, np.abs(claims - whole) > 1e-9, "has a fractional count", _IS_MONEY)
     positive = whole[whole > 0]
     # Counts in the hundreds come from fleets or groups, and those are almost never zero.
     if len(positive) and (typical := np.median(positive)) >= (
@@ -114,7 +155,43 @@ def check_claims(table: Table, place: int, claims: np.ndarray) -> np.ndarray:
             f"{table.source}: column {table.names[place]!r} looks like money: where it is not "
             f"zero, its median is {typical:,.0f}. {_IS_MONEY}"
         )
-    return whole.astype(np.int64)
+    if len(positive) == len(whole) and len(whole) * np.exp(-whole.mean()) > 3:
+        warn(
+            f"{table.source}: no row is free of claims. If the policy-periods without a claim were "
+            f"left out, the frequency comes out far too high: add them. {FROM_CLAIMS}"
+        )
+    return whole
+
+
+def warn_of_repeats(
+    table: Table, cell: np.ndarray, claims: np.ndarray, exposure: np.ndarray
+) -> None:
+    """Warn of rows that share a policy and period as a faulty join or a double export leaves them.
+
+    A change in mid-term cuts a period's exposure up. These repeat it.
+    """
+    rows = pd.DataFrame({"cell": cell, "claims": claims, "exposure": exposure})
+    rows = rows[rows.duplicated(["cell", "exposure"], keep=False)]
+    if rows.empty:
+        return
+    cells = rows.groupby("cell")["exposure"]
+    too_long = ((cells.transform("sum") > _A_YEAR) & (rows["exposure"] <= _A_YEAR)).to_numpy()
+    whole = pd.DataFrame({k: table.cells(k).codes[rows.index] for k in range(len(table.columns))})
+    copies = whole.duplicated(keep=False).to_numpy()
+    if (rows["claims"] > 0).all() and (too_long.any() or cells.ngroups >= 5):
+        cause = "Each has a claim, so a join to the claims has probably repeated the exposure"
+    elif copies.mean() > 0.9 and (too_long.any() or copies.sum() > len(cell) / 2):
+        cause = "They are copies of each other, so part of the file is probably in it twice"
+    elif too_long.any() and not exposure.max() > _A_YEAR:
+        cause = "They add up to over a year, so a join may have repeated the exposure"
+    else:
+        return
+    where = list_rows(table.numbers[rows.index], np.ones(len(rows), bool))
+    warn(
+        f"{table.source}: {len(rows):,} rows repeat a policy, period and exposure ({where}). "
+        f"{cause}. That distorts the frequency and the credibility, unless they are the vehicles "
+        "of a fleet. bm.build_panel (bayes-bm prepare) joins policies and claims without it."
+    )
 
 
 def check_exposure(table: Table, place: int, exposure: np.ndarray) -> None:

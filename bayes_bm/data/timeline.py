@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_bm.data import periods as labels
 from bayes_bm.files.cells import cell_text
+from bayes_bm.files.dates import orders_for, read_date
 
 _YEAR = 365.25
 _SLACK = 3  # days by which an anniversary may drift, as with terms of 365 days
@@ -139,9 +140,9 @@ def _of_text(periods: pd.Index, day_first: bool | None) -> _Found:
     text = [cell_text(each) for each in periods]
     if spans := labels.read_all(labels.read_span_of_years, text):
         return np.array([key[0] for key, _ in spans]), YearRule("year")
-    orders = (True, False) if day_first is None else (day_first,)
-    readings = [labels.read_all(partial(labels.read_date, day_first=each), text) for each in orders]
-    if days := [_days([key for key, _ in each]) for each in readings if each]:
+    orders = orders_for(text, day_first)[:2]
+    readings = [labels.read_all(partial(read_date, order=each), text) for each in orders]
+    if days := [_days(each) for each in readings if each]:
         # 01/04 and 01/07 are quarters, and not days of one January.
         return max(days, key=lambda each: np.diff(each).min(initial=366)), YearRule("day")
     if parts := labels.read_all(labels.read_part_of_year, text):

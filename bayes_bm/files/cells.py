@@ -2,6 +2,7 @@
 
 import datetime
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
@@ -17,6 +18,7 @@ _SPACES = " \t\r\n\f\v\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
 _SPREADSHEET_ERROR = r"^#(N/A|NV|VALUE!|REF!|DIV/0!|NUM!|NAME\?|NULL!|SPILL!)$"
 # Outside a column of numbers these are ordinary words: NA is North America, or Namur.
 NO_VALUE = r"(?i)^(na|n/a|n\.a\.|nan|null|none|<na>|nat|\\N|\.)$"
+NO_LEVEL = r"^(NULL|null|NaN|nan|<NA>|NaT|\\N)$"  # those of them that only a program writes
 
 
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
@@ -84,8 +86,10 @@ class Cells:
 
     @classmethod
     def of_text(cls, strings: pa.Array | pa.ChunkedArray) -> Self:
-        """Take a column of Arrow strings."""
-        encoded = pc.dictionary_encode(pc.fill_null(strings, ""))
+        """Take a column of Arrow strings, which may be dictionary-encoded if none is null."""
+        encoded = strings
+        if not pa.types.is_dictionary(strings.type):
+            encoded = pc.dictionary_encode(pc.fill_null(strings, ""))
         if isinstance(encoded, pa.ChunkedArray):
             encoded = encoded.combine_chunks()
         text = pc.utf8_trim(encoded.dictionary.cast(pa.large_string()), _SPACES)
@@ -118,7 +122,13 @@ class Cells:
     @cached_property
     def blank(self) -> np.ndarray:
         """Which distinct values are empty, or a spreadsheet's error code."""
-        return matches(self.text, f"^$|{_SPREADSHEET_ERROR}")
+        if pc.any(pc.starts_with(self.text, "#")).as_py():
+            return matches(self.text, f"^$|{_SPREADSHEET_ERROR}")
+        return pc.binary_length(self.text).to_numpy() == 0
+
+    def rows(self, which: np.ndarray) -> np.ndarray:
+        """Return which rows hold one of those distinct values."""
+        return which[self.codes] if which.any() else np.zeros(len(self.codes), bool)
 
     def take(self, rows: np.ndarray) -> Self:
         """Return those rows, and forget the values that only other rows held."""
@@ -134,15 +144,33 @@ class Cells:
         text = as_seen(self.text)
         levels = pc.unique(text.filter(~self.blank)).sort()
         place = pc.fill_null(pc.index_in(text, levels), -1).to_numpy()
-        return pd.Categorical.from_codes(place[self.codes], pd.Index(pd.array(levels, "str")))
+        return pd.Categorical.from_codes(place, pd.Index(pd.array(levels, "str")))[self.codes]
 
 
 type Column = pd.Series | Cells
 
 
+def stacked(parts: Sequence[Column]) -> Column:
+    """Return columns one under another."""
+    series = [each for each in parts if isinstance(each, pd.Series)]
+    if (
+        len(series) == len(parts)
+        and len({each.dtype.kind in "biuf" or each.dtype for each in series}) == 1
+    ):
+        return pd.concat(series, ignore_index=True)
+    cells = [Cells.of(each) for each in parts]
+    starts = np.cumsum([0, *(len(each.text) for each in cells)])
+    codes = np.concatenate([each.codes + start for each, start in zip(cells, starts, strict=False)])
+    text = pa.concat_arrays([each.text for each in cells])
+    stored, rounded = (
+        np.concatenate([getattr(x, name) for x in cells]) for name in ("stored", "rounded")
+    )
+    return Cells(codes, text, stored, rounded).take(np.arange(len(codes)))
+
+
 def is_blank(column: Column) -> np.ndarray:
     """Return which rows hold nothing."""
-    return column.blank[column.codes] if isinstance(column, Cells) else column.isna().to_numpy()
+    return column.rows(column.blank) if isinstance(column, Cells) else column.isna().to_numpy()
 
 
 def text_at(column: Column, row: int) -> str:

@@ -21,6 +21,13 @@ _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp1255", "cp1256"),
     *("cp932", "gb18030", "cp949", "cp950", "cp850", "mac_roman"),
 )
+# The letters beyond ASCII of each language that those pages write in Latin letters.
+_ALPHABETS = (
+    *("àâæçéèêëîïôœùûüÿ", "äöüßé", "áéíñóúüªº", "áâãàçéêíóôõúüªº", "àèéìíòóùúçïü", "åäöæøéèóòô"),
+    *("áčďéěíňóřšťúůýž", "áäčďéíĺľňóôŕšťúýž", "ąćęłńóśźż", "áéíóöőúüű", "ăâîşţ", "čćđšž"),
+    *("çğıi̇öşüâîû", "ąčęėįšųūž", "āčēģīķļņšūž", "äöõüšž", "áéíóúäëïöü"),
+)
+_ICELANDIC = "áðéíóúýþæöø"
 _SAMPLE = 200_000
 
 
@@ -96,12 +103,24 @@ def _guess_code_page(data: bytes, wanted: Sequence[str], source: str) -> tuple[s
         named = len(keys.intersection(map(name_key, words)))
         # A few words give a noisy measure, so small differences do not outweigh the order.
         mess = mess_ratio(" ".join(words * 8), maximum_threshold=10) + 0.01 * place
-        ranked.append((-named, _misfits(words), mess, page, words[0][:40]))
+        amounts = sum(bool(re.search(r"[£¥€]\s?\d|\d\s?[£¥€]", word)) for word in words)
+        # Western files often mix languages. The other pages are mostly used for one.
+        several = place > 0 and not _in_one_alphabet("".join(words), _ALPHABETS)
+        ranked.append((-named, _misfits(words) - amounts, several, mess, page, words[0][:40]))
     return min(ranked)[-2:]
 
 
-def _misfits(words: Sequence[str]) -> int:
-    """Count words that no language writes: a symbol among letters, or a run of accents."""
+def _misfits(cells: Sequence[str]) -> int:
+    """Count what no language writes, such as a symbol among letters, or a mix of alphabets."""
     odd = r"[^\W\d_][¡-³µ-¿×÷‚„…†‡ˆ‰‹›ƒ˜™]+[^\W\d_]|[£¥¯³¹¼¾][^\W\d_]|[À-ſ]{4}|[a-z][À-Þ]"
     mixed = r"[A-Za-z][\u0370-\u06ff\u3000-\uffff]|[\u0370-\u06ff\u3000-\uffff][A-Za-z]"
-    return sum(bool(re.search(f"{odd}|{mixed}", word)) for word in words)
+    found = sum(bool(re.search(f"{odd}|{mixed}|\\bÝ", cell)) for cell in cells)
+    text = " ".join(cells)
+    # Turkish read as Western looks Icelandic, but lacks that language's commonest accents.
+    alphabets = _ALPHABETS + (_ICELANDIC,) * bool(re.search("[áéíóúæ]", text))
+    return found + sum(not _in_one_alphabet(x, alphabets) for x in re.findall(r"[^\W\d_]+", text))
+
+
+def _in_one_alphabet(text: str, alphabets: Sequence[str]) -> bool:
+    letters = set(re.findall("[ß-öø-ſ]", text.lower()))
+    return any(letters <= set(each) for each in alphabets)

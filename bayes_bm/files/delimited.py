@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -14,12 +15,15 @@ from bayes_bm.errors import DataError, warn
 from bayes_bm.files.cells import Cells
 from bayes_bm.files.decoding import to_utf8
 from bayes_bm.files.escaping import unescape
-from bayes_bm.files.header import SEARCHED_ROWS, assemble, find_header, no_header
+from bayes_bm.files.header import SEARCHED_ROWS, assemble, find_header, header_at, no_header
 from bayes_bm.files.options import Options
 from bayes_bm.files.table import Table, count_rows, list_rows
 
 _DELIMITERS = ",;\t|"
+# A path can end in a backslash, so the quote after it must be one that cannot close the cell.
+_BACKSLASHED = re.compile(rb'\\"[^",;\t|\r\n]|\\""[,;\t|\r\n]')
 _CHUNK = 50_000
+_CODED = pa.dictionary(pa.int32(), pa.string())
 _QUOTE_REMEDY = 'Remove the stray ", or double it inside a quoted cell.'
 
 
@@ -28,16 +32,30 @@ def read_delimited(data: bytes, source: str, wanted: Sequence[str], options: Opt
     data, notes = to_utf8(data, options.encoding, wanted, source)
     if data[:200].lstrip()[:1] in (b"<", b"{") or data.startswith((b"%PDF", b"[{", b"[\n")):
         raise DataError(f"{source} is not a CSV file. Save the table as CSV, xlsx or Parquet.")
+    if b"\\" in data and _BACKSLASHED.search(data):
+        data = re.sub(rb'\\(["\\])', lambda found: b'""' if found[1] == b'"' else b"\\", data)
+        notes.append('Read \\" as a quote within a cell, as MySQL writes it.')
     depth = max(SEARCHED_ROWS, options.header_row or 0)
     heads = {mark: _head(data, mark, depth) for mark in options.delimiter or _DELIMITERS}
     found = {mark: find_header(rows, wanted, options.header_row) for mark, rows in heads.items()}
     delimiter = max(found, key=lambda mark: found[mark][1])
+    if options.delimiter is None and found[delimiter][1][0] == 0:  # spaces are the last resort
+        heads[" "] = _head(data, " ", depth)
+        found[" "] = find_header(heads[" "], wanted, options.header_row)
+        names_all = (
+            found[" "][1] == (len(wanted), 2) and len({*map(len, heads[" "][1:])} - {0}) == 1
+        )
+        delimiter = " " if names_all else delimiter
     place, (_, width) = found[delimiter]
     if not width:
         raise no_header(source, options.header_row)
     if delimiter != "," and options.delimiter is None:
         notes.append(f"Read {delimiter!r} as the delimiter (option: delimiter).")
-    header = heads[delimiter][place]
+    header = header_at(heads[delimiter], place, wanted)
+    if re.match(rb'".*\r?\n"', data) and {*map(len, heads[delimiter][1:])} - {0} == {
+        len(header) + 1
+    }:
+        header = ["row", *header]  # R's write.table gives its row names no heading
     strings = _read_regular(data, delimiter, place, len(header))
     if strings is None:
         strings = _read_irregular(data, delimiter, place, header, source, notes)
@@ -68,8 +86,9 @@ def _read_regular(
     data: bytes, delimiter: str, place: int, width: int
 ) -> list[pa.ChunkedArray] | None:
     """Read quickly, if each line is one row of the header's width."""
+    quoted = b'"' in data
     if delimiter == " " or (
-        b'"' in data and any(f'{mark} "'.encode() in data for mark in (delimiter, "\n", " "))
+        quoted and any(f'{mark} "'.encode() in data for mark in (delimiter, "\n", " "))
     ):
         return None
     names = [str(each) for each in range(width)]
@@ -78,12 +97,14 @@ def _read_regular(
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(column_names=names, skip_rows=place + 1),
             pyarrow.csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False
+                delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False
             ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, _CODED), check_utf8=False),
         )
     except pa.ArrowInvalid:
         return None
+    if not quoted:
+        return table.columns
     lines = data.count(b"\n") + (not data.endswith((b"\n", b"\r")))
     if b"\r" in data:
         lines += data.count(b"\r") - data.count(b"\r\n")

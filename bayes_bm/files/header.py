@@ -1,6 +1,7 @@
 """Find the row of column names among title rows, and put a table together under it."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,20 @@ SEARCHED_ROWS = 100
 type Score = tuple[int, int]  # wanted names found, then a measure of width
 
 
+def _keys(row: Sequence[Any]) -> list[str]:
+    return [key for cell in row if (key := name_key(cell_text(cell)[:300]))]
+
+
+def header_at(rows: Sequence[Sequence[Any]], place: int, wanted: Sequence[str]) -> list[Any]:
+    """Return a row as a header. In one of two rows, an empty cell takes the name above it."""
+    row, keys = list(rows[place]), {name_key(name) for name in wanted}
+    if place and keys.intersection(_keys(row)):
+        pairs = zip_longest(row, rows[place - 1][: len(row)], fillvalue="")
+        filled = [own if cell_text(own).strip() else above for own, above in pairs]
+        return max(row, filled, key=lambda each: len(keys.intersection(_keys(each))))
+    return row
+
+
 def find_header(
     rows: Sequence[Sequence[Any]], wanted: Sequence[str], header_row: int | None
 ) -> tuple[int, Score]:
@@ -23,9 +38,9 @@ def find_header(
     (2, (2, 2))
     """
     keys, best = {name_key(name) for name in wanted}, (0, (0, 0))
-    for place, row in enumerate(rows):
+    for place in range(len(rows)):
         if header_row in (None, place + 1):
-            cells = [key for cell in row if (key := name_key(cell_text(cell)[:300]))]
+            cells = _keys(header_at(rows, place, wanted))
             found = len(keys.intersection(cells))
             score = (found, min(len(cells), 2) if found else len(cells))
             best = (place, score) if score > best[1] else best

@@ -1,5 +1,6 @@
 """Numbers as people write them, and the choice between a column of numbers and a factor."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,16 +9,23 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayes_bm.errors import DataError
+from bayes_bm.errors import DataError, warn
 from bayes_bm.files.cells import NO_VALUE, Cells, as_floats, matches
 from bayes_bm.files.options import Options
-from bayes_bm.files.table import Table, some
+from bayes_bm.files.table import Table, name_key, some
 
 _GAP = " \u00a0\u2009\u202f"
-_CURRENCY = r"(?:(?:US|R|C|A)?[$€£¥₹]|EUR|USD|GBP|CHF|PLN|SEK|NOK|DKK|CZK|kr\.?|zł|Kč)"
+# These need a space beside them, or RON95 would be an amount.
+_CODES = "AUD|CAD|NZD|JPY|CNY|INR|BRL|MXN|ZAR|HUF|RON|TRY|SGD|HKD|KRW|ILS|AED|SAR|THB|MYR|IDR|RUB"
+_CURRENCY = (
+    r"(?:(?:US|NZ|HK|AU|CA|R|C|A|S)?[$€£¥₹₩₺₪]|EUR|USD|GBP|CHF|PLN|SEK|NOK|DKK|CZK|kr\.?|zł|Kč|"
+    rf"(?:{_CODES})[{_GAP}]|[{_GAP}](?:{_CODES}|Ft))"
+)
+_SIGN_OF = {"EUR": "€", "GBP": "£", "USD": "$", "US$": "$", "JPY": "¥", "PLN": "zł", "CZK": "Kč"}
 _PLAIN = r"^-?\d+(\.\d+)?$"
 _CODE = r"^0\d+$"
 DURATION = r"(?i)^(P\d+D|-?[\d.]+ ?(days?|weeks?|months?)\b)"
+_MOST_LEVELS = 300  # a column with more is rather of names, where it would not matter
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 
@@ -35,9 +43,11 @@ def _undecorated(text: pa.Array) -> pa.Array:
     """Remove currency and per cent signs, and put each way of writing a minus in front."""
     for pattern, replacement in (
         ("[−–]", "-"),
+        (rf"^{_CURRENCY}[{_GAP}]*-+$|^-+[{_GAP}]*{_CURRENCY}$", "0"),  # as accountants write it
         (r"^\((.*\d.*)\)$", r"-\1"),
         (rf"^([+-]?){_CURRENCY}[{_GAP}]*", r"\1"),
         (rf"[{_GAP}]*({_CURRENCY}|%)$", ""),
+        (r"^\((.*\d.*)\)$", r"-\1"),
         (r"^(\d.*[.,]\d+)-$", r"-\1"),
     ):
         text = pc.replace_substring_regex(text, pattern, replacement)
@@ -54,12 +64,16 @@ class _Numerals:
         self.plain = bool((matches(text, _PLAIN) | ~self.written).all())
         self.missing = cells.blank
         self.percent = np.zeros(len(text), bool)
+        self.currencies: set[str] = set()
         if not self.plain:
             self.missing = cells.blank | matches(text, NO_VALUE)
             if matches(text, "[０-９]").any():
                 text = pc.utf8_normalize(text, "NFKC")
             if matches(text, rf"[−–(%]|-$|{_CURRENCY}").any():
                 self.percent = matches(text, "%$")
+                signs = pc.extract_regex(text, f"(?P<sign>{_CURRENCY})").drop_null().field("sign")
+                found = (each.strip() for each in pc.unique(signs).to_pylist())
+                self.currencies = {_SIGN_OF.get(each, each) for each in found}
                 text = _undecorated(text)
         self.text = text
         self.fits = {
@@ -130,7 +144,7 @@ class NumberReader:
         ]
         return {mark for each in others if not each.stray.any() for mark in each.marks}
 
-    def _decimal(self, place: int, numerals: _Numerals) -> str:
+    def _decimal(self, place: int, numerals: _Numerals, small: bool) -> str:
         table, codes = self._table, numerals.cells.codes
         if self._options.decimal or not numerals.marked.any():
             return self._options.decimal or "."
@@ -139,11 +153,7 @@ class NumberReader:
             rarer = min(only, key=np.count_nonzero)
             remedy = "Write every number in the column in one way."
             table.refuse(place, rarer, "mixes decimal points and decimal commas, as", remedy)
-        marks = numerals.marks or self._marks_in_table
-        # Where commas part the fields, or a program wrote the text, 1.234 is what it seems.
-        usual = table.delimiter == "," or table.typed
-        if not marks and usual and not matches(numerals.text, ",").any():
-            marks = {"."}
+        marks = numerals.marks or self._likely_marks(numerals, small)
         if len(marks) != 1:
             table.refuse(
                 place,
@@ -162,12 +172,36 @@ class NumberReader:
             )
         return mark
 
+    def _likely_marks(self, numerals: _Numerals, small: bool) -> set[str]:
+        """Return the decimal marks that could be meant where every mark is as in 1.234."""
+        used = {mark for mark in ".," if matches(numerals.text, f"[{mark}]").any()}
+        if len(used) == 1 and numerals.currencies:  # money has no three decimals
+            return {".", ","} - used
+        others, table = self._marks_in_table, self._table
+        # Where commas part the fields, or a program wrote the text, 1.234 is what it seems.
+        usual = {"."} if (table.delimiter == "," or table.typed) and used == {"."} else set()
+        # Another column's 1,2 may be a list. It cannot make a thousand years of one.
+        plain = numerals.numeric & ~numerals.marked
+        if (
+            small
+            and len(used) == 1
+            and (usual or others)
+            and not matches(numerals.text.filter(plain), r"\d\d").any()
+        ):
+            return used
+        return others | usual
+
     def _note(self, note: str) -> None:
         if note not in self._table.notes:
             self._table.notes.append(note)
 
-    def numbers(self, place: int, remedy: str = "Correct those cells.") -> np.ndarray:
-        """Return a column that must hold numbers, with NaN where it is empty."""
+    def numbers(
+        self, place: int, remedy: str = "Correct those cells.", small: bool = False
+    ) -> np.ndarray:
+        """Return a column that must hold numbers, with NaN where it is empty.
+
+        A ``small`` one, such as exposure, is not likely to be all in thousands.
+        """
         table, column = self._table, self._table.columns[place]
         if isinstance(column, pd.Series) and column.dtype.kind in "biuf":
             return as_floats(column)
@@ -181,10 +215,18 @@ class NumberReader:
             remedy += " Check the options decimal and thousands too."
         if matches(numerals.text.filter(numerals.stray), DURATION).any():
             remedy = "Those are durations. Write them in years: the days divided by 365.25."
-        table.refuse(place, numerals.stray[codes], "has text where a number belongs", remedy)
+        table.refuse(
+            place, numerals.cells.rows(numerals.stray), "has text where a number belongs", remedy
+        )
         if numerals.percent.any():
             self._note(f"Read the percentages in column {table.names[place]!r} as fractions.")
-        return numerals.values(self._decimal(place, numerals))[codes]
+        if len(numerals.currencies) > 1:
+            warn(
+                f"{table.source}: column {table.names[place]!r} mixes currencies "
+                f"({some(sorted(numerals.currencies))}), and its amounts are taken as they stand. "
+                "Convert them to one."
+            )
+        return numerals.values(self._decimal(place, numerals, small))[codes]
 
     def covariate(self, place: int) -> Typed:
         """Return a column as numbers or as a factor. A fault waits until the column is used."""
@@ -233,4 +275,20 @@ class NumberReader:
                 f"Kept {some(cells.text.filter(doubtful).to_pylist())} as a level of column "
                 f"{name!r}. If it means a missing value, empty those cells."
             )
-        return Typed(cells.categorical())
+        levels = cells.categorical()
+        if len(levels.categories) <= _MOST_LEVELS:
+            _warn_of_spellings(levels.categories, f"{self._table.source}: column {name!r}")
+        return Typed(levels)
+
+
+def _warn_of_spellings(levels: Sequence[str], where: str) -> None:
+    """Warn of levels that differ only in letter case or accents. Single letters may be codes."""
+    by_key: dict[str, list[str]] = {}
+    for level in levels:
+        by_key.setdefault(name_key(level), []).append(level)
+    if alike := [each for key, each in by_key.items() if len(each) > 1 and len(key) > 1]:
+        warn(
+            f"{where} has levels that differ only in letter case or accents, such as "
+            f"{some(alike[0])}. Each counts as a level of its own. If they are the same, write "
+            "them in the same way."
+        )

@@ -1,7 +1,5 @@
 """Turn a frame or a file into a table. A file's content gives its format, not its ending."""
 
-import bz2
-import gzip
 import io
 import lzma
 import os
@@ -16,15 +14,16 @@ import pandas as pd
 import pyarrow as pa
 
 from bayes_bm.errors import DataError, suggest
+from bayes_bm.files.archives import ZIP, blocks, unpacked
 from bayes_bm.files.cells import Cells, Column, cell_text
 from bayes_bm.files.delimited import read_delimited
 from bayes_bm.files.options import Options, check_size
+from bayes_bm.files.packages import package_of, read_package
 from bayes_bm.files.table import FRAME, Table, name_key
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
-_ZIP, _OLD_EXCEL, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_OLD_EXCEL, _PARQUET = b"\xd0\xcf\x11\xe0", b"PAR1"
 _DAMAGED = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
-_BLOCK, _LONGEST_LINE = 1 << 22, 1 << 24
+_LONGEST_LINE = 1 << 24
 
 
 def load_table(source: Any, wanted: Sequence[str], options: Options) -> Table:
@@ -40,8 +39,8 @@ def load_table(source: Any, wanted: Sequence[str], options: Options) -> Table:
         arrow = source.to_arrow() if hasattr(source, "to_arrow") else pa.table(source)
         return _from_arrow(arrow, FRAME)
     raise DataError(
-        f"Cannot read a {type(source).__name__}. Give the path of a CSV, TSV, xlsx or Parquet "
-        "file, or a pandas or polars data frame."
+        f"Cannot read a {type(source).__name__}. Give the path of a CSV, xlsx, Parquet, Stata, SAS "
+        "or R file, or a pandas or polars data frame."
     )
 
 
@@ -107,6 +106,11 @@ def _from_path(path: Path, wanted: Sequence[str], options: Options) -> Table:
         try:
             stream = file if file.seekable() else io.BytesIO(file.read())
             return _from_file(stream, path.name, wanted, options)
+        except MemoryError:
+            raise DataError(
+                f"{path.name} does not fit in memory. Leave out columns or policies, or save it "
+                "as Parquet."
+            ) from None
         except _DAMAGED as error:
             raise DataError(
                 f"{path.name} is damaged or cut short ({str(error).rstrip('.')}). Copy or export "
@@ -123,8 +127,15 @@ def _nearest_file(path: Path) -> str:
 
 
 def _from_file(file: IO[bytes], source: str, wanted: Sequence[str], options: Options) -> Table:
-    start = file.read(8)
+    packed = file.seek(0, os.SEEK_END)
+    outer, file = file, unpacked(file, source)
+    start = file.read(64)
     file.seek(0)
+    kind = package_of(start)
+    if file is not outer and (kind or start.startswith((_PARQUET, ZIP, _OLD_EXCEL))):
+        file = io.BytesIO(b"".join(blocks(file, packed, source)))
+    if kind:
+        return _from_pandas(read_package(kind, file, source, wanted, options), source)
     if start.startswith(_PARQUET) and not start[4:5].isalnum():
         from pyarrow.parquet import ParquetFile
 
@@ -136,9 +147,7 @@ def _from_file(file: IO[bytes], source: str, wanted: Sequence[str], options: Opt
             raise
         except (ValueError, KeyError, TypeError) as error:  # from pandas' notes in the file
             raise pa.ArrowInvalid(f"its description of the columns is wrong: {error}") from None
-    if start.startswith(_ZIP) and (member := _only_member(file, source)):
-        file = member
-    elif start.startswith((_ZIP, _OLD_EXCEL)):
+    if start.startswith((ZIP, _OLD_EXCEL)):
         from bayes_bm.files.workbook import read_workbook
 
         file.seek(0)
@@ -146,31 +155,16 @@ def _from_file(file: IO[bytes], source: str, wanted: Sequence[str], options: Opt
             return read_workbook(file.read(), source, wanted, options)
         except (NotImplementedError, RuntimeError) as error:  # how zipfile meets a bad header
             raise zipfile.BadZipFile(error) from None
-    for magic, module in _COMPRESSED.items():
-        if start.startswith(magic):
-            file = module.open(file)
-    _check_lines(file, source)
+    _check_lines(file, packed, source)
     return read_delimited(file.read(), source, wanted, options)
 
 
-def _only_member(file: IO[bytes], source: str) -> IO[bytes] | None:
-    """Open the one file in a zip archive. A workbook is an archive too, of many."""
-    archive = zipfile.ZipFile(file)
-    names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
-    names = [name for name in names if not name.endswith("/")]
-    if len(names) != 1:
-        return None
-    try:
-        return archive.open(names[0])
-    except (RuntimeError, NotImplementedError):
-        raise DataError(f"{source} cannot be unpacked here. Unzip it first.") from None
-
-
-def _check_lines(file: IO[bytes], source: str) -> None:
+def _check_lines(file: IO[bytes], packed: int, source: str) -> None:
     """Apply the limit on rows while holding only one block of the file."""
     lines = unbroken = 0
-    while block := file.read(_BLOCK):
-        found = block.count(b"\n") or block.count(b"\r")
+    for block in blocks(file, packed, source):
+        found = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+        found = found or block.count(b"\r")
         lines, unbroken = lines + found, 0 if found else unbroken + len(block)
         check_size(lines - 1, source)
         if unbroken > _LONGEST_LINE:

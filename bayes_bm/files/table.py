@@ -21,7 +21,9 @@ def name_key(name: object) -> str:
     >>> name_key("  Année  de_Survenance")
     'annee de survenance'
     """
-    letters = unicodedata.normalize("NFKD", str(name)).casefold().translate(_STROKED)
+    if (text := str(name)).isascii():
+        return " ".join(text.lower().replace("_", " ").split())
+    letters = unicodedata.normalize("NFKD", text).casefold().translate(_STROKED)
     kept = (each for each in letters if unicodedata.category(each) not in ("Mn", "Cf"))
     return " ".join("".join(kept).split())
 

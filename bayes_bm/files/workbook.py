@@ -1,8 +1,6 @@
 """Spreadsheets, whose cells are numbers, dates or text in any mixture."""
 
 import io
-import re
-import zipfile
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,20 +8,18 @@ import numpy as np
 import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from bayes_bm.errors import DataError, suggest
+from bayes_bm.errors import DataError, suggest, warn
 from bayes_bm.files.cells import Cells, Column
-from bayes_bm.files.header import SEARCHED_ROWS, assemble, find_header, no_header
+from bayes_bm.files.header import SEARCHED_ROWS, assemble, find_header, header_at, no_header
 from bayes_bm.files.options import Options
+from bayes_bm.files.sheets import Sheet, survey_sheets
 from bayes_bm.files.table import Table, name_key, some
-
-_MOST_CELLS = 200_000_000
-_EXTENT = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
-_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>/]*>')
 
 
 def read_workbook(data: bytes, source: str, wanted: Sequence[str], options: Options) -> Table:
     """Return the table on the sheet that was named, or else on the one that has the columns."""
-    _check_extent(data, source)
+    extents = survey_sheets(data, source)
+    too_large = [name for name, each in extents.items() if each.too_large]
     try:
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
             sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
@@ -33,7 +29,17 @@ def read_workbook(data: bytes, source: str, wanted: Sequence[str], options: Opti
             elif len(names) == 1:
                 name = names[0]
             else:
-                name = _sheet_with_columns(book, sheets, source, wanted, options)
+                loadable = [each for each in sheets if each.name not in too_large]
+                name, whole = _sheet_with_columns(book, loadable, source, wanted, options)
+                name = too_large[0] if too_large and not whole else name
+            if not name:
+                raise no_header(source, None)
+            if name in too_large:
+                raise DataError(
+                    f"The sheet {name!r} of {source} spans {extents[name].rows:,} rows and "
+                    f"{extents[name].columns:,} columns, too many cells to load. Delete stray "
+                    "cells far from the table (Ctrl+End finds them), or save the table as CSV."
+                )
             rows = _rows(book, name)
     except CalamineError as error:
         raise DataError(
@@ -47,37 +53,21 @@ def read_workbook(data: bytes, source: str, wanted: Sequence[str], options: Opti
     if not width:
         raise no_header(source, options.header_row)
     cells = np.array(rows[place:], object)
-    table = assemble(source, list(cells[0]), place, [_column(each) for each in cells[1:].T])
+    header = header_at(rows, place, wanted)
+    if unworked := [str(header[k]) for k in sorted(extents.get(name, Sheet()).uncomputed)]:
+        message = (
+            f"{source} has formulas with no stored result, in {some(unworked)}. Open it in a "
+            "spreadsheet program and save it, which works them out."
+        )
+        if {*map(name_key, unworked)} & {*map(name_key, wanted)}:
+            raise DataError(message)
+        warn(message)
+    table = assemble(source, header, place, [_column(each) for each in cells[1:].T])
     if options.header_row is not None:
         table.notes.clear()
     if len(names) > 1 and options.sheet is None:
         table.notes.insert(0, f"Read the sheet {name!r}, of {len(names)} (option: sheet).")
     return table
-
-
-def _check_extent(data: bytes, source: str) -> None:
-    """A sheet is loaded as a full rectangle, so one far-off cell could exhaust the memory."""
-
-    def area(corners: list[tuple[bytes, bytes]]) -> int:
-        letters = max((each for each, _ in corners), key=lambda x: (len(x), x), default=b"")
-        width = sum((letter - 64) * 26**power for power, letter in enumerate(letters[::-1]))
-        return width * max((int(row) for _, row in corners), default=0)
-
-    if not zipfile.is_zipfile(io.BytesIO(data)):
-        return
-    archive = zipfile.ZipFile(io.BytesIO(data))
-    for name in archive.namelist():
-        if not name.startswith("xl/worksheets/"):
-            continue
-        with archive.open(name) as sheet:
-            if area(_EXTENT.findall(sheet.read(4000))) <= _MOST_CELLS:
-                continue
-        # The declared extent counts cells that are only formatted, and those do no harm.
-        if area(_FILLED_CELL.findall(archive.read(name))) > _MOST_CELLS:
-            raise DataError(
-                f"{source} has a sheet that spans more than {_MOST_CELLS:,} cells. Delete stray "
-                "cells far from the table (Ctrl+End finds them), or save the table as CSV."
-            )
 
 
 def _rows(book: CalamineWorkbook, name: str, most: int | None = None) -> list[list[Any]]:
@@ -98,7 +88,8 @@ def _named_sheet(sheet: str | int, names: list[str], source: str) -> str:
 
 def _sheet_with_columns(
     book: CalamineWorkbook, sheets: list[Any], source: str, wanted: Sequence[str], options: Options
-) -> str:
+) -> tuple[str, bool]:
+    """Also return whether it has them all."""
     scores = {}
     for sheet in sheets:
         rows = _rows(book, sheet.name, (options.header_row or SEARCHED_ROWS) + 1)
@@ -110,7 +101,7 @@ def _sheet_with_columns(
             sheet.visible == SheetVisibleEnum.Visible,
         )
     if not scores:
-        raise no_header(source, None)
+        return "", False
     top = max(scores.values())
     best = [name for name, score in scores.items() if score == top]
     if len(best) > 1 and top[0] == len(wanted):
@@ -118,7 +109,7 @@ def _sheet_with_columns(
             f"{source} has {len(best)} sheets with these columns: {some(best)}. Name one in the "
             "option sheet or, if each holds part of the book, put their rows on one sheet."
         )
-    return best[0]
+    return best[0], top[0] == len(wanted)
 
 
 def _column(cells: np.ndarray) -> Column:

@@ -7,8 +7,8 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from bayes_bm.data.periods import read_date
 from bayes_bm.errors import DataError, warn
+from bayes_bm.files.dates import read_date
 from bayes_bm.files.numerals import DURATION
 from bayes_bm.files.table import some
 from bayes_bm.formula.bases import Floats, spline_range
@@ -170,7 +170,7 @@ def warn_of_dates(factor: Factor) -> None:
     if factor.expression.tree.operation != "column" or not factor.levels:
         return
     label, levels = factor.expression.label, factor.levels
-    are_dates = all(read_date(level, True) or read_date(level, False) for level in levels)
+    are_dates = all(read_date(level, "dmy") or read_date(level, "mdy") for level in levels)
     # A few durations are bands, such as "6 months" and "12 months".
     if are_dates or (len(levels) > 12 and all(re.match(DURATION, level) for level in levels)):
         warn(

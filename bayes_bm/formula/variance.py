@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from bayes_bm.data.panel import Panel, Renewals, earliest_rows
+from bayes_bm.data.in_force import earliest_rows
+from bayes_bm.data.panel import Panel, Renewals
 from bayes_bm.errors import DataError
 from bayes_bm.formula.design import Formula
 from bayes_bm.formula.support import moments

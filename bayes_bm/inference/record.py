@@ -52,6 +52,14 @@ class Record:
         """The columns that the model uses as rating factors."""
         return tuple(dict.fromkeys([*self.formula.variables, *self.refinements.variables]))
 
+    @property
+    def factors(self) -> list[str]:
+        """Those of them whose values are levels."""
+        variance, levels = self.refinements.variance, {*self.formula.levels}
+        levels |= {*variance.formula.levels} if variance else set()
+        levels |= {x.expression.label for term in self.refinements.pooled for x in term.factors}
+        return [name for name in self.variables if {name, f"C({name})"} & levels]
+
     def problem(self, book: Book, design: Design | None = None) -> Problem:
         """Pose the model again, on the fitted book or most of it, with the terms scaled as then."""
         scaling = self.centre_and_scale

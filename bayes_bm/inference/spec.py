@@ -152,7 +152,9 @@ def to_table(spec: Spec) -> dict[str, Any]:
 def from_table[S: Spec](kind: type[S], table: Mapping[str, Any]) -> S:
     """Build a spec from plain data."""
     options = dict(table)
-    if (version := options.pop("format", SPEC_FORMAT)) not in range(1, SPEC_FORMAT + 1):
+    if not isinstance(version := options.pop("format", SPEC_FORMAT), int | float) or version < 1:
+        raise SpecError(f"format must be a number without quotes, such as 2, not {version!r}.")
+    if version not in range(1, SPEC_FORMAT + 1):
         raise SpecError(
             f"The spec has format {version!r} and this release reads up to format "
             f"{SPEC_FORMAT}. Upgrade bayes_bm."

@@ -6,13 +6,24 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_bm.arguments import require_probability
-from bayes_bm.data.panel import Panel, earliest_rows
+from bayes_bm.data.in_force import earliest_rows
+from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.parameters import class_variances
 from bayes_bm.rating.premiums import central_interval
 
 _FEW_VALUES, _BANDS = 12, 5
+
+
+def classes_of(column: pd.Series, is_factor: bool) -> pd.Series:
+    """Return a covariate's values, or for a number with many of them its fifths."""
+    if is_factor or column.nunique() <= _FEW_VALUES or not pd.api.types.is_numeric_dtype(column):
+        return column
+    fifth = pd.qcut(column, _BANDS, labels=False, duplicates="drop").fillna(0)
+    ends = column.groupby(fifth).agg(["min", "max"])
+    labels = pd.Series([f"{low:g} to {high:g}" for low, high in ends.to_numpy()], ends.index)
+    return fifth.map(labels).astype(pd.CategoricalDtype(labels.unique(), ordered=True))
 
 
 def credibility_by_class(record: Record, panel: Panel, interval: float) -> pd.DataFrame:
@@ -29,13 +40,9 @@ def credibility_by_class(record: Record, panel: Panel, interval: float) -> pd.Da
     alike = replace(histories, book=replace(histories.book, classes=None))
     factors = [each.rating(point).buhlmann_z[0] for each in (histories, alike)]
     first, formula = panel.subset(earliest_rows(panel)), variance.formula
-    coded = [name for name in formula.variables if {name, f"C({name})"} & set(formula.levels)]
     tables = {}
-    for name, column in first.covariates(formula.variables, factors=coded).items():
-        if name not in coded and column.nunique() > _FEW_VALUES:
-            column = pd.qcut(column, _BANDS, duplicates="drop")
-            column = column.map(lambda band: f"{band.left:g} to {band.right:g}")
-        value, labels = pd.factorize(column, sort=True)
+    for name, column in first.covariates(formula.variables, factors=record.factors).items():
+        value, labels = pd.factorize(classes_of(column, name in record.factors), sort=True)
         members = (sparse.csr_array((first.exposure, (value, first.policy_index))) > 0) * 1.0
         policies = members.sum(axis=1)
         shift = draws.variance_slopes @ (members @ classes.matrix[classes.row]).T / policies

@@ -53,10 +53,12 @@ class LimitedRates:
     claims_moved: float
     extra_deviance: float
     gain_lost: float
+    _counted: int
 
     def __repr__(self) -> str:
+        which = " in force" * (self._counted < len(self.table))
         lines = [
-            f"{name} {limit:g}: {count:,} of {len(self.table):,} policies."
+            f"{name} {limit:g}: {count:,} of {self._counted:,} policies{which}."
             for name, limit, count in (
                 ("Floor", self.floor, self.at_floor),
                 ("Cap", self.cap, self.at_cap),
@@ -99,6 +101,7 @@ def apply_limits(
     floor: float | None = None,
     cap: float | None = None,
     balance: Literal["frequency", "premium"] | None = "frequency",
+    in_force: bool = False,
 ) -> LimitedRates:
     """Hold the coefficients between a floor and a cap, and keep the book's expected claims.
 
@@ -114,6 +117,9 @@ def apply_limits(
     balance
         The column whose total is kept. With one severity for the whole book, either keeps both.
         None applies the limits without rebalancing.
+    in_force
+        Whether the total, and every figure beside the table, is that of the policies in force
+        alone. The others get the same factor and limits.
 
     Raises
     ------
@@ -132,17 +138,26 @@ def apply_limits(
         raise SpecError(f"balance must be 'frequency', 'premium' or None, not {balance!r}.")
     _check_rates(rates, balance)
     low, high = floor or 0.0, cap or np.inf
-    coefficient = rates["bm"].to_numpy(float)
+    coefficient, counted = rates["bm"].to_numpy(float), np.ones(len(rates), bool)
+    if in_force:
+        if "in_force" not in rates or not rates["in_force"].any():
+            raise DataError("The rates show no policy in force. Use the table from fit.rate.")
+        counted = rates["in_force"].to_numpy(bool)
     factor = 1.0
     if balance is not None:
-        factor = _balancing_factor(coefficient, rates[balance].to_numpy(float), low, high)
+        factor = _balancing_factor(
+            coefficient[counted], rates[balance].to_numpy(float)[counted], low, high
+        )
     limited = np.clip(factor * coefficient, low, high)
     table, change = rates.assign(limited_bm=limited), {}
     for name in rates.columns.intersection(["frequency", "premium"]):
         table[f"limited_{name}"] = rates[name] * (limited / coefficient)
-        change[name] = float(table[f"limited_{name}"].sum() / rates[name].sum() - 1)
-    best, charged = table["frequency"], table["limited_frequency"]
-    extra, gain = (2 * float(kl_div(best, g).sum()) for g in (charged, table["prior_frequency"]))
+        change[name] = float(
+            table[f"limited_{name}"][counted].sum() / rates[name][counted].sum() - 1
+        )
+    book, limited = table[counted], limited[counted]
+    best, charged = book["frequency"], book["limited_frequency"]
+    extra, gain = (2 * float(kl_div(best, g).sum()) for g in (charged, book["prior_frequency"]))
     return LimitedRates(
         table,
         floor,
@@ -155,6 +170,7 @@ def apply_limits(
         claims_moved=float((best - charged).clip(lower=0).sum() / best.sum()),
         extra_deviance=extra,
         gain_lost=extra / gain if gain > _ROUNDING * best.sum() else np.nan,
+        _counted=len(book),
     )
 
 

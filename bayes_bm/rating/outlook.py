@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import require_whole
-from bayes_bm.data.panel import Panel, Renewals, latest_rows, match_policies
+from bayes_bm.data.in_force import latest_rows
+from bayes_bm.data.panel import Panel, Renewals, match_policies
 from bayes_bm.data.renewing import as_renewals, read_severity, require_one_period
 from bayes_bm.errors import warn
 from bayes_bm.files.table import name_key, some

@@ -12,6 +12,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -20,9 +21,13 @@ import pyarrow.parquet as pq
 
 from bayes_bm.cluster import connect
 from bayes_bm.data.ids import ids_as_text
+from bayes_bm.data.panel import Columns
+from bayes_bm.data.periods import read_periods
 from bayes_bm.data.read import read_panel
 from bayes_bm.errors import BayesBMWarning, DataError, OutputError, warn
+from bayes_bm.files.options import Options
 from bayes_bm.files.output import atomic_path, check_output
+from bayes_bm.files.table import Table, find_column
 from bayes_bm.inference.record import Record
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.premiums import rate
@@ -60,29 +65,52 @@ class _Source:
         return cls(name, files, schema, policy, n_rows)
 
 
+def _ids(column: pa.ChunkedArray) -> pa.Array:
+    return pc.utf8_trim_whitespace(ids_as_text(pd.Index(column.to_pandas()))).fill_null("")
+
+
 def _deal(file: ds.Fragment, schema: pa.Schema, policy: str, buckets: int) -> list[pa.Table]:
     table = file.to_table(schema=schema)
-    ids = pc.utf8_trim_whitespace(ids_as_text(pd.Index(table[policy].to_pandas()))).fill_null("")
-    bucket = pd.util.hash_array(ids.to_numpy(zero_copy_only=False)) % buckets
+    bucket = pd.util.hash_array(_ids(table[policy]).to_numpy(zero_copy_only=False)) % buckets
     return [table.filter(bucket == each) for each in range(buckets)]
+
+
+def _latest_row(source: _Source, columns: Columns) -> pa.Table:
+    """Return one row of the book's last period."""
+    period = source.schema.names[find_column(columns.period, source.schema.names, source.name)]
+    found = []
+    for file in source.files:
+        table = file.to_table(schema=source.schema)
+        found.append(
+            table.take(pc.index_in(pc.unique(table[period]), table[period].combine_chunks()))
+        )
+    rows = pa.concat_tables(found)
+    labels = Table(
+        source.name, [period], [rows[period].to_pandas()], np.arange(len(rows)) + 1, typed=True
+    )
+    return rows.slice(int(read_periods(labels, 0, Options())[0].argmax()), 1)
 
 
 def _rate_bucket(
     record: Record,
     history: list[pa.Table],
     renewals: list[pa.Table] | None,
-    stranger: pa.Table,
+    latest: pa.Table,
     options: dict[str, Any],
 ) -> tuple[pd.DataFrame | None, list[str]]:
     """Return a bucket's rates, and the warnings that they raised."""
-    past = pa.concat_tables(history)
+    past, name = pa.concat_tables(history), record.columns.policy
     upcoming = None if renewals is None else pa.concat_tables(renewals).to_pandas()
     if not len(past if upcoming is None else upcoming):
         return None, []
     with warnings.catch_warnings(record=True, action="always", category=BayesBMWarning) as caught:
-        # A panel needs a row. One from another bucket matches none of this bucket's renewals.
-        panel = read_panel((past if len(past) else stranger).to_pandas(), **asdict(record.columns))
+        # A panel needs a row, and must know the book's last period to tell who is in force.
+        borrowed = not pc.any(pc.is_in(_ids(past[name]), _ids(latest[name]))).as_py()
+        rows = pa.concat_tables([past, latest]) if borrowed else past
+        panel = read_panel(rows.to_pandas(), **asdict(record.columns))
         rates = rate(record, panel, upcoming, **options)
+    if borrowed and upcoming is None:
+        rates = rates.drop(panel.policies[panel.policy_index[panel._numbers == len(rows)]])
     # That one bucket's policies are all new says nothing about the book.
     messages = [str(each.message) for each in caught or [] if each.category is BayesBMWarning]
     return rates, [each for each in messages if "all are rated as new" not in each]
@@ -92,9 +120,7 @@ def _results(
     record: Record, sources: list[_Source], options: dict[str, Any], buckets: int, client: Any
 ) -> Iterator[tuple[pd.DataFrame | None, list[str]]]:
     """Yield each bucket's result, in order."""
-    history = sources[0]
-    rows = (each.scanner(schema=history.schema).head(1) for each in history.files)
-    stranger = next(each for each in rows if len(each))
+    latest = _latest_row(sources[0], record.columns)
     if client is None:
         # Reading the files again for each bucket keeps only one bucket in memory.
         for bucket in range(buckets):
@@ -102,7 +128,7 @@ def _results(
                 [_deal(file, each.schema, each.policy, buckets)[bucket] for file in each.files]
                 for each in sources
             ]
-            yield _rate_bucket(record, parts[0], (*parts, None)[1], stranger, options)
+            yield _rate_bucket(record, parts[0], (*parts, None)[1], latest, options)
         return
     from dask import delayed
 
@@ -116,7 +142,7 @@ def _results(
     shared, tasks = delayed(record, traverse=False), []
     for bucket in range(buckets):
         parts = [[file[bucket] for file in source] for source in dealt]
-        tasks.append(delayed(_rate_bucket)(shared, parts[0], (*parts, None)[1], stranger, options))
+        tasks.append(delayed(_rate_bucket)(shared, parts[0], (*parts, None)[1], latest, options))
     # Every task can be made again from the files, so the scheduler survives a worker's death.
     futures = client.compute(tasks)
     while futures:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_bm.arguments import require_probability, require_whole
+from bayes_bm.data.in_force import in_force
 from bayes_bm.data.panel import Panel, match_policies
 from bayes_bm.data.simulate import draw_counts
 from bayes_bm.errors import DataError, SpecError
@@ -43,7 +44,7 @@ class Prediction:
     interval
         The probability of the intervals.
     notes
-        Any risk that the total leaves out.
+        Any risk that the total leaves out, and any lapsed policies that it counts.
     """
 
     table: pd.DataFrame
@@ -125,7 +126,11 @@ def predict(
     chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1.0)
     probabilities = pd.DataFrame(chances, outlook.policies).rename_axis(columns="claims")
     probabilities["more"] = np.maximum(1 - chances.sum(axis=1), 0.0)
-    notes = () if record.spec.calendar else (NO_CALENDAR_RISK,)
+    notes: tuple[str, ...] = () if record.spec.calendar else (NO_CALENDAR_RISK,)
+    if renewals is None and (lapsed := (~in_force(panel)).sum()):
+        notes += (
+            f"It counts {lapsed:,} policies that have lapsed. Give renewals to leave them out.",
+        )
     return Prediction(
         table.astype({"lower": int, "upper": int}),
         probabilities,

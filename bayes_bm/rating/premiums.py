@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import require_probability
+from bayes_bm.data.in_force import in_force
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import DataError, warn
 from bayes_bm.inference.record import Record
@@ -113,4 +114,5 @@ def rate(
     table["past_claims"] = outlook.history.book.policy_claims
     table["is_new"] = outlook.history.book.policy_periods == 0
     table["interval"] = interval
+    table["in_force"] = in_force(panel) if renewals is None else True
     return table

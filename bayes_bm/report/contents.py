@@ -13,6 +13,7 @@ from bayes_bm.checks.verdict.run import Verdict
 from bayes_bm.data.panel import Panel
 from bayes_bm.fit import Fit
 from bayes_bm.rating.limits import LimitedRates
+from bayes_bm.rating.moves import Moves
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +30,7 @@ class Contents:
     sensitivity: Sensitivity | None
     refinement: Refinement | None
     pointers: tuple[str, ...] | None
+    moves: Moves | None
     warnings: tuple[str, ...]
     panel: Panel
     rivals: dict[str, pd.Series]

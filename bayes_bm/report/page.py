@@ -47,6 +47,7 @@ def render(contents: Contents, title: str | None, command: str | None) -> str:
     fits = contents.verdict.comparison.fits | {contents.rated: contents.fit}
     interval, factors = contents.arguments["interval"], tables.telling_levels(contents.factors)
     shared = {name: each for name, each in fits.items() if each.record.laws.shared}
+    in_force = contents.rates["in_force"].to_numpy()
     environment = Environment(
         loader=PackageLoader("bayes_bm.report", "."),
         autoescape=True,
@@ -63,6 +64,9 @@ def render(contents: Contents, title: str | None, command: str | None) -> str:
         experience=contents.coefficients is not None,
         shared=shared,
         fits=fits,
+        rates=contents.rates[in_force],
+        rivals={kind: each[in_force] for kind, each in contents.rivals.items()},
+        lapsed=int((~in_force).sum()),
         factors=_factor_rows(factors),
         levels_left_out=len(contents.factors) - len(factors),
         picture=_picture,

@@ -6,18 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.checks.score.run import ScoreTests
+from bayes_bm.data.losses import Reconciliation
 from bayes_bm.data.panel import Panel
 from bayes_bm.fit import Fit
+from bayes_bm.rating.moves import BANDS
+from bayes_bm.report.plots import show_value
 
-_CHANGES = {
-    "Over 25% less": -0.25,
-    "10% to 25% less": -0.10,
-    "2% to 10% less": -0.02,
-    "Within 2%": 0.02,
-    "2% to 10% more": 0.10,
-    "10% to 25% more": 0.25,
-    "Over 25% more": np.inf,
-}
 _CLAIMS = {"0": 0, "1": 1, "2": 2, "3 to 5": 5, "6 to 10": 10, "Over 10": np.inf}
 _RIVALS = {"poisson": "tariff alone", "poisson_shared": "Poisson model"}
 _TESTS = {
@@ -81,8 +75,7 @@ def classes(table: pd.DataFrame) -> pd.DataFrame:
     columns = {"policies": ("Policies", ",.0f"), "shared_var": ("Shared variance", ".3g")}
     columns |= {"ends": (level, ""), "buhlmann_z": ("Mean credibility", ".2f")}
     columns |= {"buhlmann_z_common": ("With one variance for all", ".2f")}
-    names = pd.Index([f"{factor} = {value}" for factor, value in table.index], name="Class")
-    return as_text(table.assign(ends=ends).set_axis(names), columns)
+    return as_text(_by_class(table.assign(ends=ends)), columns)
 
 
 def refinements(table: pd.DataFrame) -> pd.DataFrame:
@@ -104,7 +97,7 @@ def _charged(rates: pd.DataFrame, name: str) -> pd.Series:
 def shifts(rates: pd.DataFrame, rivals: Mapping[str, pd.Series]) -> pd.DataFrame:
     """Return the share of policies in each band of change against each rival."""
     shares = {
-        kind: _band(_charged(rates, "frequency") / theirs - 1, _CHANGES).value_counts(
+        kind: _band(_charged(rates, "frequency") / theirs - 1, BANDS).value_counts(
             normalize=True, sort=False
         )
         for kind, theirs in rivals.items()
@@ -128,6 +121,30 @@ def shifts_by_claims(rates: pd.DataFrame, rivals: Mapping[str, pd.Series]) -> pd
         table[kind] = table["ours"] / table[kind] - 1
         columns[kind] = (f"Against the {words}", "+z.1%")
     return as_text(table.rename_axis("Past claims"), columns)
+
+
+def moves(table: pd.DataFrame) -> pd.DataFrame:
+    """Return who moves from today's premium, by band or by rating factor."""
+    columns = {"policies": ("Policies", ",.0f"), "current": ("Today's premium", ",.0f")}
+    columns |= {"change": ("Change", "+z.1%")}
+    if table.index.nlevels == 1:
+        shares = table.assign(share=table["policies"] / table["policies"].sum())
+        return as_text(shares.rename_axis("Pay"), {"share": ("Share of policies", ".1%")} | columns)
+    columns |= {"up": ("Up over 10%", ".0%"), "down": ("Down over 10%", ".0%")}
+    return as_text(_by_class(table), columns)
+
+
+def _by_class(table: pd.DataFrame) -> pd.DataFrame:
+    names = [f"{factor} = {show_value(value)}" for factor, value in table.index]
+    return table.set_axis(pd.Index(names, name="Class"))
+
+
+def reconciliation(account: Reconciliation) -> pd.DataFrame:
+    """Return where the claims of the list went."""
+    text = account.as_text().rename(columns=str.capitalize).rename_axis("Claims list")
+    return text.rename(
+        index=lambda x: x.capitalize() if x in ("read", "placed") else f"Not placed: {x}"
+    )
 
 
 def diagnostics(fits: Mapping[str, Fit]) -> pd.DataFrame:

@@ -21,10 +21,12 @@ _FORMULA = "x1 + x2"
 
 @cache
 def _template(policies: int) -> Problem:
-    """The book with one claim in every row. Reading it and learning its formula happen once."""
+    """The book, with claims to be replaced. Reading it and learning its formula happen once."""
     policy, period = np.divmod(np.arange(policies * PERIODS), PERIODS)
     x1, x2 = np.divmod(policy % 6, 2)
-    frame = pd.DataFrame({"policy": policy, "period": period, "n": 1, "x1": x1 + 1, "x2": x2 + 1})
+    frame = pd.DataFrame(
+        {"policy": policy, "period": period, "n": policy % 2, "x1": x1 + 1, "x2": x2 + 1}
+    )
     panel = read_panel(frame, policy="policy", period="period", claims="n")
     return Problem.pose(Spec("poisson", _FORMULA), panel)
 

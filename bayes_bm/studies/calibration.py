@@ -57,11 +57,11 @@ _CASE_DRAWS = 250  # from each of four chains
 
 @cache
 def _design() -> Panel:
-    """A book with one claim in every row: a class, a score, late entries and part years."""
+    """A book whose claims are replaced: a class, a score, late entries and part years."""
     rng = np.random.default_rng(0)
     policy, period = np.divmod(np.arange(_POLICIES * _PERIODS), _PERIODS)
     entry = np.where(rng.random(_POLICIES) < 0.3, rng.integers(_PERIODS, size=_POLICIES), 0)
-    frame = pd.DataFrame({"policy": policy, "period": period, "claims": 1})
+    frame = pd.DataFrame({"policy": policy, "period": period, "claims": policy % 2})
     frame["exposure"] = np.where(period == entry[policy], rng.uniform(0.25, 1, len(policy)), 1.0)
     frame["urban"] = policy % 2
     frame["score"] = rng.standard_normal(_POLICIES)[policy]

@@ -1,5 +1,6 @@
 import csv
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -198,12 +199,14 @@ def assert_round_trip(rows, write, name):
     rows = rows | {("P", 2000): (0, 0.5, 0.5, "007")}  # a clear decimal mark, and a clear factor
     records = [(*key, *values) for key, values in rows.items()]
     frame = pd.DataFrame(records, columns=["id", "t", "n", "e", "x", "zone"])
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(ids differ|no row is free)")  # by chance
         write(frame, Path(folder, name))
         panel = read_panel(Path(folder, name), policy="id", period="t", claims="n", exposure="e")
+        direct = read_columns(dict(frame), exposure="e")
     found = panel.frame[["id", "t", "n", "e"]].join(panel.covariates(["x", "zone"]))
     assert sorted(found.itertuples(index=False, name=None)) == sorted(records)
-    assert panel.fingerprint == read_columns(dict(frame), exposure="e").fingerprint
+    assert panel.fingerprint == direct.fingerprint
 
 
 @given(BOOKS, st.sampled_from(["book.csv", "book.xlsx", "book.parquet"]))

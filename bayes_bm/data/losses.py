@@ -1,0 +1,59 @@
+"""The amounts of a panel's claims, and the account of every claim that was read."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Losses:
+    """What each claim cost.
+
+    Attributes
+    ----------
+    frame
+        One row a claim: ``policy``, ``period``, ``loss_date``, ``amount`` (NaN if it has none), and
+        ``claim_id`` if there is one.
+    source
+        The file's name, for messages.
+    """
+
+    frame: pd.DataFrame
+    source: str
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __repr__(self) -> str:
+        total = self.frame["amount"].sum()
+        return f"Losses from {self.source}: {len(self):,} claims, {total:,.2f} in all"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reconciliation:
+    """Where the claims of a file went.
+
+    Attributes
+    ----------
+    table
+        The ``rows``, ``claims`` and any ``amount`` that were ``read`` and ``placed``, and those
+        not placed, by reason: ``unknown policy``, ``outside cover``, ``no date``, and where they
+        apply ``outside the dates`` and ``nil``.
+    unplaced
+        The rows of the claims that were not placed, as they were read, with their ``row`` in the
+        file and the ``reason``.
+    """
+
+    table: pd.DataFrame
+    unplaced: pd.DataFrame
+
+    def as_text(self) -> pd.DataFrame:
+        """Return the table with its figures ready to print."""
+        counts = self.table[["rows", "claims"]].map("{:,}".format)
+        return counts.join(self.table.filter(["amount"]).map("{:,.2f}".format))
+
+    def __repr__(self) -> str:
+        return self.as_text().to_string(index_names=False)
+
+    def _repr_html_(self) -> str:
+        return self.as_text().to_html(index_names=False, border=0)

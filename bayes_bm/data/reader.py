@@ -1,0 +1,140 @@
+"""The steps from a file to typed columns, which every kind of table shares."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_bm.data import rows
+from bayes_bm.data.wide import other_shape
+from bayes_bm.errors import DataError, SpecError, warn
+from bayes_bm.files.cells import NO_LEVEL, is_blank, matches
+from bayes_bm.files.numerals import NumberReader, Typed
+from bayes_bm.files.options import Options
+from bayes_bm.files.sources import load_table
+from bayes_bm.files.table import Table, count_rows, list_rows
+
+_LABELS = ("policy", "period", "start", "end", "loss_date", "claim_id", "item")  # no numbers
+
+
+class Reader:
+    """A table whose columns have roles. The source may be a table that is loaded already."""
+
+    def __init__(
+        self, source: Any, needed: dict[str, str], optional: dict[str, str | None], options: Options
+    ) -> None:
+        names = needed | {role: name for role, name in optional.items() if name is not None}
+        wanted = [str(name) for name in names.values()]
+        self.table = table = (
+            source if isinstance(source, Table) else load_table(source, wanted, options)
+        )
+        try:
+            self.places = {role: table.find(name) for role, name in names.items()}
+        except DataError as error:
+            raise DataError(f"{error}{other_shape(table, names)}") from None
+        roles: dict[int, str] = {}
+        for role, place in self.places.items():
+            if roles.setdefault(place, role) != role:
+                raise SpecError(
+                    f"Column {table.names[place]!r} is given as both {roles[place]} and {role}. "
+                    "Each needs a column of its own."
+                )
+        if len(table.numbers) or "loss_date" not in names:  # there may have been no claims
+            rows.drop_non_data(table, self.places["policy"], self.places.get("period"))
+        self._options = options
+        self._factors = {table.find(name) for name in options.factors}
+        self._forced = {table.find(name) for name in options.numbers}
+        if both := self._factors & self._forced:
+            raise SpecError(f"{table.names[min(both)]!r} is listed in both factors and numbers.")
+        keys = {place for place, role in roles.items() if role in _LABELS}
+        self._numbers = NumberReader(table, options, keys | self._factors)
+        self._read: dict[str, np.ndarray] = {}
+
+    def read(self, role: str) -> np.ndarray:
+        """Return the numbers in the column with that role."""
+        if role not in self._read:
+            small = role in ("exposure", "tariff")
+            self._read[role] = self._numbers.numbers(self.places[role], small=small)
+        return self._read[role]
+
+    def drop(self, mask: np.ndarray, reason: str | None) -> None:
+        if mask.any():
+            self.table.drop(mask, reason)
+            self._read = {role: values[~mask] for role, values in self._read.items()}
+            rows.require_rows(self.table)
+
+    def drop_missing(self) -> None:
+        for name in self._options.drop_missing:
+            cells = self.table.cells(place := self.table.find(name))
+            missing = is_blank(cells) | matches(cells.text, NO_LEVEL)[cells.codes]
+            notes = list(self.table.notes)
+            if (missing := missing | pd.isna(self._covariate(place).values)).any():
+                self.table.notes[:] = notes  # they are made again for the rows that stay
+                self.drop(missing, f"with no value in column {self.table.names[place]!r}")
+                warn(f"{self.table.source}: {self.table.notes[-1]}")
+
+    def sort(self, key: np.ndarray, unit: str) -> np.ndarray | slice:
+        """Return the order of the rows. Only with exposure may a key have several."""
+        if (key[1:] > key[:-1]).all():
+            return slice(None)
+        table, order = self.table, np.argsort(key)
+        if (np.diff(key[order]) == 0).any():
+            order = np.argsort(key, kind="stable")  # slower, but the same on every machine
+            repeated = rows.repeated_rows(key)
+            if "exposure" not in self.places:
+                remedy = (
+                    "Remove the repeats or, if each row is part of a period, name the column that "
+                    "holds its exposure."
+                )
+                table.refuse(self.places["policy"], repeated, f"repeats {unit}", remedy)
+            table.notes.append(
+                f"Kept {count_rows(repeated)} that share {unit} with another, each with its own "
+                f"exposure: {list_rows(table.numbers, repeated)}."
+            )
+        return order
+
+    def _covariate(self, place: int) -> Typed:
+        if place in self._forced:
+            return Typed(self._numbers.numbers(place))
+        return self._numbers.covariate(place)
+
+    def finish(
+        self, order: np.ndarray | slice, known: dict[str, Any], without: Collection[str] = ()
+    ) -> dict[str, Any]:
+        """Check exposure and tariff, type the other columns, and return the shared fields."""
+        table, weights, numbers = self.table, {}, self.table.numbers[order]
+
+        def own(values: Any, place: int) -> Any:
+            """A slice of a caller's column is a view, which would change with it."""
+            shared = isinstance(order, slice) and isinstance(table.columns[place], pd.Series)
+            return values.copy() if shared else values
+
+        for role, check in (("exposure", rows.check_exposure), ("tariff", rows.check_tariff)):
+            if role in self.places:
+                check(table, self.places[role], self.read(role))
+                known[role] = weights[role] = own(self.read(role)[order], self.places[role])
+            else:
+                weights[role] = np.ones(len(numbers))
+        ready = {self.places[role]: values for role, values in known.items()}
+        columns, faults, repeated = {}, {}, set()
+        for place, name in enumerate(table.names):
+            if place in (self.places[role] for role in without):
+                continue
+            if name in columns:
+                repeated.add(name)
+            elif place in ready:
+                columns[name] = ready[place]
+            else:
+                typed = self._covariate(place)
+                columns[name] = own(typed.values[order], place)
+                if typed.fault:
+                    faults[name] = typed.fault
+        return weights | {
+            "frame": pd.DataFrame(columns, copy=False),
+            "notes": tuple(table.notes),
+            "source": table.source,
+            "_numbers": numbers,
+            "_faults": faults,
+            "_repeated": frozenset(repeated),
+        }

@@ -1,0 +1,120 @@
+"""The panel and the losses, from spells that are cut and claims that are placed."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_bm.data.in_force import COVERED_FROM, COVERED_TO, IN_FORCE
+from bayes_bm.data.losses import Losses
+from bayes_bm.data.panel import Columns, Panel
+from bayes_bm.data.reader import Reader
+from bayes_bm.data.spells.claims import Claims
+from bayes_bm.data.spells.cover import EARLIEST, Cover
+from bayes_bm.data.spells.pieces import Pieces
+from bayes_bm.data.timeline import Timeline, YearRule
+from bayes_bm.files.date_columns import as_dates, day_text
+from bayes_bm.files.table import name_key
+
+_MADE = ("period", "claims", "exposure", COVERED_FROM, COVERED_TO, IN_FORCE)
+
+
+def day_in_force(cover: Cover, claim_days: np.ndarray, valuation: int | None) -> int:
+    """Return the day on which a policy must be covered to count as in force."""
+    last = int(cover.stop.max()) - 1
+    if valuation is not None:
+        return min(valuation, last)
+    # Terms run on past the day of the export, which the latest start or claim shows.
+    latest = int(max(cover.first.max(), claim_days.max(initial=EARLIEST)))
+    running = cover.stop[cover.stop > latest]
+    return last if np.mean(running > last) > 0.5 else latest
+
+
+def assemble(
+    reader: Reader,
+    ids: pd.Index,
+    holder: np.ndarray,
+    cover: Cover,
+    pieces: Pieces,
+    claim_piece: np.ndarray,
+    as_of: int,
+) -> tuple[Panel, np.ndarray]:
+    """Return the panel, and each claim's row in it. ``holder`` is each spell's policy."""
+    table, at = reader.table, reader.places
+    insured = np.bincount(holder, minlength=len(ids)) > 0
+    ids, holder = (
+        (ids, holder) if insured.all() else (ids[insured], (np.cumsum(insured) - 1)[holder])
+    )
+    policy, low = holder[pieces.spell], pieces.year.min()
+    period = np.subtract(pieces.year, low, dtype=np.int64)
+    occurs = np.bincount(period) > 0
+    years = np.flatnonzero(occurs) + low
+    period = period if occurs.all() else (np.cumsum(occurs) - 1)[period]
+    order: Any = slice(None)
+    if ((period[1:] < period[:-1]) & (policy[1:] == policy[:-1])).any():  # policies are in order
+        order = np.argsort(policy * len(years) + period, kind="stable")
+        claim_piece = np.argsort(order)[claim_piece]
+    policy, period = policy[order], period[order]
+    counts = np.bincount(claim_piece, minlength=len(policy))
+    for k, name in enumerate(table.names):
+        if name_key(name) in map(name_key, _MADE):
+            table.names[k] = f"{name} (as read)"
+            table.notes.append(f"Column {name!r} is now {table.names[k]!r}: the panel has its own.")
+    common = reader.finish(
+        cover.row[pieces.spell[order]], {"policy": ids.array.take(policy)}, without=("start", "end")
+    )
+    lapsed = np.bincount(holder[cover.stop > as_of], minlength=len(ids)) == 0
+    last = period[np.append(policy[1:] != policy[:-1], True)]
+    ends = np.where(lapsed, last, len(years)).astype(np.int16)
+    count, day = (~lapsed).sum(), day_text(as_of)
+    table.notes.append(f"Took the {count:,} policies with cover on or after {day} as in force.")
+    made = (
+        years[period],
+        counts,
+        pieces.exposure[order],
+        as_dates(pieces.first[order]),
+        as_dates(pieces.stop[order] - 1),
+        period != ends[policy],
+    )
+    frame, name = common["frame"], table.names[at["policy"]]
+    columns = {name: frame[name]} | dict(zip(_MADE, made, strict=True)) | dict(frame.items())
+    common["frame"] = pd.DataFrame(columns, copy=False)
+    common["exposure"], common["notes"] = made[2], tuple(table.notes)
+    panel = Panel(
+        **common,
+        columns=Columns(
+            name,
+            "period",
+            "claims",
+            "exposure",
+            table.names[at["tariff"]] if "tariff" in at else None,
+        ),
+        policies=ids,
+        policy_index=policy,
+        periods=pd.Index(years, name="period"),
+        period_index=period,
+        claims=counts,
+        group_periods=None,
+        _timeline=Timeline(years, period, YearRule("year")),
+    )
+    return panel, claim_piece
+
+
+def losses_of(
+    claims: Claims, reader: Reader, placed: np.ndarray, panel: Panel, rows: np.ndarray
+) -> dict[str, Any]:
+    """Return the panel's fields for the amounts of the placed claims, which are in those rows."""
+    if claims.amount is None:
+        return {}
+    order = np.lexsort((claims.seconds[placed], rows))
+    placed, rows = placed[order], rows[order]
+    columns = {
+        "policy": panel.policies.array.take(panel.policy_index[rows]),
+        "period": panel.periods[panel.period_index[rows]],
+        "loss_date": claims.seconds[placed].astype(np.int64).view("datetime64[s]"),
+        "amount": claims.amount[placed],
+    }
+    if "claim_id" in reader.places:
+        cells = reader.table.cells(reader.places["claim_id"])
+        columns["claim_id"] = pd.array(cells.text.take(cells.codes[claims.row[placed]]), "str")
+    return {"losses": Losses(pd.DataFrame(columns), claims.table.source), "_loss_rows": rows}

@@ -1,0 +1,38 @@
+"""A simulated book as an insurer would export it."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_bm.files.date_columns import as_dates
+
+_LOSS_RATIO, _AMOUNT_SIGMA = 0.7, 1.0
+
+
+def as_lists(book: pd.DataFrame, severity: float, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Take a book of `simulate` apart into spells, with today's premium, and dated claims.
+
+    Each row becomes a spell, with its exposure rounded to whole days. Today's premium is the true
+    rate of the rating factors, with a loading, and knows nothing of claim history.
+    """
+    rng, year = np.random.default_rng([seed, 6]), book["period"].to_numpy()
+    opens, closes = (
+        (x - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(int)
+        for x in (year, year + 1)
+    )
+    days = np.maximum(np.rint(book["exposure"].to_numpy() * (closes - opens)).astype(int), 1)
+    enters = ~book["policy"].duplicated().to_numpy()
+    first = np.where(enters, closes - days, opens)
+    factors = book.drop(
+        columns=["policy", "period", "claims", "exposure", "true_rate", "true_theta"]
+    )
+    premium = (book["true_rate"] / book["exposure"] * severity / _LOSS_RATIO).round(2)
+    dates = {"start": as_dates(first), "end": as_dates(first + days - 1)}
+    spells = book[["policy"]].assign(**dates, **factors, premium=premium)
+    row = np.repeat(np.arange(len(book)), book["claims"])
+    amounts = severity * rng.lognormal(-(_AMOUNT_SIGMA**2) / 2, _AMOUNT_SIGMA, len(row))
+    claims = {
+        "policy": book["policy"].to_numpy()[row],
+        "loss_date": as_dates(first[row] + rng.integers(days[row])),
+        "amount": amounts.round(2),
+    }
+    return spells, pd.DataFrame(claims).sort_values("loss_date", kind="stable", ignore_index=True)
