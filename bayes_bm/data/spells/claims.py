@@ -36,6 +36,8 @@ class Claims:
     @classmethod
     def read(cls, reader: Reader, day_first: bool | None) -> Self:
         table, at = reader.table, reader.places
+        if not len(table.numbers):
+            warn(f"{table.source} lists no claims, so every policy counts as free of them.")
         refuse_rounded(table, at["policy"])
         (dates,) = read_dates(table, [at["loss_date"]], day_first)
         seconds, amount = dates.seconds, reader.read("amount") if "amount" in at else None
@@ -49,6 +51,11 @@ class Claims:
         if amount is not None:
             table.refuse(at["amount"], np.isinf(amount), "is infinite", "Correct those cells.")
             rows.refuse_unlabelled_total(table, at["amount"], amount, [at["policy"]])
+            if (unknown := np.isnan(amount)).any():
+                remedy = "They count as claims, and add nothing to the money."
+                table.notes.append(
+                    table.describe(at["amount"], unknown, "has no amount", remedy, values=False)
+                )
         policy = labels_of(table, at["policy"])[0]
         if "claim_id" not in at:
             _note_twins(table, policy, seconds)

@@ -2,6 +2,7 @@
 
 import calendar
 import datetime as dt
+import warnings
 from collections import Counter
 
 import numpy as np
@@ -22,7 +23,9 @@ def build(spells, claims=(), **options):
     spells = pd.DataFrame(spells, columns=["id", "from", "to", "car"][: len(spells[0])])
     width = len(claims[0]) if claims else 2
     claims = pd.DataFrame(claims, columns=["id", "date", "paid", "ref", "car"][:width])
-    return bm.build_panel(spells, claims, **NAMES | options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*lists no claims")
+        return bm.build_panel(spells, claims, **NAMES | options)
 
 
 def days(panel):
@@ -206,6 +209,7 @@ def test_payments_make_one_claim_and_nil_claims_are_an_option():
     kept, dropped = (build(spells, claims, count_nil=each, **options) for each in (True, False))
     assert (kept.claims.tolist(), dropped.claims.tolist()) == ([1, 2], [1, 1])
     assert "Counted 1 nil claims" in " ".join(kept.notes)
+    assert "has no amount in row 5" in " ".join(kept.notes)
     assert kept.losses.frame["amount"].tolist() == pytest.approx([150.1, 0, np.nan], nan_ok=True)
     assert dropped.reconciliation.table.loc["nil"].tolist() == [2, 1, 0]
     assert dropped.reconciliation.unplaced["row"].tolist() == [3, 4]
@@ -270,3 +274,9 @@ def test_the_files_own_column_of_exposure_is_kept_under_another_name():
     claims = pd.DataFrame({"PolNo": ["7"], "date": "2019-02-01"})
     panel = bm.build_panel(spells, claims, **NAMES, claim_options={"policy": "PolNo"})
     assert panel.frame[["exposure", "Exposure (as read)", "claims"]].iloc[0].tolist() == [1, 9, 1]
+
+
+def test_an_empty_list_of_claims_gets_a_warning():
+    spells = pd.DataFrame({"id": [7], "from": "2019-01-01", "to": "2019-12-31"})
+    with pytest.warns(bm.BayesBMWarning, match="lists no claims"):
+        assert bm.build_panel(spells, pd.DataFrame(columns=["id", "date"]), **NAMES).claims == [0]
