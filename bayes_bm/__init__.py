@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from bayes_bm.data import datasets
     from bayes_bm.data.panel import Panel
     from bayes_bm.data.read import read_panel, read_renewals
+    from bayes_bm.data.read_losses import read_losses
     from bayes_bm.data.simulate import simulate
     from bayes_bm.data.spells.build import build_panel
     from bayes_bm.files.output import write_table
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from bayes_bm.rating.limits import apply_limits
     from bayes_bm.rating.scales.scale import Scale
     from bayes_bm.report import plots
+    from bayes_bm.severity.model import Severity
     from bayes_bm.studies.study import study
 
 __version__ = "0.1.0"
@@ -50,6 +52,7 @@ _FUNCTIONS_AND_CLASSES = {
     "Prior": "inference.priors",
     "Priors": "inference.priors",
     "Scale": "rating.scales.scale",
+    "Severity": "severity.model",
     "apply_limits": "rating.limits",
     "backtest": "checks.backtest.run",
     "build_panel": "data.spells.build",
@@ -57,6 +60,7 @@ _FUNCTIONS_AND_CLASSES = {
     "analyse": "analysis",
     "load": "model",
     "predictive_checks": "checks.predictive.run",
+    "read_losses": "data.read_losses",
     "read_panel": "data.read",
     "read_renewals": "data.read",
     "refine": "checks.refine.run",
@@ -86,6 +90,7 @@ __all__ = [
     "Prior",
     "Priors",
     "Scale",
+    "Severity",
     "SpecError",
     "analyse",
     "apply_limits",
@@ -96,6 +101,7 @@ __all__ = [
     "load",
     "plots",
     "predictive_checks",
+    "read_losses",
     "read_panel",
     "read_renewals",
     "refine",

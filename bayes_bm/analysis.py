@@ -18,7 +18,8 @@ from bayes_bm.checks.refine import run as refining
 from bayes_bm.checks.refine.run import Refinement
 from bayes_bm.checks.sensitivity.run import Sensitivity, sensitivity
 from bayes_bm.checks.verdict.run import Verdict, choose_formula, verdict, zero_is_expected
-from bayes_bm.data.in_force import latest_rows
+from bayes_bm.data.in_force import in_force, latest_rows
+from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, Renewals, require_panel
 from bayes_bm.data.renewing import as_renewals, read_severity, require_one_period
 from bayes_bm.data.years import Years
@@ -31,11 +32,13 @@ from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import with_variance
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
-from bayes_bm.rating.limits import LimitedRates, apply_limits, check_limits
+from bayes_bm.rating.limits import LimitedRates, check_limits, limit_book
 from bayes_bm.rating.moves import Moves, current_premiums, moves
 from bayes_bm.rating.outlook import Outlook
 from bayes_bm.rating.plausible import require_plausible
+from bayes_bm.rating.predictive import Prediction
 from bayes_bm.report.contents import Contents
+from bayes_bm.severity.model import Severity, SeverityFit
 
 DEFAULT_MODELS = ("poisson", "nb", "poisson_shared", "nb_shared")
 SKIPPABLE = ("backtest", "sensitivity", "predictive_checks", "screen")
@@ -57,7 +60,7 @@ class Analysis:
     rates
         The table of `Fit.rate` from the model that the verdict supports, with any limits applied.
         With today's premiums, it has them as ``current``, and each policy's relative ``change``.
-    limits, backtest, predictive_checks, sensitivity, refinement, moves
+    limits, backtest, predictive_checks, sensitivity, refinement, moves, severity
         Each part's own result, or None where it did not run.
     warnings
         Every warning raised on the way.
@@ -76,6 +79,8 @@ class Analysis:
     refinement: Refinement | None = None
     moves: Moves | None = None
     _pointers: tuple[str, ...] | None = None  # what the screen points to, where it ran alone
+    severity: SeverityFit | None = None
+    _prediction: Prediction | None = None  # of the losses of the policies in force
 
     @property
     def fit(self) -> Fit:
@@ -92,15 +97,19 @@ class Analysis:
     ) -> None:
         """Write ``report.html``, ``premiums.csv`` and ``fit.nc`` into a folder.
 
+        A model of amounts goes into ``severity.nc``.
+
         ``table_format`` may also be ``"parquet"`` or ``"xlsx"``. ``title`` heads the report, and
         ``command`` is quoted in it as the way to repeat the analysis.
         """
         from bayes_bm.report.page import render  # matplotlib is slow to import
 
-        report, premiums, fit = check_folder(folder, table_format)
+        report, premiums, fit, severity = check_folder(folder, table_format)
         report.parent.mkdir(parents=True, exist_ok=True)
         write_table(self.rates, premiums)
         self.fit.save(fit)
+        if self.severity:
+            self.severity.save(severity)
         write_text(render(self._contents(), title, command), report)
 
     def _contents(self) -> Contents:
@@ -123,6 +132,8 @@ class Analysis:
             refinement=self.refinement,
             pointers=self._pointers,
             moves=self.moves,
+            severity=self.severity,
+            prediction=self._prediction,
             warnings=self.warnings,
             panel=panel,
             rivals=self._rivals,
@@ -137,7 +148,8 @@ class Analysis:
         )
 
     def __repr__(self) -> str:
-        return "\n\n".join(map(repr, filter(None, [self.verdict, self.refinement])))
+        parts = [self.verdict, self.refinement, self.severity and self.severity.verdict]
+        return "\n\n".join(map(str, filter(None, parts)))
 
     def _repr_html_(self) -> str:
         return self.verdict._repr_html_() + (
@@ -159,11 +171,14 @@ def _typical_frequency(fit: Fit, panel: Panel) -> float:
 def check_folder(
     folder: str | os.PathLike[str], table_format: str, inputs: Sequence[Path] = ()
 ) -> list[Path]:
-    """Return the paths of the report, the premiums and the fit, if they can be written."""
+    """Return the paths of the report, the premiums and the fits, if they can be written."""
     if table_format not in TABLE_FORMATS:
         raise SpecError(f"Unknown format {table_format!r}. {suggest(table_format, TABLE_FORMATS)}")
     target = check_output(folder, inputs, folder=True)
-    paths = [target / name for name in ("report.html", f"premiums.{table_format}", "fit.nc")]
+    paths = [
+        target / name
+        for name in ("report.html", f"premiums.{table_format}", "fit.nc", "severity.nc")
+    ]
     return [check_output(path, inputs) for path in paths] if target.exists() else paths
 
 
@@ -173,7 +188,7 @@ def analyse(
     *,
     models: Models = DEFAULT_MODELS,
     renewals: Any = None,
-    severity: float | str | None = None,
+    severity: float | str | Severity | SeverityFit | None = None,
     floor: float | None = None,
     cap: float | None = None,
     interval: float = 0.9,
@@ -185,6 +200,7 @@ def analyse(
     calendar: bool = False,
     refine: bool = False,
     current: str | None = None,
+    losses: Losses | None = None,
 ) -> Analysis:
     """Find out whether history predicts claims, and rate with the model that the answer supports.
 
@@ -195,7 +211,10 @@ def analyse(
     models
         Names or `Model` objects to compare. The verdict adds any kind that it needs and lacks.
     renewals, severity, interval
-        As in `Fit.rate`.
+        As in `Fit.rate`. The severity may also be a `Severity`, which is then fitted.
+    losses
+        The claims' amounts, unless the panel has them. With amounts and no severity, they are
+        modelled on the same formula.
     floor, cap
         As in `apply_limits`, for the policies in force. If no balance is possible, the rates stay
         unlimited, with a warning.
@@ -237,10 +256,16 @@ def analyse(
     fitted = years.panel if years.merged else panel
     named, formula = _name_models(models, formula, variance, calendar)
     seed = Settings(choose_seed(seed), draws).seed
+    if severity is None and (losses is not None or panel.losses is not None):
+        severity = Severity(formula)
+    modelled = severity.model if isinstance(severity, SeverityFit) else severity
+    amounts: Any = modelled if isinstance(modelled, Severity) else None
+    if losses is not None and not amounts:
+        raise SpecError("Give the losses or a fixed severity, not both.")
     arguments = {
         "formula": formula,
         "models": list(named),
-        "severity": severity,
+        "severity": modelled,
         "floor": floor,
         "cap": cap,
         "interval": interval,
@@ -271,7 +296,10 @@ def analyse(
                 return None
 
         renewals = None if renewals is None else as_renewals(renewals, panel)
-        _check_inputs(named.values(), fitted, renewals, severity)
+        _check_inputs(named.values(), fitted, renewals, None if amounts else severity)
+        cost: Any = severity
+        if isinstance(severity, Severity):
+            cost = severity.fit(panel, losses, draws=draws, seed=seed)
         today = None if current is None else current_premiums(current, renewals or panel)
         fits: dict[str, Fit] = {}
         for name, model in named.items():
@@ -286,7 +314,15 @@ def analyse(
         )
         pointers = None if refine else check("screen", lambda: refining.pointers(found.fit, panel))
         fit, fits = refinement.fit if refinement else found.fit, found.comparison.fits
-        rates = step("Rating", lambda: fit.rate(panel, renewals, severity, interval=interval))
+        pricing: dict[str, Any] = {"interval": interval, "losses": losses}
+        rates = step("Rating", lambda: fit.rate(panel, renewals, cost, **pricing))
+        prediction = None
+        if amounts:
+            staying = panel if renewals else panel.subset(in_force(panel)[panel.policy_index])
+            prediction = check(
+                "prediction",
+                lambda: fit.predict(staying, renewals, cost, max_claims=0, draws=1000, **pricing),
+            )
         # The best fit of each kind comes last, and so is the one kept.
         kinds = {each.model.name: each for each in reversed(fits.values())}
         rivals = {
@@ -300,11 +336,15 @@ def analyse(
         if today is not None:
             moved, change = moves(fit.record, rates, renewals or panel, today)
             rates = rates.assign(current=today, change=change)
-        tested = {found.model: found.fit.model, _rated_name(found, fit): fit.model}
+        tested = {_rated_name(found, fit): fit.model} if amounts else {}  # the first is priced
+        tested |= {found.model: found.fit.model, _rated_name(found, fit): fit.model}
         tested |= {name: each.model for name, each in fits.items() if each.model.name != "poisson"}
         options: dict[str, Any] = {"interval": interval, "seed": seed}
         held_out = check(
-            "backtest", lambda: backtest(tested, panel, period, draws=draws, **options)
+            "backtest",
+            lambda: backtest(
+                tested, panel, period, draws=draws, severity=amounts, losses=losses, **options
+            ),
         )
         replicated = check("predictive_checks", lambda: predictive_checks(fit, panel, **options))
         robustness = check("sensitivity", lambda: sensitivity(fit, panel))
@@ -322,6 +362,8 @@ def analyse(
         refinement,
         moved,
         pointers,
+        cost if amounts else None,
+        prediction,
     )
 
 
@@ -343,7 +385,7 @@ def _name_models(
 
 
 def _check_inputs(
-    models: Iterable[Model], panel: Panel, renewals: Renewals | None, severity: float | str | None
+    models: Iterable[Model], panel: Panel, renewals: Renewals | None, severity: Any
 ) -> None:
     """Find a fault in a model, the renewals or the severity now, and not after the long work."""
     for model in models:
@@ -366,7 +408,7 @@ def _check_rates(fit: Fit, panel: Panel, renewals: Renewals | None) -> None:
 
 def _limit(rates: pd.DataFrame, floor: float | None, cap: float | None) -> LimitedRates | None:
     try:
-        return apply_limits(rates, floor=floor, cap=cap, in_force=True)
+        return limit_book(rates, floor, cap, in_force=True)
     except BayesBMError as error:
         warn(f"The floor and cap were not applied. {error}")
         return None

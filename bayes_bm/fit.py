@@ -4,19 +4,19 @@ import os
 from collections.abc import Sequence
 from typing import Any, cast
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_bm.arguments import require_probability
+from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError
-from bayes_bm.inference.diagnostics import Diagnostics, convergence, flatten
+from bayes_bm.inference.diagnostics import Diagnostics, summarise
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.spec import Spec, splits_noise
 from bayes_bm.inference.storage import save_record
 from bayes_bm.rating import coefficient_table, explanation, predictive, premiums
 from bayes_bm.rating.classes import credibility_by_class
+from bayes_bm.rating.costs import Cost
 from bayes_bm.rating.factors import rating_factors
 
 _SPLIT_NOTE = (
@@ -63,12 +63,7 @@ class Fit[M: Spec]:
         reader must know beside the figures is in ``attrs["notes"]``, and prints with the fit.
         The levels of a pooled term are left to `rating_factors`.
         """
-        require_probability("interval", interval)
-        names, values = flatten(self.idata.children["posterior"], without=["pooled"])
-        table = pd.DataFrame({"mean": values.mean((1, 2)), "sd": values.std((1, 2), ddof=1)})
-        for level in ((1 - interval) / 2, (1 + interval) / 2):
-            table[f"{100 * level:g}%"] = np.quantile(values, level, axis=(1, 2))
-        table = table.join(convergence(values)).set_index(pd.Index(names, name="parameter"))
+        table = summarise(self.idata.children["posterior"], interval, without=["pooled"])
         table.attrs["notes"] = list(self.diagnostics.problems)
         if splits_noise(self.model):
             mirrored = self.model.saturated_mixing == "gamma"
@@ -115,10 +110,11 @@ class Fit[M: Spec]:
         self,
         panel: Panel,
         renewals: Any = None,
-        severity: float | str | None = None,
+        severity: Cost = None,
         *,
         interval: float = 0.9,
         draws: int | None = None,
+        losses: Losses | None = None,
     ) -> pd.DataFrame:
         """Rate next period for any histories, without a refit.
 
@@ -134,13 +130,16 @@ class Fit[M: Spec]:
             A table or file with next period's policies, covariates and exposure. Without it,
             every policy in the panel is rated at its latest covariates and exposure 1.
         severity
-            The expected cost of a claim: a number, or a column of the renewals (without them,
-            of the panel).
+            The expected cost of a claim: a number, a column of the renewals (without them, of
+            the panel), or a fit of `Severity`.
         interval
             The probability of the equal-tailed intervals.
         draws
             How many evenly spaced draws to use. By default all, or 500 if the model was fitted
             to more than 20,000 policies.
+        losses
+            For a fit of `Severity`, the histories' amounts. By default the panel's own, or else
+            those that it was fitted to.
 
         Returns
         -------
@@ -154,6 +153,8 @@ class Fit[M: Spec]:
             and ``frequency`` have ``_lower`` and ``_upper`` columns, which say how well they are
             estimated. A policy whose a priori rate is absurd or not finite gets NaN, and a warning
             names it. With ``variance``, the column ``shared_var`` is that of the policy's class.
+            A fit of `Severity` adds ``severity``, ``severity_bm``, ``premium_lower`` and
+            ``premium_upper``.
 
         Examples
         --------
@@ -165,7 +166,7 @@ class Fit[M: Spec]:
         True
         """
         self.record.warn_if_unreliable()
-        return premiums.rate(self.record, panel, renewals, severity, interval, draws)
+        return premiums.rate(self.record, panel, renewals, severity, interval, draws, losses)
 
     def rate_parquet(
         self,
@@ -173,9 +174,10 @@ class Fit[M: Spec]:
         out: str | os.PathLike[str],
         *,
         renewals: str | os.PathLike[str] | None = None,
-        severity: float | str | None = None,
+        severity: Cost = None,
         interval: float = 0.9,
         client: Any = None,
+        losses: Losses | None = None,
     ) -> int:
         """Rate a book that is too large for memory, part by part, into one Parquet file.
 
@@ -198,26 +200,31 @@ class Fit[M: Spec]:
         from bayes_bm.rating.partitioned import rate_parquet
 
         self.record.warn_if_unreliable()
-        options = {"severity": severity, "interval": interval}
+        options = {"severity": severity, "interval": interval, "losses": losses}
         return rate_parquet(self.record, source, out, renewals, client, options)
 
     def predict(
         self,
         panel: Panel,
         renewals: Any = None,
+        severity: Cost = None,
         *,
         max_claims: int = 4,
         interval: float = 0.9,
         draws: int | None = None,
         seed: int | None = None,
+        losses: Losses | None = None,
     ) -> predictive.Prediction:
         """Return the distribution of next period's claims, by policy and for the whole book.
 
-        ``max_claims`` is the largest count that gets a probability of its own. ``seed`` is the
-        fit's unless given. The other arguments are those of `rate`.
+        With a severity it has their total cost too. ``max_claims`` is the largest count that gets a
+        probability of its own. ``seed`` is the fit's unless given.
+        The other arguments are those of `rate`.
         """
         self.record.warn_if_unreliable()
-        return predictive.predict(self.record, panel, renewals, max_claims, interval, draws, seed)
+        return predictive.predict(
+            self.record, panel, renewals, max_claims, interval, draws, seed, severity, losses
+        )
 
     def theta(
         self, panel: Panel, *, policies: Sequence[Any] | None = None, seed: int | None = None
@@ -289,10 +296,12 @@ class Fit[M: Spec]:
         panel: Panel,
         policy: Any,
         renewals: Any = None,
+        severity: Cost = None,
         *,
         max_claims: int = 2,
         interval: float = 0.9,
         draws: int | None = None,
+        losses: Losses | None = None,
     ) -> explanation.Explanation:
         """Show how each period moved one policy's coefficient, and what next period could do.
 
@@ -310,7 +319,7 @@ class Fit[M: Spec]:
         """
         self.record.warn_if_unreliable()
         return explanation.explain(
-            self.record, panel, policy, renewals, max_claims, interval, draws
+            self.record, panel, policy, renewals, max_claims, interval, draws, severity, losses
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -8,15 +8,17 @@ import xarray as xr
 
 from bayes_bm.arguments import choose_seed, require_whole
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import SpecError
+from bayes_bm.errors import FitFileError, SpecError
 from bayes_bm.fit import Fit
 from bayes_bm.inference.fitting import adopt_draws, fit_record
 from bayes_bm.inference.mle import MaximumLikelihood, maximise
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.pymc.design import design_dataset
 from bayes_bm.inference.settings import Settings, require_form
-from bayes_bm.inference.spec import Spec
-from bayes_bm.inference.storage import load_record
+from bayes_bm.inference.spec import SEVERITY, Spec
+from bayes_bm.inference.storage import read_fit, record_of_saved
+from bayes_bm.severity.model import Severity, SeverityFit
+from bayes_bm.severity.record import AmountRecord
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -261,6 +263,24 @@ class Model(Spec):
         return Fit(fit_record(self, panel, settings, cores))
 
 
-def load(path: str | os.PathLike[str]) -> Fit[Model]:
-    """Open a fit that `Fit.save` wrote, in this release or an earlier one. It runs no code."""
-    return Fit(load_record(path, Model))
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a `Fit`, or a fit of `Severity`, that this or an earlier release saved.
+
+    It runs no code from the file.
+    """
+
+    def build(saved: dict[str, Any], idata: xr.DataTree) -> Fit[Model] | SeverityFit:
+        if saved.get("kind") == SEVERITY:
+            return SeverityFit(AmountRecord.of_saved(saved, idata, Severity))
+        return Fit(record_of_saved(saved, idata, Model))
+
+    return read_fit(path, build)
+
+
+def load_counts(path: str | os.PathLike[str]) -> Fit[Model]:
+    """Open a fit of claim counts, and refuse one of amounts."""
+    if not isinstance(fit := load(path), Fit):
+        raise FitFileError(
+            f"{path} is a fit of claim amounts. Give it as --severity, beside a fit of counts."
+        )
+    return fit

@@ -6,13 +6,14 @@ import bayes_bm as bm
 
 PACKAGE = Path(bm.__file__).parent
 PARTS = [
-    {"errors", "arguments", "progress", "cluster", "__version__"},
+    {"errors", "arguments", "progress", "cluster", "display", "__version__"},
     {"files"},
     {"data"},
     {"formula"},
     {"likelihood"},
     {"inference"},
     {"rating"},
+    {"severity"},
     {"fit"},
     {"model"},
     {"checks"},

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bayes_bm.cli import options as o
+from bayes_bm.cli.amounts import AmountModel, LossFile, choose_severity
 from bayes_bm.cli.preparing import Spells
 from bayes_bm.errors import SpecError
 
@@ -41,6 +42,8 @@ def analyse(
         bool, typer.Option("--refine", help="Try refinements, and rate with those that gain.")
     ] = False,
     pricing: o.Pricing,
+    loss_file: LossFile,
+    amounts: AmountModel,
     current: Annotated[
         str | None, typer.Option(help="The column with today's premium, to see who moves.")
     ] = None,
@@ -65,15 +68,20 @@ def analyse(
 
     names = model or analysis.DEFAULT_MODELS
     inputs = [file, *pricing.inputs(), *(Path(name) for name in names if o.is_spec(name))]
+    inputs += loss_file.inputs(pricing.severity)
     written = analysis.check_folder(out, table_format, [*inputs, *filter(None, [claim_list])])
     if spells.unplaced and spells.unplaced.resolve() in (x.resolve() for x in (*written, *inputs)):
         raise SpecError(f"--unplaced needs a file of its own, not {spells.unplaced}.")
-    if claim_list is None and (given := spells.given()):
-        flag = next(iter(given)).replace("_", "-")
+    if claim_list is None and (given := [x for x in spells.given() if x != "amount"]):
+        flag = given[0].replace("_", "-")
         raise SpecError(f"--{flag} is for two files: give the list of claims after the policies.")
-    severity = o.number_or_column(pricing.severity)
+    if claim_list and loss_file.losses:
+        raise SpecError(
+            "With two files, --amount names a column of the claims. Leave out --losses."
+        )
     specs = [o.choose_model(name, None) for name in names if o.is_spec(name)]
     shared_formula = choose_formula(formula, specs)
+    severity = amounts.applied(choose_severity(pricing.severity), shared_formula)
     chosen = refinements.applied([o.choose_model(name, shared_formula, mixing) for name in names])
     if claim_list is None:
         panel = o.load_panel(file, columns, reading)
@@ -94,6 +102,7 @@ def analyse(
         seed=seed,
         refine=refine,
         current=current,
+        losses=loss_file.load(panel, spells.amount),
     )
     chosen_seed = ["--seed", str(result.fit.seed)] if seed is None else []
     _finish(result, out, table_format, None, [*(context.obj or ["analyse"]), *chosen_seed])
@@ -126,7 +135,7 @@ def demo(
         write_table(table, file, index=False)
     spells = Spells("start", "end", "loss_date", "amount")
     panel = spells.build(*files, o.ColumnNames("policy"), o.Reading())
-    options: dict[str, Any] = {"severity": _DEMO_SEVERITY, "current": "premium", "seed": seed}
+    options: dict[str, Any] = {"current": "premium", "seed": seed}
     result = analysis.analyse(panel, MOTOR_FORMULA, **options)
     flags = {"policy": "policy", **spells.given(), "formula": MOTOR_FORMULA, **options, "out": out}
     words = [
@@ -144,4 +153,5 @@ def _finish(
         typer.echo(f"\n{result.limits}")
     command = shlex.join(["bayes-bm", *arguments])
     result.save(out, table_format=table_format, title=title, command=command)
-    o.say(f"\nWrote {out / 'report.html'}, with premiums.{table_format} and fit.nc beside it.")
+    fits = ", fit.nc and severity.nc" if result.severity else " and fit.nc"
+    o.say(f"\nWrote {out / 'report.html'}, with premiums.{table_format}{fits} beside it.")

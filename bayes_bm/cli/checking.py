@@ -86,11 +86,11 @@ def sensitivity(
     from dataclasses import replace
 
     from bayes_bm.checks.sensitivity.run import sensitivity as run
-    from bayes_bm.model import Model, load
+    from bayes_bm.model import Model, load_counts
 
     if alternative and not refits:
         raise SpecError("--alternative asks for a refit and --no-refits forbids it. Drop one.")
-    fitted = load(fit_file)
+    fitted = load_counts(fit_file)
     models: dict[str, Model] | None = None if refits else {}
     if alternative:
         kept = {name: getattr(fitted.model, name) for name in ("formula", "variance", "calendar")}

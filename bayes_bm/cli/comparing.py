@@ -107,7 +107,7 @@ def _choose(candidates: Candidates, refinements: o.Refinements) -> dict[str, "Mo
     """Check every ``--model`` before any work starts. Each is called what the user called it."""
     from bayes_bm.checks.loo.units import require_unit
     from bayes_bm.inference.spec import MODELS
-    from bayes_bm.model import Model, load
+    from bayes_bm.model import Model, load_counts
 
     require_unit(candidates.unit)
     chosen: dict[str, Model | Fit] = {}
@@ -117,7 +117,7 @@ def _choose(candidates: Candidates, refinements: o.Refinements) -> dict[str, "Mo
         ending = Path(name).suffix.lower()
         is_saved = name not in MODELS and ending != ".toml" and (ending or Path(name).is_file())
         if is_saved:
-            chosen[name] = load(name)
+            chosen[name] = load_counts(name)
         else:
             chosen[name] = o.choose_model(name, candidates.formula, candidates.mixing)
     models = {name: each for name, each in chosen.items() if isinstance(each, Model)}

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from bayes_bm.cli import options as o
+from bayes_bm.cli.amounts import AmountColumn, LossFile, choose_severity
 from bayes_bm.errors import DataError
 
 
@@ -40,6 +41,11 @@ def rate(
     file: o.ClaimsFile,
     *,
     pricing: o.Pricing,
+    in_force: Annotated[
+        bool, typer.Option("--in-force", help="Rebalance any limits over the policies in force.")
+    ] = False,
+    loss_file: LossFile,
+    amount: AmountColumn = None,
     out: Annotated[Path, typer.Option(help="The premiums: .csv, .parquet or .xlsx.")] = Path(
         "premiums.csv"
     ),
@@ -48,22 +54,25 @@ def rate(
 ) -> None:
     """Price next period for the policies in a claims file, from a saved fit."""
     from bayes_bm.files.output import check_table_output, write_table
-    from bayes_bm.model import load
-    from bayes_bm.rating.limits import apply_limits, check_limits
+    from bayes_bm.model import load_counts
+    from bayes_bm.rating.limits import check_limits, limit_book
 
-    check_table_output(out, [fit_file, file, *pricing.inputs()])
+    check_table_output(
+        out, [fit_file, file, *pricing.inputs(), *loss_file.inputs(pricing.severity)]
+    )
     if limited := pricing.floor is not None or pricing.cap is not None:
         check_limits(pricing.floor, pricing.cap)
-    fitted = load(fit_file)
+    fitted = load_counts(fit_file)
     panel = o.load_history(fitted, file, columns, reading)
-    severity, interval = o.number_or_column(pricing.severity), pricing.interval
-    rates = fitted.rate(panel, pricing.load_renewals(panel), severity, interval=interval)
+    severity, interval = choose_severity(pricing.severity), pricing.interval
+    renewals, losses = pricing.load_renewals(panel), loss_file.load(panel, amount)
+    rates = fitted.rate(panel, renewals, severity, interval=interval, losses=losses)
     if refused := rates["frequency"].isna().sum():
         write_table(rates, out)
         unlimited = " The floor and cap were not applied." * limited
         raise DataError(f"Wrote {out}, but {refused:,} of its premiums are left empty.{unlimited}")
     floor, cap = pricing.floor, pricing.cap
-    limits = apply_limits(rates, floor=floor, cap=cap, in_force=True) if limited else None
+    limits = limit_book(rates, floor, cap, in_force) if limited else None
     write_table(rates if limits is None else limits.table, out)
     book = rates[rates["in_force"]]
     which = f" from the {len(book):,} in force" * (len(book) < len(rates))

@@ -168,7 +168,9 @@ class Pricing:
         list[str] | None,
         _pricing("A reading option for the renewals, such as sheet=2027. Repeat it.", "NAME=VALUE"),
     ] = None
-    severity: Annotated[str | None, _pricing("The cost of a claim: a number or a column.")] = None
+    severity: Annotated[
+        str | None, _pricing("The cost of a claim: a number, a column, or severity.nc.")
+    ] = None
     floor: Annotated[float | None, _pricing("The lowest coefficient to charge.")] = None
     cap: Annotated[float | None, _pricing("The highest coefficient to charge.")] = None
     interval: Annotated[float, _pricing("The probability of each interval (0.9).")] = 0.9

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bayes_bm.cli import options as o
+from bayes_bm.cli.amounts import AmountColumn, LossFile, choose_severity
 from bayes_bm.errors import SpecError
 
 if TYPE_CHECKING:
@@ -81,11 +82,11 @@ def scale(
     reading: o.Reading,
 ) -> None:
     """Give each level of a bonus-malus ladder its share of the book and its relativity."""
-    from bayes_bm.model import load
+    from bayes_bm.model import load_counts
 
     _check(out, fit_file, file, ladder.transitions)
     chosen = ladder.scale()
-    fitted = None if fit_file is None else load(fit_file)
+    fitted = None if fit_file is None else load_counts(fit_file)
     result = chosen.relativities(
         fitted,
         o.load_history(fitted, file, columns, reading) if fitted and file else None,
@@ -127,10 +128,10 @@ def table(
     out: Out = None,
 ) -> None:
     """Print the bonus-malus coefficients by years observed and claims, from a saved fit."""
-    from bayes_bm.model import load
+    from bayes_bm.model import load_counts
 
     _check(out, fit_file)
-    result = load(fit_file).coefficient_table(
+    result = load_counts(fit_file).coefficient_table(
         frequency=_numbers("--frequency", frequency),
         profile=_profile(profile) if profile else None,
         years=years,
@@ -155,6 +156,11 @@ def explain(
     *,
     renewals: o.RenewalsFile = None,
     max_claims: Annotated[int, typer.Option(help="The most claims next period.")] = 2,
+    severity: Annotated[
+        str | None, typer.Option(help="The cost of a claim: a number, a column, or severity.nc.")
+    ] = None,
+    loss_file: LossFile,
+    amount: AmountColumn = None,
     interval: o.Interval = 0.9,
     out: Out = None,
     columns: o.RenamedColumns,
@@ -163,12 +169,20 @@ def explain(
     """Show how each period moved one policy's coefficient, and what next period could do."""
     import pandas as pd
 
-    from bayes_bm.model import load
+    from bayes_bm.model import load_counts
 
-    _check(out, fit_file, file, renewals)
-    fitted = load(fit_file)
+    _check(out, fit_file, file, renewals, *loss_file.inputs(severity))
+    fitted = load_counts(fit_file)
     panel = o.load_history(fitted, file, columns, reading)
-    story = fitted.explain(panel, policy_id, renewals, max_claims=max_claims, interval=interval)
+    story = fitted.explain(
+        panel,
+        policy_id,
+        renewals,
+        choose_severity(severity),
+        max_claims=max_claims,
+        interval=interval,
+        losses=loss_file.load(panel, amount),
+    )
     typer.echo(story)
     outcomes = story.next_period.reset_index().assign(
         period="next", prior_frequency=story.rate["prior_frequency"]

@@ -12,21 +12,25 @@ class Losses:
     Attributes
     ----------
     frame
-        One row a claim: ``policy``, ``period``, ``loss_date``, ``amount`` (NaN if it has none), and
-        ``claim_id`` if there is one.
+        One row a claim: ``policy``, ``period`` and ``amount`` (NaN if it has none). From
+        `build_panel` also ``loss_date``, and ``claim_id`` if there is one.
     source
         The file's name, for messages.
+    notes
+        What the reader guessed or dropped.
     """
 
     frame: pd.DataFrame
     source: str
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def __repr__(self) -> str:
         total = self.frame["amount"].sum()
-        return f"Losses from {self.source}: {len(self):,} claims, {total:,.2f} in all"
+        summary = f"Losses from {self.source}: {len(self):,} claims, {total:,.2f} in all"
+        return "\n  ".join([summary, *self.notes])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

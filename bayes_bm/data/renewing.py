@@ -56,12 +56,13 @@ def require_one_period(renewals: Renewals, panel: Panel) -> None:
         )
 
 
-def read_severity(severity: float | str, table: Panel | Renewals, rows: np.ndarray) -> np.ndarray:
+def read_severity(severity: Any, table: Panel | Renewals, rows: np.ndarray) -> np.ndarray:
     """Return the cost of a claim in the given rows, from a number or a column's name."""
     if not isinstance(severity, str):
         if not isinstance(severity, Real) or not 0 < float(severity) < np.inf:
             raise SpecError(
-                f"severity must be a positive number or a column's name, not {severity!r}."
+                "severity must be a positive number, a column's name, or a fit such as "
+                f"bm.Severity().fit(panel, losses), not {severity!r}."
             )
         return np.full(len(rows), float(severity))
     column = table.covariates([severity])[severity]

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from bayes_bm.arguments import require_probability
 from bayes_bm.inference.mle import QUADRATURE_TOLERANCE
 from bayes_bm.inference.spec import VARIANCES
 
@@ -116,6 +117,18 @@ def convergence(values: np.ndarray) -> pd.DataFrame:
     table.loc[varies, "ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
     table.loc[varies, "r_hat"] = array_stats.rhat(runs)
     return table
+
+
+def summarise(
+    posterior: xr.DataTree, interval: float, without: Collection[str] = ()
+) -> pd.DataFrame:
+    """Return each parameter's mean, sd, equal-tailed interval, ESS and R-hat."""
+    require_probability("interval", interval)
+    names, values = flatten(posterior, without)
+    table = pd.DataFrame({"mean": values.mean((1, 2)), "sd": values.std((1, 2), ddof=1)})
+    for level in ((1 - interval) / 2, (1 + interval) / 2):
+        table[f"{100 * level:g}%"] = np.quantile(values, level, axis=(1, 2))
+    return table.join(convergence(values)).set_index(pd.Index(names, name="parameter"))
 
 
 def near_zero(posterior: xr.DataTree | xr.Dataset) -> list[str]:

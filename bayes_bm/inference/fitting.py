@@ -86,12 +86,13 @@ def as_record(
     }
     if problem.refinements.variables:
         data["refinements"] = refinement_sums(problem.book)
-    context = asdict(settings), data, dict(_versions()), PeriodLength.of(panel), problem.refinements
+    context = asdict(settings), data, dict(versions()), PeriodLength.of(panel), problem.refinements
     return Record(problem.spec, problem.formula, panel.columns, prior, idata, diagnostics, *context)
 
 
 @cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
+    """Return those of the libraries that decide a fit's draws."""
     libraries = ("bayes-bm", "numpy", "scipy", "numba", "formulaic", "nutpie", "pymc", "arviz")
     return {name: version(name) for name in libraries}
 

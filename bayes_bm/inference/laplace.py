@@ -14,7 +14,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
-from bayes_bm.inference.posterior import Posterior
+from bayes_bm.inference.posterior import BlockPosterior
 from bayes_bm.inference.survey import Survey
 from bayes_bm.progress import progress_bar
 
@@ -38,7 +38,7 @@ class Chains:
 
 
 def sample(
-    posterior: Posterior, survey: Survey, draws: int, chains: int, rng: np.random.Generator
+    posterior: BlockPosterior, survey: Survey, draws: int, chains: int, rng: np.random.Generator
 ) -> Chains | None:
     """Run the chains, or return None if the proposal fails its own checks."""
     if not survey.peak.converged:

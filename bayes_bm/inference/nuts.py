@@ -8,7 +8,7 @@ from bayes_bm.errors import FitError
 from bayes_bm.inference.compiled import compiled_density
 from bayes_bm.inference.laplace import Chains
 from bayes_bm.inference.peak import Gradient, Peak
-from bayes_bm.inference.posterior import Posterior
+from bayes_bm.inference.posterior import BlockPosterior, Posterior
 from bayes_bm.inference.whitening import Whitening
 from bayes_bm.likelihood.threads import available_cores, single_threaded_blas
 from bayes_bm.progress import progress_bar
@@ -23,18 +23,19 @@ _STATISTICS = {
 }
 
 
-def _density(posterior: Posterior, whitening: Whitening, cores: int) -> Gradient:
+def _density(posterior: BlockPosterior, whitening: Whitening, cores: int) -> Gradient:
     """Return one chain's own. A small book has a compiled one, unless it has refinements."""
 
     def density(z: np.ndarray) -> tuple[float, np.ndarray]:
         values, slopes = whitening.gradients(z[None], lambda x: posterior.gradients(x, cores))
         return values[0], slopes[0]
 
-    return compiled_density(posterior, whitening) or density
+    compiled = compiled_density(posterior, whitening) if isinstance(posterior, Posterior) else None
+    return compiled or density
 
 
 def sample(
-    posterior: Posterior,
+    posterior: BlockPosterior,
     peak: Peak,
     draws: int,
     chains: int,
@@ -48,7 +49,7 @@ def sample(
     from nutpie.compiled_pyfunc import from_pyfunc
 
     whitening, size = Whitening(peak, posterior.log_variances), len(peak.point)
-    cores = posterior.histories.cores or available_cores()
+    cores = posterior.cores or available_cores()
     model = from_pyfunc(
         size,
         lambda: _density(posterior, whitening, max(1, cores // chains)),

@@ -1,26 +1,27 @@
-"""The marginal form's log posterior density, as plain arrays.
+"""A log posterior density as plain arrays, and that of a count model's marginal form.
 
-This is the density of the marginal PyMC model, to which the tests hold it. Calling the kernel
-directly spares every fit the seconds that compiling a PyMC model takes.
+The tests hold the latter to the marginal PyMC model. Calling the kernel directly spares every fit
+the seconds that compiling a PyMC model takes.
 """
 
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from bayes_bm.inference.blocks.block import Group, Values
+from bayes_bm.inference.blocks.block import Block, Group, Values
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.peak import Peak, climb
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.spec import as_draws, reported
-from bayes_bm.likelihood.parameters import Draws, Gradient
+from bayes_bm.likelihood.parameters import Gradient
 
 
-class Posterior:
+class BlockPosterior(ABC):
     """A point holds the free coordinates of every block.
 
     The least well determined come first, so that a sampler can bend the rest around the first
@@ -28,10 +29,8 @@ class Posterior:
     ``groups`` stand before all of those, and need a sampler that knows of them.
     """
 
-    def __init__(self, problem: Problem, prior: JointPrior, cores: int | None = None) -> None:
-        self.problem, self.spec, self.prior = problem, problem.spec, prior
-        self.histories = problem.histories(cores)
-        blocks = prior.blocks[::-1]
+    def __init__(self, blocks: Sequence[Block], problem: Problem, cores: int | None) -> None:
+        self.problem, self.cores, blocks = problem, cores, blocks[::-1]
         edges = pairwise(np.cumsum([0, *(len(block.log_variances) for block in blocks)]))
         self._blocks = [(block, slice(*ends)) for block, ends in zip(blocks, edges, strict=True)]
         self.log_variances = np.concatenate([block.log_variances for block in blocks])
@@ -42,12 +41,20 @@ class Posterior:
             for scale, some, density in block.groups()
         ]
 
+    @abstractmethod
+    def _total(self, values: Values, advance: Callable[[float], object] | None) -> np.ndarray:
+        """Return the log likelihood at many draws."""
+
+    @abstractmethod
+    def _slopes(self, values: Values, cores: int | None) -> Any:
+        """Return its ``value`` at a few, with the slopes that the blocks ask for."""
+
     def values(self, points: np.ndarray) -> Values:
         """Return every reported parameter, for points along the first axis."""
         found: Values = {}
         for block, own in self._blocks:
             found |= block.values(points[:, own])
-        return reported(self.spec, found)
+        return found
 
     def _log_prior(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         total, gradient = np.zeros(len(points)), np.empty_like(points)
@@ -62,7 +69,7 @@ class Posterior:
         """Return the log density at many points."""
         with np.errstate(all="ignore"):
             total = self._log_prior(points)[0]
-            total += self.histories.total(as_draws(self.spec, self.values(points)), advance)
+            total += self._total(self.values(points), advance)
         return np.where(np.isfinite(total), total, -np.inf)
 
     def gradient(self, point: np.ndarray, cores: int | None = None) -> tuple[float, np.ndarray]:
@@ -74,33 +81,18 @@ class Posterior:
         self, points: np.ndarray, cores: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return those of a few points at once."""
-        return self._through(points, lambda draws: self.histories.gradients(draws, cores))
-
-    def weighted(self, points: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return those of a single row of points, with each policy counting by its weight."""
-
-        def likelihood(draws: Draws) -> Gradient:
-            slopes = self.histories.pointwise_gradient(draws, weight)[1]
-            return Gradient._make(np.asarray(each)[None] for each in slopes)
-
-        return self._through(points, likelihood)
+        return self._through(points, lambda values: self._slopes(values, cores))
 
     def _through(
-        self, points: np.ndarray, likelihood: Callable[[Draws], Gradient]
+        self, points: np.ndarray, likelihood: Callable[[Values], Any]
     ) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(all="ignore"):
             total, gradient = self._log_prior(points)
             values = self.values(points)
-            slopes = likelihood(as_draws(self.spec, values))
+            slopes = likelihood(values)
             for block, own in self._blocks:
                 gradient[:, own] += block.pull_back(points[:, own], values, slopes)
             return total + slopes.value, gradient
-
-    def plain(self) -> "Posterior":
-        """Return the posterior with every group held at zero: that of the last coordinates."""
-        if not self.groups:
-            return self
-        return Posterior(self.problem.plain(), replace(self.prior, shrunk=()), self.histories.cores)
 
     def variants(self, peak: Peak) -> Iterator[Self]:
         """Yield this posterior under priors that would lead from the peak to any rival."""
@@ -114,3 +106,35 @@ class Posterior:
         """Find the mode and the curvature there."""
         starts, spreads = zip(*(b.start(self.problem) for b, _ in self._blocks), strict=True)
         return climb(self.gradient, np.concatenate(starts), *spreads)
+
+
+class Posterior(BlockPosterior):
+    """That of a model of claim counts."""
+
+    def __init__(self, problem: Problem, prior: JointPrior, cores: int | None = None) -> None:
+        super().__init__(prior.blocks, problem, cores)
+        self.spec, self.prior, self.histories = problem.spec, prior, problem.histories(cores)
+
+    def values(self, points: np.ndarray) -> Values:
+        return reported(self.spec, super().values(points))
+
+    def _total(self, values: Values, advance: Callable[[float], object] | None) -> np.ndarray:
+        return self.histories.total(as_draws(self.spec, values), advance)
+
+    def _slopes(self, values: Values, cores: int | None) -> Gradient:
+        return self.histories.gradients(as_draws(self.spec, values), cores)
+
+    def weighted(self, points: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return those of a single row of points, with each policy counting by its weight."""
+
+        def likelihood(values: Values) -> Gradient:
+            slopes = self.histories.pointwise_gradient(as_draws(self.spec, values), weight)[1]
+            return Gradient._make(np.asarray(each)[None] for each in slopes)
+
+        return self._through(points, likelihood)
+
+    def plain(self) -> "Posterior":
+        """Return the posterior with every group held at zero: that of the last coordinates."""
+        if not self.groups:
+            return self
+        return Posterior(self.problem.plain(), replace(self.prior, shrunk=()), self.histories.cores)

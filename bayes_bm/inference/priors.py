@@ -104,6 +104,8 @@ class Priors:
         On the standard deviation of each pooled term's levels, of the slopes of ``variance``, and
         of the calendar's yearly step. Default: ``half_normal(sigma=0.5)`` for the first two, and
         ``exponential(rate=20)``, whose mean is 5%.
+    policy_var, period_var, claim_var
+        The variances of log amounts in a `Severity`. Default: ``half_normal_sd(sigma=1)``.
 
     Examples
     --------
@@ -123,6 +125,9 @@ class Priors:
     pooled_sd: Prior | None = None
     variance_sd: Prior | None = None
     calendar_sd: Prior | None = None
+    policy_var: Prior | None = None
+    period_var: Prior | None = None
+    claim_var: Prior | None = None
 
     def __init__(self, **priors: Any) -> None:
         names = [each.name for each in fields(self)]

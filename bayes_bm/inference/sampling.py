@@ -1,7 +1,8 @@
 """From a problem to its posterior draws: the choice of sampler, and the checks on its result."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from bayes_bm.inference.diagnostics import (
     flatten,
 )
 from bayes_bm.inference.joint_prior import JointPrior
-from bayes_bm.inference.posterior import Posterior
+from bayes_bm.inference.posterior import BlockPosterior, Posterior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import by_draw, posterior_dataset
 from bayes_bm.inference.settings import Settings
@@ -43,19 +44,29 @@ def draw_posterior(
         posterior = Posterior(problem, prior, cores)
         if posterior.groups:
             return _draw_refined(posterior, settings, rng)
-        found, size = survey(posterior, posterior.mode()), (settings.draws, settings.chains, rng)
-        if settings.method != "nuts" and (chains := laplace.sample(posterior, found, *size)):
-            idata, diagnostics = _assess(posterior, chains, found.doubts(chains.trusted))
-            if not found.is_one_hill:  # NUTS would do worse
-                return idata, diagnostics
-            total = settings.draws * settings.chains
-            mixed = diagnostics.max_r_hat <= LARGEST_R_HAT or total < _ENOUGH_FOR_R_HAT
-            if mixed and min(diagnostics.min_ess_bulk, diagnostics.min_ess_tail) >= 0.15 * total:
-                return idata, diagnostics
-        chains = nuts.sample(
-            posterior, found.peak, *size, tune=settings.tune, target_accept=settings.target_accept
-        )
-        return _assess(posterior, chains, found.doubts(found.is_reached_by(chains.points)))
+        return run_chains(posterior, settings, rng, partial(_assess, posterior))
+
+
+def run_chains(
+    posterior: BlockPosterior,
+    settings: Settings,
+    rng: np.random.Generator,
+    assessed: Callable[[laplace.Chains], tuple[xr.DataTree, Diagnostics]],
+) -> tuple[xr.DataTree, Diagnostics]:
+    """Sample a posterior without groups. ``assessed`` labels and diagnoses a sampler's chains."""
+    found, size = survey(posterior, posterior.mode()), (settings.draws, settings.chains, rng)
+    if settings.method != "nuts" and (chains := laplace.sample(posterior, found, *size)):
+        idata, diagnostics = _with_doubts(assessed(chains), chains, found.doubts(chains.trusted))
+        if not found.is_one_hill:  # NUTS would do worse
+            return idata, diagnostics
+        total = settings.draws * settings.chains
+        mixed = diagnostics.max_r_hat <= LARGEST_R_HAT or total < _ENOUGH_FOR_R_HAT
+        if mixed and min(diagnostics.min_ess_bulk, diagnostics.min_ess_tail) >= 0.15 * total:
+            return idata, diagnostics
+    chains = nuts.sample(
+        posterior, found.peak, *size, tune=settings.tune, target_accept=settings.target_accept
+    )
+    return _with_doubts(assessed(chains), chains, found.doubts(found.is_reached_by(chains.points)))
 
 
 def _draw_refined(
@@ -73,17 +84,19 @@ def _draw_refined(
     else:
         chains = hmc.sample(summit, *size, **tuning)
     visited = chains.points[..., -len(found.peak.point) :]
-    return _assess(posterior, chains, found.doubts(found.is_reached_by(visited)))
+    doubts = found.doubts(found.is_reached_by(visited))
+    return _with_doubts(_assess(posterior, chains), chains, doubts)
 
 
-def _assess(
-    posterior: Posterior, chains: laplace.Chains, doubts: tuple[str, ...]
-) -> tuple[xr.DataTree, Diagnostics]:
+def _assess(posterior: Posterior, chains: laplace.Chains) -> tuple[xr.DataTree, Diagnostics]:
     values = posterior.values(chains.points.reshape(-1, chains.points.shape[-1]))
-    idata, diagnostics = assess(
-        posterior.problem, posterior.histories, values, chains.statistics, chains.method
-    )
-    return idata, replace(diagnostics, pareto_k=chains.pareto_k, doubts=doubts)
+    return assess(posterior.problem, posterior.histories, values, chains.statistics, chains.method)
+
+
+def _with_doubts(
+    found: tuple[xr.DataTree, Diagnostics], chains: laplace.Chains, doubts: tuple[str, ...]
+) -> tuple[xr.DataTree, Diagnostics]:
+    return found[0], replace(found[1], pareto_k=chains.pareto_k, doubts=doubts)
 
 
 def assess(
@@ -96,9 +109,6 @@ def assess(
     """Label any sampler's draws, and diagnose them. ``statistics`` are chains × draws."""
     dataset = posterior_dataset(problem.coords, values, len(statistics["diverging"]))
     draws = as_draws(problem.spec, values)
-    table = convergence(flatten(dataset)[1])
-    # A parameter that its prior holds fixed has no convergence to judge.
-    table = table[table["ess_bulk"].notna()] if table["ess_bulk"].notna().any() else table
     # The integral is hardest at the extremes of the variances.
     variances = [draws.shared_var, draws.alpha, draws.saturated_var]
     if problem.book.classes:
@@ -106,13 +116,23 @@ def assess(
             np.abs(draws.variance_slopes) @ np.ptp(problem.book.classes.matrix, axis=0)
         )
     extremes = np.unique([np.argmin(variances, axis=1), np.argmax(variances, axis=1)])
+    return diagnose(dataset, statistics, method, histories.quadrature_error(draws[extremes]))
+
+
+def diagnose(
+    dataset: xr.Dataset, statistics: Mapping[str, np.ndarray], method: str, quadrature_error: float
+) -> tuple[xr.DataTree, Diagnostics]:
+    """Judge the convergence of labelled draws."""
+    table = convergence(flatten(dataset)[1])
+    # A parameter that its prior holds fixed has no convergence to judge.
+    table = table[table["ess_bulk"].notna()] if table["ess_bulk"].notna().any() else table
     diagnostics = Diagnostics(
         method,
         float(np.max(table["r_hat"].to_numpy())),
         float(np.min(table["ess_bulk"].to_numpy())),
         float(np.min(table["ess_tail"].to_numpy())),
         int(statistics["diverging"].sum()),
-        histories.quadrature_error(draws[extremes]),
+        quadrature_error,
         None,
     )
     groups = {"posterior": dataset, "sample_stats": by_draw(statistics, dataset)}

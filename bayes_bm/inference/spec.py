@@ -15,6 +15,7 @@ from bayes_bm.inference.priors import Priors, as_table
 from bayes_bm.likelihood.parameters import Draws, Laws, Mixing
 
 SPEC_FORMAT = 2
+SEVERITY = "severity"  # the name of the model of amounts, in specs and saved fits
 MIXINGS = ("lognormal", "gamma")
 VARIANCES = ("shared_var", "alpha", "saturated_var")
 PARAMETERS = (
@@ -52,8 +53,37 @@ MODELS = {
 }
 
 
+class InToml:
+    """A model that a TOML file can state."""
+
+    def _table(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    @classmethod
+    def _of_table(cls, table: Mapping[str, Any]) -> Self:
+        raise NotImplementedError
+
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a spec such as those in ``models/``. An unknown name in it is an error."""
+        try:
+            return cls._of_table(tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
+        except OSError as error:
+            raise SpecError(f"Cannot read the spec {path}: {error.strerror}.") from None
+        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+            raise SpecError(f"{path} is not a UTF-8 TOML file: {error}.") from None
+        except SpecError as error:
+            raise SpecError(f"{path}: {error}") from None
+
+    def to_toml(self) -> str:
+        """Return the text of a spec that `from_toml` reads back."""
+        import tomli_w
+
+        return tomli_w.dumps(self._table())
+
+
 @dataclass(frozen=True)
-class Spec:
+class Spec(InToml):
     """A model, apart from any data."""
 
     name: str
@@ -77,35 +107,31 @@ class Spec:
             _check_variance(self.name, self.variance)
         if not isinstance(self.calendar, bool):
             raise SpecError(f"calendar must be True or False, not {self.calendar!r}.")
-        if not isinstance(self.priors, Priors):
-            if not isinstance(self.priors, Mapping | None):
-                raise SpecError(f"priors must be Priors or a table of them, not {self.priors!r}.")
-            object.__setattr__(self, "priors", Priors(**(self.priors or {})))
-        usable = ("intercept", "effects", "beta", "terms", *sampled(self), *shrinking(self))
-        for name in as_table(self.priors):
-            if name not in usable:
-                raise SpecError(
-                    f"The model {self.name} takes no prior on {name!r}. Its priors are: "
-                    f"{', '.join(usable)}."
-                )
+        own = (*sampled(self), *shrinking(self))
+        object.__setattr__(self, "priors", check_priors(self.priors, self.name, own))
+
+    def _table(self) -> dict[str, Any]:
+        return to_table(self)
 
     @classmethod
-    def from_toml(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a spec such as those in ``models/``. An unknown name in it is an error."""
-        try:
-            return from_table(cls, tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
-        except OSError as error:
-            raise SpecError(f"Cannot read the spec {path}: {error.strerror}.") from None
-        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-            raise SpecError(f"{path} is not a UTF-8 TOML file: {error}.") from None
-        except SpecError as error:
-            raise SpecError(f"{path}: {error}") from None
+    def _of_table(cls, table: Mapping[str, Any]) -> Self:
+        return from_table(cls, table)
 
-    def to_toml(self) -> str:
-        """Return the text of a spec that `from_toml` reads back."""
-        import tomli_w
 
-        return tomli_w.dumps(to_table(self))
+def check_priors(priors: Any, model: str, own: Sequence[str]) -> Priors:
+    """Take priors or a table of them, for the coefficients and the model's own parameters."""
+    if not isinstance(priors, Priors):
+        if not isinstance(priors, Mapping | None):
+            raise SpecError(f"priors must be Priors or a table of them, not {priors!r}.")
+        priors = Priors(**(priors or {}))
+    usable = ("intercept", "effects", "beta", "terms", *own)
+    for name in as_table(priors):
+        if name not in usable:
+            raise SpecError(
+                f"The model {model} takes no prior on {name!r}. Its priors are: "
+                f"{', '.join(usable)}."
+            )
+    return priors
 
 
 def _check_variance(name: str, text: object) -> None:
@@ -149,8 +175,8 @@ def to_table(spec: Spec) -> dict[str, Any]:
     }
 
 
-def from_table[S: Spec](kind: type[S], table: Mapping[str, Any]) -> S:
-    """Build a spec from plain data."""
+def without_format(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a spec's settings, if this release reads its format."""
     options = dict(table)
     if not isinstance(version := options.pop("format", SPEC_FORMAT), int | float) or version < 1:
         raise SpecError(f"format must be a number without quotes, such as 2, not {version!r}.")
@@ -159,6 +185,14 @@ def from_table[S: Spec](kind: type[S], table: Mapping[str, Any]) -> S:
             f"The spec has format {version!r} and this release reads up to format "
             f"{SPEC_FORMAT}. Upgrade bayes_bm."
         )
+    return options
+
+
+def from_table[S: Spec](kind: type[S], table: Mapping[str, Any]) -> S:
+    """Build a spec from plain data."""
+    options = without_format(table)
+    if options.get("model") == SEVERITY:
+        raise SpecError("This is a spec of claim amounts. Give it as the severity (bm.Severity).")
     known = ["model", "format", *(each.name for each in fields(Spec)[1:])]
     for key in options:
         if key not in known:

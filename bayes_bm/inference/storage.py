@@ -8,6 +8,7 @@ import hashlib
 import io
 import json
 import os
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -33,22 +34,25 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def save_record(record: Record, path: str | os.PathLike[str]) -> None:
+    """Write a fit of counts."""
+    saved = {
+        "spec": to_table(record.spec),
+        "formula": record.formula.to_dict(),
+        "columns": asdict(record.columns),
+        "prior": record.prior and record.prior.to_dict(),
+        "diagnostics": asdict(record.diagnostics),
+        "settings": record.settings,
+        "data": record.data,
+        "versions": record.versions,
+        "periods": record.periods and asdict(record.periods),
+        "refinements": record.refinements.to_dict(),
+    }
+    write_fit(record.idata, saved, path)
+
+
+def write_fit(idata: xr.DataTree, saved: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """Write the file whole or not at all."""
-    text = json.dumps(
-        {
-            "spec": to_table(record.spec),
-            "formula": record.formula.to_dict(),
-            "columns": asdict(record.columns),
-            "prior": record.prior and record.prior.to_dict(),
-            "diagnostics": asdict(record.diagnostics),
-            "settings": record.settings,
-            "data": record.data,
-            "versions": record.versions,
-            "periods": record.periods and asdict(record.periods),
-            "refinements": record.refinements.to_dict(),
-        }
-    )
-    tree = _own_groups(record.idata)
+    text, tree = json.dumps(saved), _own_groups(idata)
     tree.attrs = {
         "bayes_bm_format": FIT_FORMAT,
         "bayes_bm_record": text,
@@ -60,8 +64,10 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
         temporary.write_bytes(content)
 
 
-def load_record(path: str | os.PathLike[str], kind: type[Spec] = Spec) -> Record:
-    """Read a saved fit, whose spec becomes a ``kind``. Nothing in the file is run."""
+def read_fit[R](
+    path: str | os.PathLike[str], build: Callable[[dict[str, Any], xr.DataTree], R]
+) -> R:
+    """Return what ``build`` makes of a saved fit's record and draws. Nothing in the file is run."""
     tree = _open(Path(path))
     found = tree.attrs.get("bayes_bm_format")
     if not isinstance(found, int | np.integer):
@@ -74,28 +80,33 @@ def load_record(path: str | os.PathLike[str], kind: type[Spec] = Spec) -> Record
     try:
         text = tree.attrs["bayes_bm_record"]
         saved = json.loads(text)
-        spec, formula = from_table(kind, saved["spec"]), Formula.from_dict(saved["formula"])
-        if found == 1:
-            _migrate_format_1(saved, spec, formula)
-        refinements = Refinements.from_dict(saved.get("refinements") or Refinements().to_dict())
-        record = Record(
-            spec,
-            formula,
-            Columns(**saved["columns"]),
-            saved["prior"] and JointPrior.from_dict(saved["prior"], spec, refinements),
-            _own_groups(tree),
-            Diagnostics(**saved["diagnostics"] | {"doubts": tuple(saved["diagnostics"]["doubts"])}),
-            saved["settings"],
-            saved["data"],
-            saved["versions"],
-            saved["periods"] and PeriodLength.from_dict(saved["periods"]),
-            refinements,
-        )
+        record = build(saved | {"format": found}, _own_groups(tree))
         if tree.attrs["bayes_bm_checksum"] != _checksum(text, tree):
             raise ValueError("its contents do not match its checksum")
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise _damaged(path, error) from error
     return record
+
+
+def record_of_saved(saved: dict[str, Any], idata: xr.DataTree, kind: type[Spec]) -> Record:
+    """Return a fit of counts, whose spec becomes a ``kind``."""
+    spec, formula = from_table(kind, saved["spec"]), Formula.from_dict(saved["formula"])
+    if saved["format"] == 1:
+        _migrate_format_1(saved, spec, formula)
+    refinements = Refinements.from_dict(saved.get("refinements") or Refinements().to_dict())
+    return Record(
+        spec,
+        formula,
+        Columns(**saved["columns"]),
+        saved["prior"] and JointPrior.from_dict(saved["prior"], spec, refinements),
+        idata,
+        Diagnostics(**saved["diagnostics"] | {"doubts": tuple(saved["diagnostics"]["doubts"])}),
+        saved["settings"],
+        saved["data"],
+        saved["versions"],
+        saved["periods"] and PeriodLength.from_dict(saved["periods"]),
+        refinements,
+    )
 
 
 def _migrate_format_1(saved: dict[str, Any], spec: Spec, formula: Formula) -> None:

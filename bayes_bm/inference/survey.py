@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from bayes_bm.errors import FitError
 from bayes_bm.inference.peak import Peak, Target, ascend, climb
-from bayes_bm.inference.posterior import Posterior
+from bayes_bm.inference.posterior import BlockPosterior
 from bayes_bm.inference.regions import ZERO, Bridge, Floor, Hill, Profile, Region
 
 _MOST_PEAKS = 16
@@ -83,7 +83,7 @@ class Survey:
         )
 
 
-def survey(posterior: Posterior, first: Peak) -> Survey:
+def survey(posterior: BlockPosterior, first: Peak) -> Survey:
     """Search from a first peak."""
     peaks, floors, shoulders, searched = (
         [_narrowed(posterior, first)],
@@ -118,7 +118,7 @@ def survey(posterior: Posterior, first: Peak) -> Survey:
 
 
 def _shoulder(
-    posterior: Posterior, variant: Posterior, start: np.ndarray, peak: Peak, best: float
+    posterior: BlockPosterior, variant: BlockPosterior, start: np.ndarray, peak: Peak, best: float
 ) -> list[Bridge]:
     """Cover the place where the data alone would put a coefficient, if it could hold mass.
 

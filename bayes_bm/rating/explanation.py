@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import require_probability, require_whole
+from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, match_policies
 from bayes_bm.errors import DataError, SpecError
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
+from bayes_bm.rating.costs import Cost
 from bayes_bm.rating.outlook import Outlook, rating_draws
 from bayes_bm.rating.plausible import require_plausible
-from bayes_bm.rating.premiums import central_interval, rate_chunk
+from bayes_bm.rating.premiums import rate_chunk, with_interval
 
 _MOST_CLAIMS = 1000
 
@@ -63,6 +65,15 @@ class Explanation:
                 f"In its first period's class the shared variance is {rate['shared_var']:.3g}. "
                 "The higher that is, the more its own claims count."
             )
+        if "severity" in rate:
+            parts.append(
+                f"A claim is expected to cost {rate['severity']:,.2f}, with a coefficient "
+                f"of {rate['severity_bm']:.3f} for its past amounts. So the pure premium is "
+                f"{rate['premium']:,.2f} ({rate['premium_lower']:,.2f} to "
+                f"{rate['premium_upper']:,.2f})."
+            )
+        elif "premium" in rate:
+            parts.append(f"The pure premium is {rate['premium']:,.2f}.")
         if self.profile.size:
             parts += ["Rating factors:", self.profile]
         if len(self.history):
@@ -103,6 +114,8 @@ def explain(
     max_claims: int = 2,
     interval: float = 0.9,
     draws: int | None = None,
+    severity: Cost = None,
+    losses: Losses | None = None,
 ) -> Explanation:
     """Return what `Fit.explain` describes."""
     require_probability("interval", interval)
@@ -122,7 +135,11 @@ def explain(
     history, upcoming = outlook.history.take(place), outlook.upcoming.take(place)
     own = replace(outlook, history=history, upcoming=upcoming)
     require_plausible(own.refused(record, sample), wanted)
-    columns = rate_chunk(history, upcoming, sample, interval)
+    costs = outlook.costs(severity, panel, losses, sample.mean())
+    drawn = costs.severity(place, len(sample)) if costs else None
+    columns = rate_chunk(history, upcoming, sample, interval, drawn)
+    if severity is not None and not costs:
+        columns["premium"] = columns["frequency"] * outlook.severity(severity, sample.mean())[place]
     rate = pd.Series({name: values[0] for name, values in columns.items()})
     if rate["prior_frequency"] == 0:
         max_claims = 0  # without exposure, no other outcome can happen
@@ -141,11 +158,6 @@ def explain(
     )
 
 
-def _summary(values: np.ndarray, interval: float) -> dict[str, np.ndarray]:
-    lower, upper = central_interval(values, interval)
-    return {"bm": values.mean(axis=0), "bm_lower": lower, "bm_upper": upper}
-
-
 def _history(
     history: Histories, exposure: np.ndarray, labels: pd.Index, draws: Draws, interval: float
 ) -> pd.DataFrame:
@@ -159,7 +171,7 @@ def _history(
             "exposure": np.bincount(book.cell, exposure),
             "prior_frequency": book.by_period().expected(draws).mean(axis=0),
             "claims": book.cell_claims,
-            **_summary(so_far.rating(draws).bm if size else np.ones((1, 0)), interval),
+            **with_interval("bm", so_far.rating(draws).bm if size else np.ones((1, 0)), interval),
         },
         pd.Index(labels[book.period[book.cell_start]], name="period"),
     )
@@ -183,7 +195,7 @@ def _next_period(
     table = pd.DataFrame(
         {
             "probability": np.exp(history.log_forecast(upcoming, draws)).mean(axis=0),
-            **_summary(history.coefficient_after(upcoming, draws), interval),
+            **with_interval("bm", history.coefficient_after(upcoming, draws), interval),
         },
         pd.RangeIndex(max_claims + 1, name="claims"),
     )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -106,7 +106,8 @@ def apply_limits(
     """Hold the coefficients between a floor and a cap, and keep the book's expected claims.
 
     The limited coefficient is min(max(k × bm, floor), cap), with the one factor k that keeps the
-    total. Each policy's frequency and premium change in proportion to its coefficient.
+    total. Each policy's frequency and premium change in proportion to its coefficient. With a
+    fit of amounts, the limits are on all that history does: bm × severity_bm.
 
     Parameters
     ----------
@@ -139,6 +140,8 @@ def apply_limits(
     _check_rates(rates, balance)
     low, high = floor or 0.0, cap or np.inf
     coefficient, counted = rates["bm"].to_numpy(float), np.ones(len(rates), bool)
+    if "severity_bm" in rates:
+        coefficient = coefficient * rates["severity_bm"].to_numpy(float)
     if in_force:
         if "in_force" not in rates or not rates["in_force"].any():
             raise DataError("The rates show no policy in force. Use the table from fit.rate.")
@@ -174,12 +177,20 @@ def apply_limits(
     )
 
 
+def limit_book(
+    rates: pd.DataFrame, floor: float | None, cap: float | None, in_force: bool
+) -> LimitedRates:
+    """Apply limits as the commands do: where amounts are modelled, they keep the premium."""
+    balance: Any = "premium" if "severity_bm" in rates else "frequency"
+    return apply_limits(rates, floor=floor, cap=cap, balance=balance, in_force=in_force)
+
+
 def _check_rates(rates: pd.DataFrame, balance: str | None) -> None:
     needed = ["prior_frequency", "bm", "frequency"]
     if not isinstance(rates, pd.DataFrame) or not set(needed) <= set(rates.columns):
         raise DataError(f"Limits apply to the table from fit.rate, with the columns {needed}.")
     if "premium" in rates:
-        needed.append("premium")
+        needed += rates.columns.intersection(["premium", "severity_bm"]).tolist()
     elif balance == "premium":
         raise DataError("The rates have no premium to balance. Rate with a severity first.")
     for name in needed:
@@ -188,7 +199,7 @@ def _check_rates(rates: pd.DataFrame, balance: str | None) -> None:
             raise DataError(f"The rates' column {name!r} does not hold numbers.")
         values = values.to_numpy(float, na_value=np.nan)
         # A policy without exposure has no frequency, but it still has a coefficient.
-        good = np.isfinite(values) & (values > 0 if name == "bm" else values >= 0)
+        good = np.isfinite(values) & (values > 0 if name.endswith("bm") else values >= 0)
         if not good.all():
             raise DataError(
                 f"The rates' column {name!r} is missing or not positive for policies "

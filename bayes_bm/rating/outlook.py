@@ -8,14 +8,16 @@ import pandas as pd
 
 from bayes_bm.arguments import require_whole
 from bayes_bm.data.in_force import latest_rows
+from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, Renewals, match_policies
 from bayes_bm.data.renewing import as_renewals, read_severity, require_one_period
-from bayes_bm.errors import warn
+from bayes_bm.errors import SpecError, warn
 from bayes_bm.files.table import name_key, some
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book, distinct
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
+from bayes_bm.rating.costs import Cost, CostModel, Costs, Upcoming
 from bayes_bm.rating.plausible import absurd
 
 # A large book's posterior is so narrow that fewer draws leave less Monte Carlo error than all of
@@ -116,22 +118,38 @@ class Outlook:
         """Return which policies cannot be priced, as some a priori rate of theirs is absurd."""
         return absurd(record, self.upcoming, draws) | absurd(record, self.history.book, draws)
 
-    def distinct(self, among: np.ndarray | None = None) -> tuple[Histories, Book, np.ndarray]:
+    def representatives(
+        self, among: np.ndarray, costs: Costs | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return one of each kind of those policies, and each policy's place among the kinds."""
+        keys = [self.history.book.history_keys(), self.upcoming.history_keys()]
+        first, place = distinct(*(each[among] for each in keys + ([costs.keys] if costs else [])))
+        return among[first], place
+
+    def distinct(self) -> tuple[Histories, Book, np.ndarray]:
         """Return both books with equal policies merged, and each policy's place in them."""
-        among = np.arange(len(self.policies)) if among is None else among
-        first, place = distinct(
-            self.history.book.history_keys()[among], self.upcoming.history_keys()[among]
-        )
-        first = among[first]
+        first, place = self.representatives(np.arange(len(self.policies)))
         return self.history.take(first), self.upcoming.take(first), place
 
-    def severity(self, severity: float | str, point: Draws) -> np.ndarray:
-        """Return each policy's cost of a claim; its rows count by their expected claims."""
+    def _to_price(self, point: Draws) -> Upcoming:
+        """A policy's rows count by their expected claims."""
         upcoming = self.upcoming
+        rates = np.exp(np.minimum(upcoming.log_rates(point)[0], 300))
+        return Upcoming.of(self.table, self.table_rows, upcoming.base * rates[upcoming.design])
+
+    def severity(self, severity: Any, point: Draws) -> np.ndarray:
+        """Return each policy's cost of a claim, from a number or a column."""
         cost = read_severity(severity, self.table, self.table_rows)
         if not isinstance(severity, str):
-            return np.full(upcoming.n_policies, float(severity))
-        rates = np.exp(np.minimum(upcoming.log_rates(point)[0], 300))
-        weight = upcoming.base * rates[upcoming.design] + 1e-300
-        weight /= np.bincount(upcoming.policy, weight)[upcoming.policy]
-        return np.bincount(upcoming.policy, weight * cost)
+            return np.full(self.upcoming.n_policies, float(severity))
+        return np.bincount(self.upcoming.policy, self._to_price(point).share * cost)
+
+    def costs(
+        self, severity: Cost, panel: Panel, losses: Losses | None, point: Draws
+    ) -> Costs | None:
+        """Return the costs under a fit of amounts, and None for any other severity."""
+        if isinstance(severity, CostModel):
+            return severity._costs(panel, self._to_price(point), losses)
+        if losses is not None:
+            raise SpecError("losses need a fit of bm.Severity as the severity.")
+        return None

@@ -10,12 +10,14 @@ import xarray as xr
 
 from bayes_bm.arguments import require_probability, require_whole
 from bayes_bm.data.in_force import in_force
+from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, match_policies
 from bayes_bm.data.simulate import draw_counts
 from bayes_bm.errors import DataError, SpecError
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.parameters import Draws, Laws
+from bayes_bm.rating.costs import Cost
 from bayes_bm.rating.outlook import Outlook, rating_draws
 from bayes_bm.rating.plausible import require_plausible
 
@@ -45,6 +47,8 @@ class Prediction:
         The probability of the intervals.
     notes
         Any risk that the total leaves out, and any lapsed policies that it counts.
+    loss, total_loss
+        With a severity, ``table`` and ``total`` in money. Otherwise None.
     """
 
     table: pd.DataFrame
@@ -52,6 +56,8 @@ class Prediction:
     total: xr.DataArray
     interval: float
     notes: tuple[str, ...] = ()
+    loss: pd.DataFrame | None = None
+    total_loss: xr.DataArray | None = None
 
     def __repr__(self) -> str:
         low, high = _count_interval(self.total.values, self.interval)
@@ -59,6 +65,12 @@ class Prediction:
             f"Next period: {self.table['mean'].sum():,.1f} claims expected from "
             f"{len(self.table):,} policies, {self.interval:.0%} interval {low:,} to {high:,}."
         )
+        if self.loss is not None and self.total_loss is not None:
+            low, high = _count_interval(self.total_loss.values, self.interval)
+            mean = self.loss["mean"].sum()
+            summary += (
+                f" They are expected to cost {mean:,.0f}, interval {low:,.0f} to {high:,.0f}."
+            )
         return "\n".join([summary, *self.notes])
 
 
@@ -86,6 +98,8 @@ def predict(
     interval: float = 0.9,
     draws: int | None = None,
     seed: int | None = None,
+    severity: Cost = None,
+    losses: Losses | None = None,
 ) -> Prediction:
     """Return what `Fit.predict` describes."""
     require_probability("interval", interval)
@@ -95,7 +109,19 @@ def predict(
     outlook = Outlook.of(record, panel, renewals)
     require_plausible(outlook.refused(record, sample), outlook.policies)
 
-    def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    costs = outlook.costs(severity, panel, losses, sample.mean())
+    cost = None if severity is None or costs else outlook.severity(severity, sample.mean())
+
+    def in_money(part: np.ndarray, claims: np.ndarray, rng: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean cost of a claim, and draws of the policies' losses."""
+        if costs:
+            return costs.severity(part, len(sample))[0].mean(axis=0), costs.totals(
+                part, claims, rng
+            )
+        assert cost is not None
+        return cost[part], claims * cost[part]
+
+    def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
         history, upcoming = outlook.history.take(part), outlook.upcoming.take(part)
         rating, rng = history.rating(sample), _generator(record, seed, part)
         prior = upcoming.expected(sample)
@@ -114,15 +140,27 @@ def predict(
             for k in range(max_claims + 1)
         ]
         summary = [(prior * rating.bm).mean(axis=0), *_count_interval(claims, interval)]
-        return np.transpose(summary), np.transpose(chances), claims.sum(axis=1)
+        paid = np.zeros(len(sample))
+        if severity is not None:
+            each, drawn = in_money(part, claims, rng)
+            summary += [summary[0] * each, *_count_interval(drawn, interval)]
+            paid = drawn.sum(axis=1)
+        return np.transpose(summary), np.transpose(chances), claims.sum(axis=1), paid
 
     size = len(outlook.policies)
-    summary, chances = np.empty((size, 3)), np.empty((size, max_claims + 1))
-    total = np.zeros(len(sample), np.int64)
+    summary, chances = (
+        np.empty((size, 3 if severity is None else 6)),
+        np.empty((size, max_claims + 1)),
+    )
+    total, total_loss = np.zeros(len(sample), np.int64), np.zeros(len(sample))
     for part, result in in_chunks("Predicting", outlook.history.book, len(sample), work):
         summary[part], chances[part] = result[:2]
         total += result[2]
-    table = pd.DataFrame(summary, outlook.policies, ["mean", "lower", "upper"])
+        total_loss += result[3]
+    table, *loss = (
+        pd.DataFrame(each, outlook.policies, ["mean", "lower", "upper"])
+        for each in np.hsplit(summary, summary.shape[1] // 3)
+    )
     chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1.0)
     probabilities = pd.DataFrame(chances, outlook.policies).rename_axis(columns="claims")
     probabilities["more"] = np.maximum(1 - chances.sum(axis=1), 0.0)
@@ -131,12 +169,20 @@ def predict(
         notes += (
             f"It counts {lapsed:,} policies that have lapsed. Give renewals to leave them out.",
         )
+    if cost is not None:
+        notes += (
+            "Every claim costs the severity given, so the intervals in money are too narrow.",
+        )
+    elif costs:
+        notes += ("The losses allow for no claim far larger than those fitted, and no dear year.",)
     return Prediction(
         table.astype({"lower": int, "upper": int}),
         probabilities,
         xr.DataArray(total, dims="sample", name="total_claims", attrs={"notes": list(notes)}),
         interval,
         notes,
+        loss[0] if loss else None,
+        xr.DataArray(total_loss, dims="sample", name="total_loss") if loss else None,
     )
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_bm.arguments import require_probability
 from bayes_bm.data.in_force import in_force
+from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import DataError, warn
 from bayes_bm.inference.record import Record
@@ -14,6 +15,7 @@ from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
+from bayes_bm.rating.costs import Cost
 from bayes_bm.rating.outlook import Outlook, rating_draws
 from bayes_bm.rating.plausible import refusal
 
@@ -35,6 +37,12 @@ def central_interval(values: np.ndarray, probability: float) -> tuple[np.ndarray
     return quantile((1 - probability) / 2), quantile((1 + probability) / 2)
 
 
+def with_interval(name: str, values: np.ndarray, probability: float) -> dict[str, np.ndarray]:
+    """Return the columns of the mean and of its interval."""
+    lower, upper = central_interval(values, probability)
+    return {name: values.mean(axis=0), f"{name}_lower": lower, f"{name}_upper": upper}
+
+
 def _theta_interval(
     history: Histories, draws: Draws, probability: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -53,26 +61,30 @@ def _theta_interval(
 
 
 def rate_chunk(
-    history: Histories, upcoming: Book, draws: Draws, interval: float
+    history: Histories,
+    upcoming: Book,
+    draws: Draws,
+    interval: float,
+    cost: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> dict[str, np.ndarray]:
+    """``cost`` holds as many draws of the severity, and of its coefficient."""
     rating = history.rating(draws)
     prior = upcoming.expected(draws)
     clean = history.log_forecast(upcoming, draws, rating)
     columns = {"prior_frequency": prior.mean(axis=0)}
-
-    def summarise(name: str, values: np.ndarray) -> None:
-        columns[name] = values.mean(axis=0)
-        columns[f"{name}_lower"], columns[f"{name}_upper"] = central_interval(values, interval)
-
-    summarise("bm", rating.bm)
+    columns |= with_interval("bm", rating.bm, interval)
     columns["theta_lower"], columns["theta_upper"] = _theta_interval(history, draws, interval)
-    summarise("buhlmann_z", rating.buhlmann_z)
+    columns |= with_interval("buhlmann_z", rating.buhlmann_z, interval)
     columns["buhlmann_bm"] = rating.buhlmann_bm.mean(axis=0)
     columns["buhlmann_frequency"] = np.einsum("dp,dp->p", prior, rating.buhlmann_bm) / len(draws)
-    summarise("frequency", prior * rating.bm)
+    columns |= with_interval("frequency", frequency := prior * rating.bm, interval)
     columns["p_no_claim"] = np.minimum(np.exp(clean).mean(axis=0), 1.0)
     if history.book.classes:
         columns["shared_var"] = history.shared_var(draws).mean(axis=0)
+    if cost:
+        columns |= {"severity": cost[0].mean(axis=0), "severity_bm": cost[1].mean(axis=0)}
+        columns |= with_interval("premium", frequency * cost[0], interval)
+        columns["premium"] = columns["frequency"] * columns["severity"]  # they are independent
     return columns
 
 
@@ -80,22 +92,26 @@ def rate(
     record: Record,
     panel: Panel,
     renewals: Any = None,
-    severity: float | str | None = None,
+    severity: Cost = None,
     interval: float = 0.9,
     draws: int | None = None,
+    losses: Losses | None = None,
 ) -> pd.DataFrame:
     """Return the table that `Fit.rate` describes."""
     require_probability("interval", interval)
     sample = rating_draws(record, draws)
     outlook = Outlook.of(record, panel, renewals)
-    cost = None if severity is None else outlook.severity(severity, sample.mean())
+    costs = outlook.costs(severity, panel, losses, sample.mean())
+    cost = None if severity is None or costs else outlook.severity(severity, sample.mean())
     refused = outlook.refused(record, sample)
     if refused.all():
         raise DataError(refusal(outlook.policies))
-    history, upcoming, place = outlook.distinct(np.flatnonzero(~refused))
+    first, place = outlook.representatives(np.flatnonzero(~refused), costs)
+    history, upcoming = outlook.history.take(first), outlook.upcoming.take(first)
 
     def work(part: np.ndarray) -> dict[str, np.ndarray]:
-        return rate_chunk(history.take(part), upcoming.take(part), sample, interval)
+        drawn = costs.severity(first[part], len(sample)) if costs else None
+        return rate_chunk(history.take(part), upcoming.take(part), sample, interval, drawn)
 
     columns: dict[str, np.ndarray] = {}
     for part, result in in_chunks("Rating", history.book, len(sample), work):

@@ -14,6 +14,8 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.fit import Fit
 from bayes_bm.rating.limits import LimitedRates
 from bayes_bm.rating.moves import Moves
+from bayes_bm.rating.predictive import Prediction
+from bayes_bm.severity.model import SeverityFit
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,6 +33,8 @@ class Contents:
     refinement: Refinement | None
     pointers: tuple[str, ...] | None
     moves: Moves | None
+    severity: SeverityFit | None
+    prediction: Prediction | None  # in money, for the policies in force
     warnings: tuple[str, ...]
     panel: Panel
     rivals: dict[str, pd.Series]

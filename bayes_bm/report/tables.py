@@ -11,6 +11,7 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.fit import Fit
 from bayes_bm.rating.moves import BANDS
 from bayes_bm.report.plots import show_value
+from bayes_bm.severity.model import SeverityFit
 
 _CLAIMS = {"0": 0, "1": 1, "2": 2, "3 to 5": 5, "6 to 10": 10, "Over 10": np.inf}
 _RIVALS = {"poisson": "tariff alone", "poisson_shared": "Poisson model"}
@@ -147,8 +148,9 @@ def reconciliation(account: Reconciliation) -> pd.DataFrame:
     )
 
 
-def diagnostics(fits: Mapping[str, Fit]) -> pd.DataFrame:
+def diagnostics(counts: Mapping[str, Fit], amounts: SeverityFit | None) -> pd.DataFrame:
     """Return each fit's worst diagnostics."""
+    fits: dict[str, Fit | SeverityFit] = {**counts, **({"severity": amounts} if amounts else {})}
     table = pd.DataFrame(
         [vars(fit.diagnostics) for fit in fits.values()], pd.Index(fits, name="Model")
     )
@@ -189,3 +191,20 @@ def refits(charges: pd.DataFrame, experience: bool) -> pd.DataFrame:
     return as_text(wide.rename(index=lambda name: _REFITS.get(name, name)), columns).rename_axis(
         "Refit"
     )
+
+
+def parameters(summary: pd.DataFrame) -> pd.DataFrame:
+    """Return a fit's summary."""
+    columns = {"mean": ("Mean", "#.3g"), "sd": ("Standard deviation", "#.3g")}
+    columns |= {end: (end, "#.3g") for end in summary.columns[2:4]}
+    columns |= {"ess_bulk": ("ESS", ",.0f"), "r_hat": ("R-hat", ".3f")}
+    return as_text(summary.rename_axis("Parameter"), columns)
+
+
+def money(rates: pd.DataFrame) -> pd.DataFrame:
+    """Return the spread over policies of the cost of a claim, and of the premium."""
+    places = {"5% are below": 0.05, "Median": 0.5, "5% are above": 0.95}
+    columns = {"severity": ("Cost of a claim", ",.0f"), "severity_bm": ("Its coefficient", ".2f")}
+    columns |= {"premium": ("Pure premium", ",.0f"), "limited_premium": ("Within limits", ",.0f")}
+    spread = rates.filter(columns).quantile(list(places.values()))
+    return as_text(spread.set_axis(pd.Index(places, name="Policies")), columns)

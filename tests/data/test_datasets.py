@@ -9,7 +9,7 @@ from bayes_bm.data import datasets
 from bayes_bm.errors import BayesBMWarning, DataError
 
 CONTENT = b"PolicyNum,Year,Freq\n1,2006,3\n"
-PUBLISHED_SHA256 = datasets._LGPIF_SHA256
+PUBLISHED_SHA256 = datasets._LGPIF.sha256
 
 
 @pytest.fixture(autouse=True)
@@ -26,8 +26,11 @@ def source(tmp_path, monkeypatch):
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        monkeypatch.setattr(datasets, "_LGPIF_URL", f"http://127.0.0.1:{server.server_port}/a.csv")
-        monkeypatch.setattr(datasets, "_LGPIF_SHA256", hashlib.sha256(CONTENT).hexdigest())
+        url, sha256 = (
+            f"http://127.0.0.1:{server.server_port}/a.csv",
+            hashlib.sha256(CONTENT).hexdigest(),
+        )
+        monkeypatch.setattr(datasets, "_LGPIF", datasets._LGPIF._replace(url=url, sha256=sha256))
         monkeypatch.setattr(datasets.platformdirs, "user_cache_path", lambda *_, **__: state.cache)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         for name in ("BAYES_BM_LGPIF", "BAYES_BM_DATA"):
@@ -79,6 +82,6 @@ def test_local_copies_in_order_of_precedence(source, tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("error::bayes_bm.errors.BayesBMWarning")
 def test_the_real_file_has_the_recorded_hash(source, real_data, monkeypatch):
-    monkeypatch.setattr(datasets, "_LGPIF_SHA256", PUBLISHED_SHA256)
+    monkeypatch.setattr(datasets, "_LGPIF", datasets._LGPIF._replace(sha256=PUBLISHED_SHA256))
     source.body = (real_data / "lgpif.csv").read_bytes()
     assert datasets.lgpif().shape == datasets.lgpif(real_data / "lgpif.csv").shape == (5639, 23)

@@ -331,7 +331,7 @@ def test_group_without_claims_warns(book, text, message):
 
 def test_factor_that_names_the_policy_warns(book):
     with pytest.warns(BayesBMWarning, match="400 levels for 400 policies"):
-        learn("C(policy)", book.assign(claims=1))
+        learn("C(policy)", book.assign(claims=20))
 
 
 def test_ordinary_books_give_no_warning(book):

@@ -133,7 +133,8 @@ def test_a_year_after_the_fit_is_one_step_on_and_changes_no_other_policy():
     later = pd.concat([BOOK, BOOK[BOOK["policy"] == 1].tail(1).assign(period=2024)])
     with pytest.warns(bm.BayesBMWarning, match="no level for 2024"):
         found = with_calendar().rate(panel_of(later))
-    pd.testing.assert_frame_equal(found.drop(1), with_calendar().rate(PANEL).drop(1))
+    others = {"index": 1, "columns": "in_force"}
+    pd.testing.assert_frame_equal(found.drop(**others), with_calendar().rate(PANEL).drop(**others))
     assert found.at[1, "frequency_upper"] / found.at[1, "frequency_lower"] > np.exp(3.29 * 0.2)
 
 

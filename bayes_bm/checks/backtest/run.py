@@ -8,18 +8,21 @@ from typing import Any
 import pandas as pd
 
 from bayes_bm.arguments import choose_seed, require_probability, require_whole
+from bayes_bm.checks.backtest import money
 from bayes_bm.checks.backtest.forecast import forecast
 from bayes_bm.checks.backtest.scores import binned, scores
 from bayes_bm.checks.backtest.split import Split
-from bayes_bm.checks.display import Printable, as_records, formatted
+from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.data.years import Years
+from bayes_bm.display import Printable, as_records, formatted
 from bayes_bm.errors import BayesBMWarning, DataError, SpecError, warn
 from bayes_bm.files.cells import cell_text
 from bayes_bm.formula.design import Formula
 from bayes_bm.inference.priors import Priors
 from bayes_bm.inference.settings import Settings
 from bayes_bm.model import Model
+from bayes_bm.severity.model import Severity
 
 TARIFF = "tariff"
 _FEW_CLAIMS = 30
@@ -33,6 +36,14 @@ _FORMATS = {
     "actual_over_expected": ".3f",
     "coverage": ".1%",
     "expected_coverage": ".1%",
+}
+_MONEY_FORMATS = {
+    "actual": ",.0f",
+    "expected": ",.0f",
+    "actual_over_expected": ".3f",
+    "tweedie_deviance": ",.0f",
+    "gamma_deviance": ",.0f",
+    "log_score": ",.1f",
 }
 
 
@@ -62,6 +73,11 @@ class Backtest(Printable):
         ``left_out`` for an unseen level, and the ``claims`` scored.
     forecasts
         One row for each forecast, period and policy.
+    money
+        With a severity, the first model's frequency times ``modelled amounts``, and times ``one
+        mean``: the ``actual`` and ``expected`` loss and their ratio, the policies'
+        ``tweedie_deviance`` (power 1.5), and the capped claims' ``gamma_deviance`` and
+        ``log_score``.
     """
 
     table: pd.DataFrame
@@ -73,6 +89,7 @@ class Backtest(Printable):
     interval: float
     seed: int
     notes: tuple[str, ...]
+    money: pd.DataFrame | None = None
 
     @property
     def findings(self) -> tuple[str, ...]:
@@ -92,7 +109,8 @@ class Backtest(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         """Return all but the rows by policy as JSON values, with None for a missing number."""
-        frames = ("table", "by_period", "calibration", "lift", "periods")
+        frames: tuple[str, ...] = ("table", "by_period", "calibration", "lift", "periods")
+        frames += ("money",) * (self.money is not None)
         return {name: as_records(getattr(self, name)) for name in frames} | {
             "interval": self.interval,
             "seed": self.seed,
@@ -108,6 +126,7 @@ class Backtest(Printable):
             f"{total['claims']:,} claims, {self.interval:.0%} intervals, seed {self.seed}",
             formatted(self.table, _FORMATS).rename(columns=short),
             *self.findings,
+            *([] if self.money is None else [formatted(self.money, _MONEY_FORMATS)]),
             *self.notes,
         ]
 
@@ -123,6 +142,8 @@ def backtest(
     chains: int = Settings.chains,
     seed: int | None = None,
     cores: int | None = None,
+    severity: Severity | None = None,
+    losses: Losses | None = None,
 ) -> Backtest:
     """Fit each model on the periods before a held-out one, and score its forecast of that one.
 
@@ -146,6 +167,8 @@ def backtest(
         The probability of the predictive intervals whose coverage is counted.
     draws, chains, seed, cores
         As in `Model.fit`.
+    severity, losses
+        A model of amounts, to score pure premiums too, and the amounts unless the panel has them.
 
     Examples
     --------
@@ -162,7 +185,12 @@ def backtest(
     if cores is not None:
         require_whole("cores", cores, 1)
     settings = Settings(choose_seed(seed), draws, chains)
-    first = next(iter(named.values()))
+    if not isinstance(severity, Severity | None) or (losses is not None and severity is None):
+        raise SpecError(
+            "To score amounts, backtest takes a bm.Severity as severity. It fits that afresh on "
+            "the earlier periods, so for a fit pass its .model."
+        )
+    leading, first = next(iter(named.items()))
     kept = ("intercept", "effects", "beta", "terms", "pooled_sd")
     own = {name: getattr(first.priors, name) for name in kept}
     named = {TARIFF: Model("poisson", first.formula, priors=Priors(**own))} | named
@@ -171,16 +199,20 @@ def backtest(
     if len(formulas) > 1:
         notes.append(f"The formulas differ. The tariff uses the first, {first.formula!r}.")
     variances = {model.variance for model in named.values() if model.variance}
+    formulas += [severity.formula] if severity else []
     # Every period is cut and checked first, so that a refusal does not come after long fits.
     cuts = [Split.at(panel, position) for position in _positions(panel, period, origins)]
     splits = [_noted(cut, notes, _forecastable, formulas, variances) for cut in cuts]
 
-    frames, labels = [], {}
+    frames, labels, priced = [], {}, []
     for split in splits:
         for name, model in named.items():
             found = _noted(split, notes, _fit_and_forecast, model, settings, interval, cores)
             if name == TARIFF:
                 tariff = found["posterior"]
+            if name == leading and severity:
+                frequency = found["posterior"]["expected"].to_numpy()
+                priced.append(_noted(split, notes, _price, severity, losses, frequency, settings))
             for premium, rows in found.items():
                 label = name if premium == "posterior" else f"{name} {premium}"
                 labels[label] = (name, TARIFF if name == TARIFF else premium)
@@ -200,6 +232,7 @@ def backtest(
         float(interval),
         settings.seed,
         tuple(notes),
+        money.scored(pd.concat(priced)) if priced else None,
     )
 
 
@@ -275,6 +308,14 @@ def _fit_and_forecast(
 ) -> dict[str, pd.DataFrame]:
     fit = model.fit(split.past, settings.draws, settings.chains, settings.seed, cores=cores)
     return forecast(fit.record, split, interval)
+
+
+def _price(
+    split: Split, model: Severity, losses: Losses | None, frequency: Any, settings: Settings
+) -> pd.DataFrame:
+    size: dict[str, Any] = {"draws": settings.draws, "chains": settings.chains}
+    cost = model.fit(split.past, losses, seed=settings.seed, **size)
+    return money.in_money(cost, split, losses, frequency)
 
 
 def _noted[R](split: Split, notes: list[str], work: Callable[..., R], *arguments: Any) -> R:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import require_probability, require_whole
-from bayes_bm.checks.display import Printable, as_records, formatted
 from bayes_bm.checks.predictive.replication import RARE, confront, replicate
 from bayes_bm.data.panel import Panel
 from bayes_bm.data.years import Years
+from bayes_bm.display import Printable, as_records, formatted
 from bayes_bm.fit import Fit, record_of
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.record import Record

@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 
 from bayes_bm.arguments import choose_seed, require_whole
-from bayes_bm.checks.display import Printable, as_records, formatted
 from bayes_bm.checks.refine.candidates import Candidate, candidates
 from bayes_bm.checks.refine.trials import FOLDS, Trials
 from bayes_bm.data.panel import Panel
+from bayes_bm.display import Printable, as_records, formatted
 from bayes_bm.errors import BayesBMWarning, DataError, FitError, SpecError
 from bayes_bm.fit import Fit, record_of
 from bayes_bm.inference.record import Record

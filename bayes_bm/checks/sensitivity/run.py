@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import require_whole
-from bayes_bm.checks.display import Printable, as_records, formatted
 from bayes_bm.checks.predictive.run import PredictiveChecks, prior_checks
 from bayes_bm.checks.sensitivity import findings as words
 from bayes_bm.checks.sensitivity.charges import Charges, batch_means, beyond_noise, change
 from bayes_bm.checks.sensitivity.refits import changes_mixing, choose_alternatives, pose, refit
 from bayes_bm.checks.sensitivity.scaling import LIKELIHOOD, power_scale
 from bayes_bm.data.panel import Panel
+from bayes_bm.display import Printable, as_records, formatted
 from bayes_bm.errors import SpecError, warn
 from bayes_bm.fit import Fit, record_of
 from bayes_bm.inference.diagnostics import flatten, near_zero

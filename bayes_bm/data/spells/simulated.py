@@ -5,7 +5,8 @@ import pandas as pd
 
 from bayes_bm.files.date_columns import as_dates
 
-_LOSS_RATIO, _AMOUNT_SIGMA = 0.7, 1.0
+_LOSS_RATIO = 0.7
+_VARIANCES = 0.25, 0.2, 0.8  # of log amounts: by policy, by policy and year, and by claim
 
 
 def as_lists(book: pd.DataFrame, severity: float, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -29,7 +30,9 @@ def as_lists(book: pd.DataFrame, severity: float, seed: int) -> tuple[pd.DataFra
     dates = {"start": as_dates(first), "end": as_dates(first + days - 1)}
     spells = book[["policy"]].assign(**dates, **factors, premium=premium)
     row = np.repeat(np.arange(len(book)), book["claims"])
-    amounts = severity * rng.lognormal(-(_AMOUNT_SIGMA**2) / 2, _AMOUNT_SIGMA, len(row))
+    amounts, holder = np.full(len(row), float(severity)), pd.factorize(book["policy"])[0][row]
+    for variance, index in zip(_VARIANCES, (holder, row, np.arange(len(row))), strict=True):
+        amounts *= rng.lognormal(-variance / 2, variance**0.5, index.max(initial=0) + 1)[index]
     claims = {
         "policy": book["policy"].to_numpy()[row],
         "loss_date": as_dates(first[row] + rng.integers(days[row])),

@@ -1,5 +1,7 @@
 """Draws of one of our own PyMC models, by ``pm.sample``."""
 
+from collections.abc import Sequence
+
 import pymc as pm
 import xarray as xr
 
@@ -10,7 +12,9 @@ from bayes_bm.likelihood.threads import available_cores
 from bayes_bm.progress import progress_is_shown
 
 
-def sample(model: pm.Model, settings: Settings, cores: int | None) -> xr.DataTree:
+def sample(
+    model: pm.Model, settings: Settings, cores: int | None, names: Sequence[str] = PARAMETERS
+) -> xr.DataTree:
     """Keep the parameters alone. The fit makes its own checks of convergence."""
     try:
         trace = pm.sample(
@@ -20,7 +24,7 @@ def sample(model: pm.Model, settings: Settings, cores: int | None) -> xr.DataTre
             cores=min(cores or available_cores(), settings.chains),
             random_seed=settings.seed,
             target_accept=settings.target_accept,
-            var_names=[name for name in PARAMETERS if name in model.named_vars],
+            var_names=[name for name in names if name in model.named_vars],
             compute_convergence_checks=False,
             quiet=not progress_is_shown(),
             model=model,

@@ -224,7 +224,9 @@ def test_level_without_claims_is_as_if_left_out(book, level):
 @pytest.mark.filterwarnings("ignore::bayes_bm.errors.BayesBMWarning")
 def test_one_period_gives_no_p_value():
     book = simulate(500, 1, frequency=1, seed=1).assign(exposure=0.5)
-    panel = panel_of(pd.concat([book, book]), exposure="exposure")
+    panel = panel_of(
+        pd.concat([book.assign(exposure=0.4), book.assign(exposure=0.6)]), exposure="exposure"
+    )
     with pytest.warns(BayesBMWarning, match="cannot be told from overdispersion"):
         result = score_tests(panel, seed=1)
     assert result.table["p_value"].isna().all()

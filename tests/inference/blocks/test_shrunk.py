@@ -59,6 +59,7 @@ def variances(values, shift, mixing):
 def test_each_policys_likelihood_and_coefficient_equal_brute_force(name, mixing):
     model, posterior, point = posterior_of(name, mixing)
     values = posterior.values(point[None])
+    values["variance_slopes"] *= 3  # so that the classes differ widely
     rates, shift = by_hand(posterior, values)
     alpha, draws = values.get("alpha", [0])[0], as_draws(model, values)
     histories = zip(

@@ -1,0 +1,65 @@
+"""A held-out period's forecasts in money."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from bayes_bm.checks.backtest.split import Split
+from bayes_bm.data.losses import Losses
+from bayes_bm.data.panel import match_policies
+from bayes_bm.rating.costs import Upcoming
+from bayes_bm.severity.likelihood import log_forecast
+from bayes_bm.severity.matching import match, require_losses
+from bayes_bm.severity.model import SeverityFit
+from bayes_bm.severity.pricing import claims_of
+
+MODELLED, ONE_MEAN = "modelled amounts", "one mean"
+_DRAWS = 200
+
+
+def tweedie_deviance(actual: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Return that of power 1.5, which suits a total that is often zero."""
+    return 4 * (np.sqrt(actual) - np.sqrt(expected)) ** 2 / np.sqrt(expected)
+
+
+def in_money(
+    cost: SeverityFit, split: Split, losses: Losses | None, frequency: np.ndarray
+) -> pd.DataFrame:
+    """Return each policy's scores, with that frequency times each cost of a claim."""
+    record, held_out, size = cost.record, split.held_out, split.held_out.n_policies
+    past, claims = (
+        claims_of(
+            record, each, match(each, require_losses(each.losses if losses is None else losses))
+        )
+        for each in (split.past, held_out)
+    )
+    upcoming = Upcoming.of(held_out, np.arange(held_out.n_rows), held_out.exposure)
+    costs = cost._costs(split.past, upcoming, None)
+    parts = np.array_split(np.arange(size), size // 10_000 + 1)
+    severity = np.concatenate([costs.severity(part, _DRAWS)[0].mean(axis=0) for part in parts])
+    # The claims are in the money of the fit's last period, and all that is scored goes there too.
+    growth = np.bincount(costs.policy, costs.weight)
+    known, draws = match_policies(held_out.policies, split.past.policies), record.draws()
+    density = log_forecast(past.cells, claims, known, draws.thin(_DRAWS), record.uses_history)
+    log_score = np.bincount(claims.cells.policy, logsumexp(density, axis=1, b=1 / _DRAWS), size)
+    actual, frames = np.bincount(claims.policy, claims.amount, size) * growth, []
+    capped_share = past.capped.sum() / past.amount.sum()
+    for name, each in ((MODELLED, severity), (ONE_MEAN, past.amount.mean() * growth)):
+        owner = claims.policy[claims.positive]
+        ratio = claims.capped[claims.positive] / (each / growth * capped_share)[owner]
+        columns = {
+            "actual": actual,
+            "expected": frequency * each,
+            "tweedie_deviance": tweedie_deviance(actual, frequency * each),
+            "gamma_deviance": np.bincount(owner, 2 * (ratio - 1 - np.log(ratio)), size),
+            "log_score": log_score if name == MODELLED else np.nan,
+        }
+        frames.append(pd.DataFrame({"severity": name, "policy": held_out.policies} | columns))
+    return pd.concat(frames, ignore_index=True)
+
+
+def scored(rows: pd.DataFrame) -> pd.DataFrame:
+    """Add up those rows by the cost of a claim."""
+    table = rows.drop(columns="policy").groupby("severity", sort=False).sum(min_count=1)
+    table.insert(2, "actual_over_expected", table["actual"] / table["expected"])
+    return table

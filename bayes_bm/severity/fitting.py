@@ -1,0 +1,109 @@
+"""From a problem of amounts to its record."""
+
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_bm.errors import warn
+from bayes_bm.inference.diagnostics import Diagnostics
+from bayes_bm.inference.fitting import versions
+from bayes_bm.inference.laplace import Chains
+from bayes_bm.inference.record import posterior_dataset
+from bayes_bm.inference.sampling import diagnose, run_chains
+from bayes_bm.inference.settings import Settings
+from bayes_bm.likelihood.threads import single_threaded_blas
+from bayes_bm.severity import evidence
+from bayes_bm.severity.cells import Parameters
+from bayes_bm.severity.claims import Claims
+from bayes_bm.severity.level import claim_spread, draw_levels
+from bayes_bm.severity.likelihood import AmountPosterior, Likelihood
+from bayes_bm.severity.problem import AmountProblem
+from bayes_bm.severity.record import AmountRecord
+
+_DOMINANT = 0.1  # of the money, in one claim
+
+
+def fit_record(
+    problem: AmountProblem, settings: Settings, fingerprint: str, cores: int | None
+) -> AmountRecord:
+    """Sample, judge whether amounts predict, and find the level at which the book balances."""
+    spec, claims, rng = problem.spec, problem.claims, np.random.default_rng(settings.seed)
+    with single_threaded_blas():
+        likelihood, null = Likelihood(claims), None
+        if spec.policy_effect:
+            plain = replace(spec, policy_effect=False, priors=spec.priors._with(policy_var=None))
+            blocks = replace(problem, spec=plain).blocks()
+            without = AmountPosterior(blocks, problem.counts, likelihood, cores)
+            null = Parameters.of(without.values(without.mode().point[None]))
+        verdict = evidence.judge(claims, null)
+        if settings.method == "pymc":
+            idata, diagnostics = _by_pymc(problem, settings, cores)
+        else:
+            posterior = AmountPosterior(problem.blocks(), problem.counts, likelihood, cores)
+            idata, diagnostics = run_chains(posterior, settings, rng, partial(_assess, posterior))
+        context: Any = idata, diagnostics, verdict, asdict(settings), {}, (), dict(versions())
+        record = AmountRecord(spec, problem.formula, *context)
+        draws, uses_history = record.draws(), record.uses_history
+        levels = draw_levels(claims, draws, uses_history, rng)
+        multiples, chances = claim_spread(claims, draws, rng)
+    for name, values in levels.items():
+        by_chain = values.reshape(settings.chains, -1)
+        idata["posterior"][name] = xr.Variable(("chain", "draw"), by_chain)
+    data = {
+        "fingerprint": fingerprint,
+        "n_claims": len(claims.amount),
+        "n_policies": len(np.unique(claims.policy)),
+        "cap": claims.cap,
+        "latest": problem.latest,
+        "mean_terms": claims.terms.mean(axis=0).tolist(),
+        "multiples": multiples.tolist(),
+        "chances": chances.tolist(),
+    }
+    related, biased = evidence.dependence(claims, draws.mean(), uses_history)
+    record.warn_if_unreliable()
+    if biased:
+        warn(related)
+    findings = (_about_the_cap(claims, spec.cap is None, levels["loading"]), related)
+    return replace(record, data=data, findings=findings)
+
+
+def _assess(posterior: AmountPosterior, chains: Chains) -> tuple[xr.DataTree, Diagnostics]:
+    values = posterior.values(chains.points.reshape(-1, chains.points.shape[-1]))
+    dataset = posterior_dataset(posterior.problem.coords, values, len(chains.points))
+    return diagnose(dataset, chains.statistics, chains.method, 0.0)
+
+
+def _by_pymc(
+    problem: AmountProblem, settings: Settings, cores: int | None
+) -> tuple[xr.DataTree, Diagnostics]:
+    from bayes_bm.inference.pymc import draws, sampling
+    from bayes_bm.severity.forms import latent_model
+
+    names = ("beta", *problem.spec.variances)
+    groups = draws.groups_of(sampling.sample(latent_model(problem), settings, cores, names))
+    found = {name: groups["posterior"][name].values for name in names}
+    values = {name: x.reshape(-1, *x.shape[2:]) for name, x in found.items()}
+    dataset = posterior_dataset(problem.counts.coords, values, settings.chains)
+    return diagnose(dataset, draws.statistics_of(groups), "pymc", 0.0)
+
+
+def _about_the_cap(claims: Claims, by_default: bool, loading: np.ndarray) -> str:
+    over, share = (claims.amount > claims.cap).sum(), claims.amount.max() / claims.amount.sum()
+    low, high = np.quantile(loading, [0.05, 0.95])
+    text = "No claim is over the cap, so there is no loading for large claims."
+    if over:
+        text = (
+            f"Claims are capped at {claims.cap:,.{0 if claims.cap > 100 else 4}f}"
+            f"{' (the 99th percentile)' * by_default}, which {over:,} exceed. The excess comes "
+            f"back as a loading of {loading.mean():.1%} on every premium (90% interval {low:.1%} "
+            f"to {high:.1%})."
+        )
+    if share > _DOMINANT:
+        text += (
+            f" One claim is {share:.0%} of the money. With such a tail the level of the premiums "
+            "is less sure than its interval says, as that allows for no larger claim."
+        )
+    return text

@@ -1,0 +1,206 @@
+"""`Severity`, the model of what a claim costs, and its fit."""
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_bm.arguments import choose_seed, require_probability, require_whole
+from bayes_bm.data.in_force import latest_rows
+from bayes_bm.data.losses import Losses
+from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.data.renewing import as_renewals
+from bayes_bm.display import Printable, formatted
+from bayes_bm.inference.diagnostics import Diagnostics, summarise
+from bayes_bm.inference.settings import Settings
+from bayes_bm.likelihood.chunks import chunks
+from bayes_bm.rating.costs import Upcoming
+from bayes_bm.rating.premiums import with_interval
+from bayes_bm.severity.evidence import AmountVerdict
+from bayes_bm.severity.fitting import fit_record
+from bayes_bm.severity.pricing import Pricing
+from bayes_bm.severity.problem import AmountProblem
+from bayes_bm.severity.record import AmountRecord
+from bayes_bm.severity.spec import SeveritySpec
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+@dataclass(frozen=True)
+class Severity(SeveritySpec):
+    """A hierarchical model of claim amounts.
+
+    The log of a capped amount is x'β, plus a lasting effect of the policy, noise that a year's
+    claims share, and the claim's own noise. All three are normal.
+
+    Parameters
+    ----------
+    formula
+        The rating factors, from the panel's columns. The period, as a number of years, is a trend.
+    cap
+        Larger claims count as this much, and their excess becomes a loading on all premiums. By
+        default the 99th percentile of the positive amounts; ``math.inf`` for none.
+    inflation
+        A yearly rate, such as 0.03, in place of a trend. The cap is in the last period's money.
+    policy_effect
+        Whether the model has the lasting effect.
+    priors
+        Any of ``intercept``, ``effects``, ``beta``, ``terms``, ``policy_var``, ``period_var`` and
+        ``claim_var``. The defaults do not depend on the currency's unit.
+
+    Examples
+    --------
+    >>> import bayes_bm as bm
+    >>> book = bm.simulate(1000, frequency=0.3, seed=1)
+    >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+    >>> paid = book.loc[book.index.repeat(book["claims"])]
+    >>> paid = paid.assign(paid=np.random.default_rng(1).lognormal(7, 1, len(paid)))
+    >>> losses = bm.read_losses(paid, policy="policy", period="period", amount="paid")
+    >>> Severity().fit(panel, losses, seed=1).verdict.outcome
+    'no_evidence'
+    """
+
+    def build(self, panel: Panel, losses: Losses | None = None) -> "pm.Model":
+        """Return the PyMC model, with each effect as a variable."""
+        from bayes_bm.severity.forms import latent_model
+
+        return latent_model(AmountProblem.pose(self, panel, losses))
+
+    def fit(
+        self,
+        panel: Panel,
+        losses: Losses | None = None,
+        *,
+        draws: int = Settings.draws,
+        chains: int = Settings.chains,
+        seed: int | None = None,
+        cores: int | None = None,
+        method: Literal["auto", "nuts", "pymc"] = "auto",
+        tune: int = Settings.tune,
+        target_accept: float = Settings.target_accept,
+    ) -> "SeverityFit":
+        """Sample the posterior. ``losses`` are ``panel.losses`` unless given.
+
+        The other arguments are those of `Model.fit`.
+        """
+        if cores is not None:
+            require_whole("cores", cores, 1)
+        settings = Settings(choose_seed(seed), draws, chains, method, tune, target_accept)
+        problem = AmountProblem.pose(self, panel, losses)
+        record = fit_record(problem, settings, panel.fingerprint, cores)
+        return SeverityFit(record, problem.notes, panel.losses if losses is None else losses)
+
+
+class SeverityFit(Printable):
+    """A posterior of amounts, from `Severity.fit` or `load`, to pass as ``severity=``.
+
+    A policy's past amounts are those given as ``losses=``, or else the panel's own, or else those
+    that were fitted. A saved file holds none of them.
+
+    Attributes
+    ----------
+    notes
+        How the losses differed from the panel, and what was done about it. They are not saved.
+    """
+
+    def __init__(
+        self, record: AmountRecord, notes: tuple[str, ...] = (), losses: Losses | None = None
+    ) -> None:
+        self.record, self.notes, self._losses = record, notes, losses
+
+    @property
+    def model(self) -> SeveritySpec:
+        """The model that was fitted."""
+        return self.record.spec
+
+    @property
+    def idata(self) -> xr.DataTree:
+        """The groups ``posterior`` and ``sample_stats``, for ArviZ."""
+        return self.record.idata
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, ESS, divergences, the method that ran, and any problems."""
+        return self.record.diagnostics
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this fit."""
+        return self.record.settings["seed"]
+
+    @property
+    def cap(self) -> float:
+        """The cap that was applied."""
+        return self.record.data["cap"]
+
+    @property
+    def verdict(self) -> AmountVerdict:
+        """Whether past amounts predict future ones."""
+        return self.record.verdict
+
+    @property
+    def findings(self) -> tuple[str, ...]:
+        """In plain words: the cap and its loading, and whether amounts depend on the count."""
+        return self.record.findings
+
+    def summary(self, *, interval: float = 0.9) -> pd.DataFrame:
+        """Return each parameter's mean, sd, equal-tailed interval, ESS and R-hat.
+
+        A claim is expected to cost exp(x'β) × coefficient × ``level`` × (1 + ``loading``).
+        """
+        return summarise(self.idata.children["posterior"], interval)
+
+    def rate(
+        self,
+        panel: Panel,
+        renewals: Any = None,
+        *,
+        losses: Losses | None = None,
+        interval: float = 0.9,
+    ) -> pd.DataFrame:
+        """Return next year's ``severity`` and its coefficient ``severity_bm``, with intervals.
+
+        The policies are those that `Fit.rate` would rate. Their rows count by exposure.
+        """
+        require_panel(panel)
+        require_probability("interval", interval)
+        table = panel if renewals is None else as_renewals(renewals, panel)
+        rows = latest_rows(panel) if renewals is None else np.arange(table.n_rows)
+        costs = self._costs(panel, Upcoming.of(table, rows, table.exposure[rows]), losses)
+        size, parts = len(self.record.draws().beta), []
+        for part in chunks(table.n_policies, size):
+            severity, coefficient = costs.severity(part, size)
+            columns = with_interval("severity", severity, interval)
+            parts.append(
+                pd.DataFrame(columns | with_interval("severity_bm", coefficient, interval))
+            )
+        return pd.concat(parts).set_axis(table.policies)
+
+    def _costs(self, panel: Panel, upcoming: Upcoming, losses: Losses | None) -> Pricing:
+        self.record.warn_if_unreliable()
+        choices = [panel.losses, self._losses]
+        if all(choices) and panel.fingerprint == self.record.data["fingerprint"]:
+            choices.reverse()
+        given = next((each for each in (losses, *choices) if each is not None), None)
+        return Pricing.of(self.record, panel, upcoming, given)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, which `load` and ArviZ open. A failed write changes nothing."""
+        self.record.save(path)
+
+    def _parts(self) -> list[str | pd.DataFrame]:
+        data, table = self.record.data, self.summary()
+        formats = {name: ".0f" if name.startswith("ess") else ".3f" for name in map(str, table)}
+        return [
+            f"Severity fitted to {data['n_claims']:,} claims of {data['n_policies']:,} policies, "
+            f"seed {self.seed}",
+            formatted(table, formats),
+            str(self.verdict),
+            *self.findings,
+            *self.notes,
+            str(self.diagnostics),
+        ]

@@ -1,0 +1,107 @@
+"""A model of amounts applied to a panel and its losses."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_bm.data.losses import Losses
+from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.errors import DataError, SpecError
+from bayes_bm.files.table import name_key
+from bayes_bm.formula.design import Formula
+from bayes_bm.formula.syntax import parse_formula
+from bayes_bm.inference.blocks.block import Block
+from bayes_bm.inference.blocks.coefficients import Coefficients
+from bayes_bm.inference.blocks.variances import Variance
+from bayes_bm.inference.joint_prior import DEFAULT_VARIANCE
+from bayes_bm.inference.problem import Problem, as_book
+from bayes_bm.inference.refinements import Refinements
+from bayes_bm.inference.spec import Spec
+from bayes_bm.severity.claims import Claims, row_times
+from bayes_bm.severity.matching import match, reconcile, require_losses
+from bayes_bm.severity.spec import VARIANCES, SeveritySpec
+
+_FEWEST_CLAIMS = 20
+
+
+def uses_period(formula: Formula, panel: Panel) -> bool:
+    return name_key(panel.columns.period) in map(name_key, formula.variables)
+
+
+@dataclass(frozen=True, eq=False)
+class AmountProblem:
+    """``counts`` poses the same formula for the blocks, which start from claims and exposure.
+
+    Its claims are the positive ones, and its log frequency is their mean log amount. So the default
+    priors move with the currency's unit, and hold a level without claims near the book's cost.
+    """
+
+    spec: SeveritySpec
+    formula: Formula
+    claims: Claims
+    counts: Problem
+    latest: float  # the time, in years, whose money the amounts are in
+    notes: tuple[str, ...]
+
+    @classmethod
+    def pose(cls, spec: SeveritySpec, panel: Panel, losses: Losses | None) -> Self:
+        require_panel(panel)
+        losses = require_losses(panel.losses if losses is None else losses)
+        found = match(panel, losses)
+        notes = reconcile(panel, losses, found)
+        positive = found.used & (found.amount > 0)
+        if positive.sum() < _FEWEST_CLAIMS:
+            raise DataError(
+                f"{losses.source} has {positive.sum()} positive amounts in {panel.source}, and a "
+                f"model of them needs {_FEWEST_CLAIMS}. Give the cost of a claim as a number."
+            )
+        counts = np.bincount(found.row[positive], minlength=panel.n_rows)
+        formula, design = Formula.learn(spec.formula, replace(panel, claims=counts))
+        if parse_formula(spec.formula).pooled:
+            notes.append("Left the pooled terms out of the model of amounts, which has none.")
+        times = row_times(panel, found.cell_of_row)
+        if uses_period(formula, panel):
+            _require_trend(spec, formula, panel, times)
+        growth = (1 + spec.inflation) ** (times.max() - times)
+        claims = Claims.of(panel, found, design, growth, spec.cap)
+        logs = claims.rows[:, -1]
+        if np.mean(claims.amount[claims.positive] > claims.cap) > 0.5:
+            raise SpecError(
+                f"Most claims are over the cap of {claims.cap:,g}. It is in the amounts' own unit: "
+                f"by default {np.quantile(claims.amount, 0.99):,.0f} or so."
+            )
+        if np.ptp(logs) < 1e-9:
+            raise DataError(
+                f"Every capped amount in {losses.source} is {np.exp(logs[0]):,g}, so there is "
+                "nothing to model. Give the cost of a claim as a number."
+            )
+        base = counts + 0.01 * len(logs) * panel.exposure / panel.exposure.sum()
+        base *= len(logs) / base.sum() / np.exp(logs.mean())
+        book = replace(as_book(panel, design, Refinements()), claims=counts, base=base)
+        priors = spec.priors._with(**dict.fromkeys(VARIANCES))
+        posed = Problem(Spec("poisson", spec.formula, priors=priors), formula, book, design)
+        return cls(spec, formula, claims, posed, float(times.max()), tuple(notes))
+
+    def blocks(self) -> list[Block]:
+        """Return the prior, from the best determined block to the least."""
+        stated = {x: getattr(self.spec.priors, x) or DEFAULT_VARIANCE for x in self.spec.variances}
+        order = [name for name in ("claim_var", "policy_var", "period_var") if name in stated]
+        return [Coefficients.resolve(self.counts), *(Variance({x: stated[x]}, x) for x in order)]
+
+
+def _require_trend(spec: SeveritySpec, formula: Formula, panel: Panel, times: np.ndarray) -> None:
+    """The period is a term only where next year's value of it is known."""
+    name = panel.columns.period
+    labels = panel.frame[name]
+    as_factor = {name_key(name), name_key(f"C({name})")} & {*map(name_key, formula.levels)}
+    if as_factor or not pd.api.types.is_numeric_dtype(labels) or not np.allclose(labels, times):
+        raise SpecError(
+            f"A model of amounts can use {name!r} only as a number of years, because it must carry "
+            "it to next year. Leave it out of the formula, and give a yearly rate as inflation."
+        )
+    if spec.inflation:
+        raise SpecError(
+            f"Give inflation or have {name!r} in the formula: both would count it twice."
+        )
