@@ -1,30 +1,27 @@
 """The whole job on one book: tests, fits, comparison, verdict, rating, backtest, sensitivity."""
 
-import os
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_bm.analysed import Analysis, rated_name
 from bayes_bm.arguments import choose_seed, require_probability
-from bayes_bm.checks.backtest.run import Backtest, backtest, by_years_unless_named
-from bayes_bm.checks.predictive.run import PredictiveChecks, predictive_checks
+from bayes_bm.checks.backtest.run import backtest, by_years_unless_named
+from bayes_bm.checks.predictive.run import predictive_checks
 from bayes_bm.checks.refine import run as refining
-from bayes_bm.checks.refine.run import Refinement
-from bayes_bm.checks.sensitivity.run import Sensitivity, sensitivity
-from bayes_bm.checks.verdict.run import Verdict, choose_formula, verdict, zero_is_expected
+from bayes_bm.checks.sensitivity.run import sensitivity
+from bayes_bm.checks.verdict.run import choose_formula, verdict, zero_is_expected
 from bayes_bm.data.in_force import in_force, latest_rows
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, Renewals, require_panel
 from bayes_bm.data.renewing import as_renewals, read_severity, require_one_period
 from bayes_bm.data.years import Years
 from bayes_bm.errors import BayesBMError, BayesBMWarning, SpecError, suggest, warn
-from bayes_bm.files.output import check_output, write_table, write_text
 from bayes_bm.fit import Fit
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.problem import Problem, as_book
@@ -33,153 +30,17 @@ from bayes_bm.inference.spec import with_variance
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.limits import LimitedRates, check_limits, limit_book
-from bayes_bm.rating.moves import Moves, current_premiums, moves
+from bayes_bm.rating.moves import current_premiums, moves
 from bayes_bm.rating.outlook import Outlook
 from bayes_bm.rating.plausible import require_plausible
-from bayes_bm.rating.predictive import Prediction
-from bayes_bm.report.contents import Contents
 from bayes_bm.severity.model import Severity, SeverityFit
 
 DEFAULT_MODELS = ("poisson", "nb", "poisson_shared", "nb_shared")
 SKIPPABLE = ("backtest", "sensitivity", "predictive_checks", "screen")
-TABLE_FORMATS = ("csv", "parquet", "xlsx")
 _RIVALS = ("poisson", "poisson_shared")  # what the report sets the premiums against
 _RIVAL_DRAWS = 250
 
 type Models = Sequence[str | Model] | Mapping[str, Model]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Analysis:
-    """Everything that `analyse` found. It prints as its verdict.
-
-    Attributes
-    ----------
-    verdict
-        With the score tests as ``verdict.tests`` and every fit in ``verdict.comparison``.
-    rates
-        The table of `Fit.rate` from the model that the verdict supports, with any limits applied.
-        With today's premiums, it has them as ``current``, and each policy's relative ``change``.
-    limits, backtest, predictive_checks, sensitivity, refinement, moves, severity
-        Each part's own result, or None where it did not run.
-    warnings
-        Every warning raised on the way.
-    """
-
-    verdict: Verdict
-    rates: pd.DataFrame
-    limits: LimitedRates | None
-    backtest: Backtest | None
-    predictive_checks: PredictiveChecks | None
-    sensitivity: Sensitivity | None
-    warnings: tuple[str, ...]
-    _panel: Panel
-    _rivals: dict[str, pd.Series]  # next period's frequency under each of _RIVALS
-    _arguments: dict[str, Any]
-    refinement: Refinement | None = None
-    moves: Moves | None = None
-    _pointers: tuple[str, ...] | None = None  # what the screen points to, where it ran alone
-    severity: SeverityFit | None = None
-    _prediction: Prediction | None = None  # of the losses of the policies in force
-
-    @property
-    def fit(self) -> Fit:
-        """The fit that the rates come from."""
-        return self.refinement.fit if self.refinement else self.verdict.fit
-
-    def save(
-        self,
-        folder: str | os.PathLike[str],
-        *,
-        table_format: str = "csv",
-        title: str | None = None,
-        command: str | None = None,
-    ) -> None:
-        """Write ``report.html``, ``premiums.csv`` and ``fit.nc`` into a folder.
-
-        A model of amounts goes into ``severity.nc``.
-
-        ``table_format`` may also be ``"parquet"`` or ``"xlsx"``. ``title`` heads the report, and
-        ``command`` is quoted in it as the way to repeat the analysis.
-        """
-        from bayes_bm.report.page import render  # matplotlib is slow to import
-
-        report, premiums, fit, severity = check_folder(folder, table_format)
-        report.parent.mkdir(parents=True, exist_ok=True)
-        write_table(self.rates, premiums)
-        self.fit.save(fit)
-        if self.severity:
-            self.severity.save(severity)
-        write_text(render(self._contents(), title, command), report)
-
-    def _contents(self) -> Contents:
-        fit, panel, interval = self.fit, self._panel, self._arguments["interval"]
-        frequency, coefficients = _typical_frequency(fit, panel), None
-        if fit.record.laws.shared:
-            most_claims = int(np.clip(np.ceil(8 * frequency), 4, 8))
-            coefficients = fit.coefficient_table(
-                frequency=frequency, max_claims=most_claims, interval=interval
-            )
-        return Contents(
-            verdict=self.verdict,
-            fit=fit,
-            rated=_rated_name(self.verdict, fit),
-            rates=self.rates,
-            limits=self.limits,
-            backtest=self.backtest,
-            predictive_checks=self.predictive_checks,
-            sensitivity=self.sensitivity,
-            refinement=self.refinement,
-            pointers=self._pointers,
-            moves=self.moves,
-            severity=self.severity,
-            prediction=self._prediction,
-            warnings=self.warnings,
-            panel=panel,
-            rivals=self._rivals,
-            arguments=self._arguments,
-            classes=fit.credibility_by_class(panel, interval=interval)
-            if fit.model.variance
-            else None,
-            frequency=frequency,
-            factors=fit.rating_factors(panel, interval=interval),
-            coefficients=coefficients,
-            summary=fit.summary(interval=interval),
-        )
-
-    def __repr__(self) -> str:
-        parts = [self.verdict, self.refinement, self.severity and self.severity.verdict]
-        return "\n\n".join(map(str, filter(None, parts)))
-
-    def _repr_html_(self) -> str:
-        return self.verdict._repr_html_() + (
-            self.refinement._repr_html_() if self.refinement else ""
-        )
-
-
-def _rated_name(found: Verdict, fit: Fit) -> str:
-    return found.model if fit is found.fit else f"{found.model} refined"
-
-
-def _typical_frequency(fit: Fit, panel: Panel) -> float:
-    """Return the median policy's a priori claims per unit of exposure, to two digits."""
-    record = fit.record
-    expected = record.book(panel).expected(record.draws().mean())[0]
-    return float(f"{np.median(expected / np.bincount(panel.policy_index, panel.exposure)):.2g}")
-
-
-def check_folder(
-    folder: str | os.PathLike[str], table_format: str, inputs: Sequence[Path] = ()
-) -> list[Path]:
-    """Return the paths of the report, the premiums and the fits, if they can be written."""
-    if table_format not in TABLE_FORMATS:
-        raise SpecError(f"Unknown format {table_format!r}. {suggest(table_format, TABLE_FORMATS)}")
-    target = check_output(folder, inputs, folder=True)
-    paths = [
-        target / name
-        for name in ("report.html", f"premiums.{table_format}", "fit.nc", "severity.nc")
-    ]
-    return [check_output(path, inputs) for path in paths] if target.exists() else paths
 
 
 def analyse(
@@ -256,6 +117,7 @@ def analyse(
     fitted = years.panel if years.merged else panel
     named, formula = _name_models(models, formula, variance, calendar)
     seed = Settings(choose_seed(seed), draws).seed
+    unasked = severity is None and losses is None
     if severity is None and (losses is not None or panel.losses is not None):
         severity = Severity(formula)
     modelled = severity.model if isinstance(severity, SeverityFit) else severity
@@ -299,7 +161,9 @@ def analyse(
         _check_inputs(named.values(), fitted, renewals, None if amounts else severity)
         cost: Any = severity
         if isinstance(severity, Severity):
-            cost = severity.fit(panel, losses, draws=draws, seed=seed)
+            sample = partial(severity.fit, panel, losses, draws=draws, seed=seed)
+            cost = check("model_of_amounts", sample) if unasked else sample()
+            amounts = cost and amounts
         today = None if current is None else current_premiums(current, renewals or panel)
         fits: dict[str, Fit] = {}
         for name, model in named.items():
@@ -336,8 +200,8 @@ def analyse(
         if today is not None:
             moved, change = moves(fit.record, rates, renewals or panel, today)
             rates = rates.assign(current=today, change=change)
-        tested = {_rated_name(found, fit): fit.model} if amounts else {}  # the first is priced
-        tested |= {found.model: found.fit.model, _rated_name(found, fit): fit.model}
+        tested = {rated_name(found, fit): fit.model} if amounts else {}  # the first is priced
+        tested |= {found.model: found.fit.model, rated_name(found, fit): fit.model}
         tested |= {name: each.model for name, each in fits.items() if each.model.name != "poisson"}
         options: dict[str, Any] = {"interval": interval, "seed": seed}
         held_out = check(

@@ -18,7 +18,7 @@ PARTS = [
     {"model"},
     {"checks"},
     {"report"},
-    {"analysis"},
+    {"analysed", "analysis"},
     {"studies"},
     {"cli", "__main__", "__init__"},
 ]

@@ -12,7 +12,7 @@ from bayes_bm.cli.preparing import Spells
 from bayes_bm.errors import SpecError
 
 if TYPE_CHECKING:
-    from bayes_bm.analysis import Analysis
+    from bayes_bm.analysed import Analysis
 
 _DEMO_POLICIES, _DEMO_SEVERITY = 3000, 2500
 
@@ -64,12 +64,13 @@ def analyse(
 ) -> None:
     """Run the whole job: print the verdict, and write a report, premiums and the fit."""
     from bayes_bm import analysis
+    from bayes_bm.analysed import check_folder
     from bayes_bm.checks.verdict.run import choose_formula
 
     names = model or analysis.DEFAULT_MODELS
     inputs = [file, *pricing.inputs(), *(Path(name) for name in names if o.is_spec(name))]
     inputs += loss_file.inputs(pricing.severity)
-    written = analysis.check_folder(out, table_format, [*inputs, *filter(None, [claim_list])])
+    written = check_folder(out, table_format, [*inputs, *filter(None, [claim_list])])
     if spells.unplaced and spells.unplaced.resolve() in (x.resolve() for x in (*written, *inputs)):
         raise SpecError(f"--unplaced needs a file of its own, not {spells.unplaced}.")
     if claim_list is None and (given := [x for x in spells.given() if x != "amount"]):
@@ -115,11 +116,12 @@ def demo(
 ) -> None:
     """Analyse a simulated motor book, to see what the tool does."""
     from bayes_bm import analysis
+    from bayes_bm.analysed import check_folder
     from bayes_bm.data.simulate import MOTOR_FORMULA, simulate
     from bayes_bm.data.spells.simulated import as_lists
     from bayes_bm.files.output import check_output, write_table
 
-    analysis.check_folder(out, "csv")
+    check_folder(out, "csv")
     truth = {"frequency": 0.2, "shared_var": 0.6, "alpha": 0.8}
     book = simulate(policies, 5, **truth, rating_factors=True, seed=seed)  # type: ignore[arg-type]
     o.say(

@@ -96,11 +96,11 @@ def dependence(claims: Claims, point: Parameters, uses_history: bool) -> tuple[s
     over = (1 - share + share * np.exp(step)) / np.exp([0, step]) - 1
     if abs(step) < _CLEAR * error or np.abs(over).max() < _MATERIAL:
         return (
-            "Policies with more claims have none of a size that would clearly bias the premium "
+            "There is no clear bias from frequent claimants having larger or smaller claims "
             f"({np.expm1(step):+.0%} against the others, standard error {error:.0%})."
         ), False
     return (
-        f"Policies with over {others[~many].max():,} claims in other periods have "
+        f"Policies with {others[many].min():,.0f} or more claims in other periods have "
         f"{'larger' if step > 0 else 'smaller'} claims than the model expects, by "
         f"{abs(np.expm1(step)):.0%} against the others (standard error {error:.0%}). A premium "
         f"multiplies frequency and severity as if they were independent, so theirs is off by about "

@@ -9,6 +9,7 @@ from fixed import fixed_fit
 import bayes_bm as bm
 from bayes_bm.analysis import SKIPPABLE
 from bayes_bm.cli.main import main
+from bayes_bm.data.spells.simulated import as_lists
 from bayes_bm.rating import partitioned
 
 PANEL, CLAIMS = book_with_amounts(200)
@@ -115,3 +116,14 @@ def test_the_commands_model_amounts_and_rate_from_the_saved_fits(tmp_path, monke
     assert "pure premium" in capsys.readouterr().out
     assert main(["rate", "out/severity.nc", "book.csv"]) == 1
     assert "Give it as --severity" in " ".join(capsys.readouterr().err.split())
+
+
+def test_a_few_amounts_that_came_with_the_panel_do_not_stop_the_analysis():
+    spells, claims = as_lists(bm.simulate(200, frequency=0.3, seed=1), 1000, 1)
+    names = {name: name for name in ("policy", "start", "end", "loss_date", "amount")}
+    panel = bm.build_panel(spells, claims.assign(amount=claims["amount"][:5]), **names)
+    with pytest.warns(bm.BayesBMWarning):
+        result = bm.analyse(panel, skip=SKIPPABLE, draws=100, seed=1)
+    assert any("model of amounts could not run" in each for each in result.warnings)
+    assert result.severity is None
+    assert "premium" not in result.rates
