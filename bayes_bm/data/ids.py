@@ -35,7 +35,9 @@ def read_ids(table: Table, place: int) -> tuple[np.ndarray, pd.Index]:
     if not digits.all():
         text, missing = _without_exponent(text), cells.blank
         # Among words NA may be somebody's id. Among numbered policies it is a gap.
-        gaps = matches(text, NO_VALUE)
+        short = pc.binary_length(text).to_numpy() <= 4  # as each such word is
+        gaps = np.zeros(len(text), bool)
+        gaps[short] = matches(text.filter(short), NO_VALUE)
         if len(text) > 1 and gaps.any() and (gaps | missing | matches(text, r"\d")).all():
             missing = missing | gaps
         table.refuse(place, cells.rows(missing), *_MISSING, values=False)

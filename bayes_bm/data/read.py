@@ -149,6 +149,7 @@ def read_panel(
     if exposure is not None and not isinstance(order, slice) and (np.diff(cell[order]) == 0).any():
         rows.warn_of_repeats(table, cell, counts, reader.read("exposure"))
     warn_of_split_policies(policies, policy_index, period_index, table.source)
+    del cell
     policy_index, period_index, counts = policy_index[order], period_index[order], counts[order]
     known = {"policy": policies.array.take(policy_index), "claims": counts}
     known["period"] = periods.array.take(period_index)

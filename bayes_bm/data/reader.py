@@ -114,12 +114,12 @@ class Reader:
             if role in self.places:
                 check(table, self.places[role], self.read(role))
                 known[role] = weights[role] = own(self.read(role)[order], self.places[role])
-            else:
+            elif role not in without:
                 weights[role] = np.ones(len(numbers))
         ready = {self.places[role]: values for role, values in known.items()}
         columns, faults, repeated = {}, {}, set()
         for place, name in enumerate(table.names):
-            if place in (self.places[role] for role in without):
+            if place in (self.places[role] for role in without if role in self.places):
                 continue
             if name in columns:
                 repeated.add(name)

@@ -63,6 +63,8 @@ def read_delimited(data: bytes, source: str, wanted: Sequence[str], options: Opt
     while strings:  # each column's full text is freed as soon as its distinct values are known
         cells = Cells.of_text(strings.pop(0))
         columns.append(replace(cells, text=unescape(cells.text)))
+    del data, cells
+    pa.default_memory_pool().release_unused()  # or it lies idle while NumPy asks for more
     table = assemble(source, unescape(pa.array(header)).to_pylist(), place, columns)
     table.delimiter, table.notes = delimiter, notes + table.notes * (options.header_row is None)
     return table

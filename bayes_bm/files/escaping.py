@@ -23,7 +23,8 @@ def escape(text: pd.Series) -> pd.Series:
 
 def unescape(text: pa.Array) -> pa.Array:
     """Undo `escape`, and the ``="007"`` with which exports keep an id's leading zeros."""
-    if not pc.any(pc.match_substring_regex(text, "['=]")).as_py():
+    characters = bytes(text.buffers()[2] or b"")
+    if b"'" not in characters and b"=" not in characters:
         return text
     text = pc.replace_substring_regex(text, r'^="([^"]*)"$', r"\1")
     return pc.replace_substring_regex(text, f"{_CELL_START}'{_FORMULA}", r"\1\2")

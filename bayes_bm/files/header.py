@@ -58,7 +58,7 @@ def no_header(source: str, header_row: int | None) -> DataError:
 
 def assemble(source: str, header: Sequence[Any], place: int, columns: Sequence[Column]) -> Table:
     """Return the table under the header at that position, without its empty, unnamed columns."""
-    table = Table(source, [], [], np.arange(len(columns[0])) + place + 2)
+    table = Table(source, [], [], np.arange(place + 2, len(columns[0]) + place + 2))
     for number, (cell, column) in enumerate(zip(header, columns, strict=True), 1):
         name = " ".join(cell_text(cell).replace("\ufeff", "").split())
         if name or not is_blank(column).all():

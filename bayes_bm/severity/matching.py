@@ -78,12 +78,11 @@ def reconcile(panel: Panel, losses: Losses, found: Matched) -> list[str]:
     """Say what becomes of every claim that is not an ordinary one. Warn where that matters."""
     placed, amount, notes = found.row >= 0, found.amount, []
     if not placed.any():
-        frame = losses.frame
+        ids, periods = (losses.frame[name].unique().tolist() for name in ("policy", "period"))
         raise DataError(
             f"No claim of {losses.source} has a policy and period in {panel.source}. Its ids look "
-            f"like {some(frame['policy'].unique(), 2)} and its periods like "
-            f"{some(frame['period'].unique(), 2)}; the panel's like {some(panel.policies, 2)} and "
-            f"{some(panel.periods, 2)}."
+            f"like {some(ids, 2)} and its periods like {some(periods, 2)}; the panel's like "
+            f"{some(panel.policies, 2)} and {some(panel.periods, 2)}."
         )
 
     def note(text: str, share: float = 0.0) -> None:
@@ -104,9 +103,9 @@ def reconcile(panel: Panel, losses: Losses, found: Matched) -> list[str]:
         note(f"Left out {these(beyond)}, whose periods the panel does not have.")
     if (lost := ~placed & within).any():
         money = np.nansum(np.abs(amount[lost])) / max(np.nansum(np.abs(amount[within])), 1e-300)
-        ids = some(losses.frame["policy"][lost].unique(), 3)
+        named = some(losses.frame["policy"][lost].unique().tolist(), 3)
         note(
-            f"Left out {these(lost)}, whose policy the panel does not have in that period: {ids}.",
+            f"Left out {these(lost)}, whose policy is not in the panel for that period: {named}.",
             max(lost.sum() / within.sum(), money),
         )
     if (unknown := placed & np.isnan(amount)).any():

@@ -14,7 +14,7 @@ from bayes_bm.formula.design import Formula
 from bayes_bm.formula.syntax import parse_formula
 from bayes_bm.inference.blocks.block import Block
 from bayes_bm.inference.blocks.coefficients import Coefficients
-from bayes_bm.inference.blocks.variances import Variance
+from bayes_bm.inference.blocks.variances import Parts
 from bayes_bm.inference.joint_prior import DEFAULT_VARIANCE
 from bayes_bm.inference.problem import Problem, as_book
 from bayes_bm.inference.refinements import Refinements
@@ -88,7 +88,7 @@ class AmountProblem:
         """Return the prior, from the best determined block to the least."""
         stated = {x: getattr(self.spec.priors, x) or DEFAULT_VARIANCE for x in self.spec.variances}
         order = [name for name in ("claim_var", "policy_var", "period_var") if name in stated]
-        return [Coefficients.resolve(self.counts), *(Variance({x: stated[x]}, x) for x in order)]
+        return [Coefficients.resolve(self.counts), Parts({name: stated[name] for name in order})]
 
 
 def _require_trend(spec: SeveritySpec, formula: Formula, panel: Panel, times: np.ndarray) -> None:

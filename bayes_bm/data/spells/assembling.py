@@ -61,7 +61,9 @@ def assemble(
             table.names[k] = f"{name} (as read)"
             table.notes.append(f"Column {name!r} is now {table.names[k]!r}: the panel has its own.")
     common = reader.finish(
-        cover.row[pieces.spell[order]], {"policy": ids.array.take(policy)}, without=("start", "end")
+        cover.row[pieces.spell[order]],
+        {"policy": ids.array.take(policy)},
+        without=("start", "end", "exposure"),
     )
     lapsed = np.bincount(holder[cover.stop > as_of], minlength=len(ids)) == 0
     last = period[np.append(policy[1:] != policy[:-1], True)]

@@ -1,4 +1,4 @@
-"""The blocks of one variance, and of period noise that has two sources."""
+"""The blocks of one variance, and of several that make up a whole."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -83,3 +83,47 @@ class SplitNoise(Scalars):
         by_split = gap * np.log1p(noise) * largest * split * (1 - split)
         by_noise = (by_alpha + gap * split * largest) * noise / (1 + noise)
         return np.column_stack([by_split, by_noise])
+
+
+@dataclass(frozen=True, eq=False)
+class Parts(Scalars):
+    """Variances that add up, where the data know their sum far better than each.
+
+    The free coordinates are the log of each over the first, and last the log of the sum. That map
+    has a Jacobian of one, and straightens the ridge along which the parts trade off.
+    """
+
+    @property
+    def log_variances(self) -> tuple[bool, ...]:
+        return (*(True for _ in self.coordinates[1:]), False)
+
+    def start(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+        errors = np.where(self.log_variances, 3, 0.5) * problem.rough_error
+        return np.where(self.log_variances, _START, 0.0), np.diag(errors)
+
+    @staticmethod
+    def _log_shares(free: np.ndarray) -> np.ndarray:
+        ratios = free.clip(*FREE_RANGE)
+        ratios[:, -1] = 0
+        return ratios - np.log(np.exp(ratios).sum(axis=1, keepdims=True))
+
+    def _pulled(self, free: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        total = slopes.sum(axis=1, keepdims=True)
+        return np.hstack([(slopes - np.exp(self._log_shares(free)) * total)[:, :-1], total])
+
+    def values(self, free: np.ndarray) -> Values:
+        return super().values(self._log_shares(free) + free[:, -1:])
+
+    def log_prior(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        logs = self._log_shares(free) + free[:, -1:]
+        # Below the range, a ratio goes on moving its own variance alone.
+        logs[:, :-1] += np.minimum(free[:, :-1] - FREE_RANGE[0], 0)
+        density, slopes = super().log_prior(logs)
+        return np.where((free > FREE_RANGE[1]).any(axis=1), -np.inf, density), self._pulled(
+            free, slopes
+        )
+
+    def pull_back(self, free: np.ndarray, values: Values, slopes: Gradient) -> np.ndarray:
+        return self._pulled(
+            free, np.column_stack([getattr(slopes, x) for x, _ in self.coordinates])
+        )
