@@ -143,7 +143,7 @@ def calibration() -> None:
 
 def speed() -> None:
     """The first, small book only warms the caches."""
-    for policies in (500, 6500, 65_000):
+    for policies in (500, 7400, 74_000):
         panel, losses, _ = simulated([4], policies, (0.3, 0.3), 2.5)
         start = time.perf_counter()
         method = bm.Severity(FORMULA).fit(panel, losses, seed=1).diagnostics.method

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_bm.errors import warn
-from bayes_bm.files.cells import NO_VALUE, Cells, as_seen, cell_text, matches
+from bayes_bm.files.cells import NO_VALUE, Cells, as_seen, cell_text, matches, may_hold
 from bayes_bm.files.table import Table, some
 
 _MISSING = ("has no id", "Fill in the id on every row, or remove those rows.")
@@ -41,9 +41,9 @@ def read_ids(table: Table, place: int) -> tuple[np.ndarray, pd.Index]:
         if len(text) > 1 and gaps.any() and (gaps | missing | matches(text, r"\d")).all():
             missing = missing | gaps
         table.refuse(place, cells.rows(missing), *_MISSING, values=False)
-        table.refuse(place, cells.rows(matches(text, _EXPONENT)), *_ROUNDED)
+        table.refuse(place, cells.rows(_cut_short(text)), *_ROUNDED)
     table.refuse(place, cells.rows(cells.rounded), *_ROUNDED)
-    if not digits.all() and matches(text, _FORMATTED).all():
+    if not digits.all() and all(matches(part, _FORMATTED).all() for part in (text[:9], text)):
         table.notes.append(
             f"Kept the ids in column {name!r} as written, such as {text[0].as_py()!r}, though they "
             "look like formatted numbers."
@@ -55,8 +55,12 @@ def read_ids(table: Table, place: int) -> tuple[np.ndarray, pd.Index]:
 def refuse_rounded(table: Table, place: int) -> None:
     """Refuse a column of ids that a spreadsheet has cut short."""
     cells = table.cells(place)
-    short = matches(_without_exponent(cells.text), _EXPONENT)
+    short = _cut_short(_without_exponent(cells.text))
     table.refuse(place, cells.rows(cells.rounded | short), *_ROUNDED)
+
+
+def _cut_short(text: pa.Array) -> np.ndarray:
+    return matches(text, _EXPONENT) if may_hold(text, "+") else np.zeros(len(text), bool)
 
 
 def _sorted_distinct(text: pa.Array) -> tuple[np.ndarray, pa.Array]:
@@ -77,7 +81,7 @@ def _sorted_distinct(text: pa.Array) -> tuple[np.ndarray, pa.Array]:
 
 def _without_exponent(text: pa.Array) -> pa.Array:
     """R writes 100000 as 1e+05, but only where that is exact and the shorter of the two."""
-    if not pc.any(pc.match_substring(text, "e+")).as_py():
+    if not may_hold(text, "+"):
         return text
     short = matches(text, r"^\d(\.\d{1,4})?e\+(0\d|1[0-4])$")
     written = text.filter(short).to_pylist()
@@ -88,7 +92,7 @@ def _without_exponent(text: pa.Array) -> pa.Array:
 def _identity(text: pa.Array) -> pa.Array:
     """Remove what cannot tell two ids apart: unseen differences, and a float's .0 or exponent."""
     text = _without_exponent(text)
-    if pc.any(pc.ends_with(text, ".0")).as_py():
+    if may_hold(text, "."):
         text = pc.replace_substring_regex(text, r"^(\d+)\.0$", r"\1")
     return as_seen(text)
 

@@ -26,6 +26,12 @@ def matches(text: pa.Array, pattern: str) -> np.ndarray:
     return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
 
 
+def may_hold(text: pa.Array, characters: str) -> bool:
+    """Say, far sooner than `matches`, whether any of those ASCII characters can be in the text."""
+    everything = bytes(text.buffers()[2] or b"")
+    return any(each in everything for each in characters.encode())
+
+
 def as_seen(text: pa.Array) -> pa.Array:
     """Give text that looks the same one spelling: composed accents, and ordinary spaces."""
     unusual = pc.invert(pc.string_is_ascii(text))
@@ -122,7 +128,7 @@ class Cells:
     @cached_property
     def blank(self) -> np.ndarray:
         """Which distinct values are empty, or a spreadsheet's error code."""
-        if pc.any(pc.starts_with(self.text, "#")).as_py():
+        if may_hold(self.text, "#"):
             return matches(self.text, f"^$|{_SPREADSHEET_ERROR}")
         return pc.binary_length(self.text).to_numpy() == 0
 

@@ -4,6 +4,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bayes_bm.files.cells import may_hold
+
 # A spreadsheet that expects another delimiter starts a new cell at a semicolon or tab, too.
 _CELL_START = r"(^|[;\t\r\n])"
 # Text that already has the apostrophe gets another, so that taking one off is always right.
@@ -23,8 +25,7 @@ def escape(text: pd.Series) -> pd.Series:
 
 def unescape(text: pa.Array) -> pa.Array:
     """Undo `escape`, and the ``="007"`` with which exports keep an id's leading zeros."""
-    characters = bytes(text.buffers()[2] or b"")
-    if b"'" not in characters and b"=" not in characters:
+    if not may_hold(text, "'="):
         return text
     text = pc.replace_substring_regex(text, r'^="([^"]*)"$', r"\1")
     return pc.replace_substring_regex(text, f"{_CELL_START}'{_FORMULA}", r"\1\2")

@@ -34,12 +34,17 @@ def assemble(
     reader: Reader,
     ids: pd.Index,
     holder: np.ndarray,
-    cover: Cover,
+    rows: np.ndarray,
+    running: np.ndarray,
     pieces: Pieces,
     claim_piece: np.ndarray,
     as_of: int,
 ) -> tuple[Panel, np.ndarray]:
-    """Return the panel, and each claim's row in it. ``holder`` is each spell's policy."""
+    """Return the panel, and each claim's row in it.
+
+    By spell, ``holder`` is its policy, ``rows`` its row as read, and ``running`` whether it has
+    cover on or after the day ``as_of``.
+    """
     table, at = reader.table, reader.places
     insured = np.bincount(holder, minlength=len(ids)) > 0
     ids, holder = (
@@ -61,11 +66,11 @@ def assemble(
             table.names[k] = f"{name} (as read)"
             table.notes.append(f"Column {name!r} is now {table.names[k]!r}: the panel has its own.")
     common = reader.finish(
-        cover.row[pieces.spell[order]],
+        rows[pieces.spell[order]],
         {"policy": ids.array.take(policy)},
         without=("start", "end", "exposure"),
     )
-    lapsed = np.bincount(holder[cover.stop > as_of], minlength=len(ids)) == 0
+    lapsed = np.bincount(holder[running], minlength=len(ids)) == 0
     last = period[np.append(policy[1:] != policy[:-1], True)]
     ends = np.where(lapsed, last, len(years)).astype(np.int16)
     count, day = (~lapsed).sum(), day_text(as_of)

@@ -123,7 +123,6 @@ def build_panel(
         entry, real = np.full(len(ids), NO_END), whole.stop > whole.first
         np.minimum.at(entry, holder[whole.row[real]], whole.first[real])
         anniversary = entry[holder[cover.row]]
-    pieces = cut(cover, anniversary, table.source)
 
     spell, outcome = placing.place(found, claim_owner[found.row], cover, first_day, valuation)
     placing.judge(
@@ -142,11 +141,16 @@ def build_panel(
         .astype(np.int64)
         .clip(cover.first[spell], cover.stop[spell] - 1)
     )
+    pieces = cut(cover, anniversary, table.source)
     piece = pieces.start_of_spell[spell]
     piece += year_of(None if anniversary is None else anniversary[spell], day) - pieces.year[piece]
 
     as_of = day_in_force(cover, day, valuation)
-    panel, place = assemble(spells, ids, holder[cover.row], cover, pieces, piece, as_of)
+    spell_rows, running = cover.row, cover.stop > as_of
+    del dates, whole, cover  # their memory serves the panel
+    panel, place = assemble(
+        spells, ids, holder[spell_rows], spell_rows, running, pieces, piece, as_of
+    )
     account.warn_of_missing_claims(panel.period_index, panel.claims, panel.exposure, panel.periods)
     return replace(
         panel,
