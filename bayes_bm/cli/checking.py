@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from bayes_bm.cli import options as o
+from bayes_bm.cli.amounts import AmountColumn, AmountModel, LossFile
 from bayes_bm.errors import SpecError
 
 
@@ -40,6 +41,9 @@ def backtest(
     hold_out: Annotated[
         str | None, typer.Option(help="The period to forecast.", show_default="the last")
     ] = None,
+    loss_file: LossFile,
+    amount: AmountColumn = None,
+    amounts: AmountModel,
     origins: Annotated[int, typer.Option(help="Hold out this many periods in turn.")] = 1,
     interval: o.Interval = 0.9,
     draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
@@ -53,15 +57,18 @@ def backtest(
     """Fit on earlier periods, forecast a held-out one, and score it against the tariff alone."""
     from bayes_bm.checks.backtest.run import backtest as run
     from bayes_bm.files.output import check_table_output, write_table
+    from bayes_bm.severity.model import Severity
 
     names = model or ["poisson_shared", "nb_shared"]
     if out:
-        check_table_output(out, [file, *map(Path, names)])
+        check_table_output(out, [file, *map(Path, names), *loss_file.inputs(None)])
     chosen = refinements.applied([o.choose_model(name, formula, mixing) for name in names])
     models = dict(zip(_labels(names), chosen, strict=True))
     panel = o.load_panel(file, columns, reading)
     options: dict[str, Any] = {"origins": origins, "interval": interval, "draws": draws}
-    result = run(models, panel, hold_out, seed=seed, **options)
+    losses, first = loss_file.load(panel, amount), chosen[0].formula
+    severity = amounts.applied(None if losses is None else Severity(first), first)
+    result = run(models, panel, hold_out, seed=seed, severity=severity, losses=losses, **options)
     _show(result, as_json)
     if out:
         write_table(result.forecasts, out, index=False)

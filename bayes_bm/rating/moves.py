@@ -28,7 +28,7 @@ _MOST_VALUES, _LARGE_MOVE = 25, 0.1
 class Moves:
     """The new rates against today's premiums, for the policies in force that have one.
 
-    The rates have no loading, so they are first scaled to today's total.
+    The rates have no expenses or profit, so they are first scaled to today's total.
 
     Attributes
     ----------

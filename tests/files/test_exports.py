@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import struct
 import zipfile
 
 import numpy as np
@@ -305,3 +306,33 @@ def test_a_wide_table_is_the_same_book(read, patterns):
 def test_another_shape_is_named(frame, options, words):
     with pytest.raises(bm.DataError, match=words):
         bm.read_panel(frame, **NAMES | options)
+
+
+def r_object(kind, values, **attributes):
+    """Serialise a vector as R does: of integers (13), doubles (14), text (16) or objects (19)."""
+
+    def text(each):
+        return struct.pack(">ii", 0x40009, len(each)) + each.encode()
+
+    item = {13: struct.Struct(">i").pack, 14: struct.Struct(">d").pack, 16: text, 19: bytes}[kind]
+    flags = kind | 0x200 * bool(attributes) | 0x100 * ("class" in attributes)
+    found = struct.pack(">ii", flags, len(values)) + b"".join(map(item, values))
+    for name, value in attributes.items():
+        found += struct.pack(">ii", 0x402, 1) + text(name) + value
+    return found + struct.pack(">i", 254) * bool(attributes)
+
+
+def test_rs_dates_and_times_are_read_on_their_own_clock(tmp_path):
+    moment = {"class": r_object(16, ["POSIXct", "POSIXt"]), "tzone": r_object(16, ["Asia/Tokyo"])}
+    columns = {
+        "id": r_object(16, ["A"]),
+        "from": r_object(14, [18262], **{"class": r_object(16, ["Date"])}),
+        "to": r_object(14, [pd.Timestamp("2020-02-01", tz="Asia/Tokyo").timestamp()], **moment),
+    }
+    about = {"names": r_object(16, list(columns)), "class": r_object(16, ["data.frame"])}
+    frame = r_object(19, list(columns.values()), **about, **{"row.names": r_object(13, [1])})
+    path = tmp_path / "policies.rds"
+    path.write_bytes(gzip.compress(b"X\n" + struct.pack(">iii", 2, 0x40300, 0x20300) + frame))
+    claims = pd.DataFrame({"id": ["A"], "date": "2020-01-31"})
+    panel = bm.build_panel(path, claims, policy="id", start="from", end="to", loss_date="date")
+    assert panel.frame[["period", "claims", "exposure"]].iloc[0].tolist() == [2020, 1, 31 / 366]

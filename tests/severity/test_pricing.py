@@ -1,5 +1,7 @@
 """Frequency and severity together."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -114,6 +116,10 @@ def test_the_commands_model_amounts_and_rate_from_the_saved_fits(tmp_path, monke
     assert pd.read_csv("premiums.csv").equals(pd.read_csv("out/premiums.csv"))
     assert main(f"explain out/fit.nc book.csv 11 --severity out/severity.nc {losses}".split()) == 0
     assert "pure premium" in capsys.readouterr().out
+    held = f"backtest book.csv --policy policy --period period --claims claims {losses} --json"
+    assert main([*held.split(), "--model", "poisson", "--draws", "100", "--seed", "1"]) == 0
+    late = CLAIMS["amount"][CLAIMS["period"] == PANEL.periods[-1]].sum()
+    assert json.loads(capsys.readouterr().out)["money"][0]["actual"] == pytest.approx(late)
     assert main(["rate", "out/severity.nc", "book.csv"]) == 1
     assert "Give it as --severity" in " ".join(capsys.readouterr().err.split())
 
