@@ -8,11 +8,10 @@ import pandas as pd
 
 from bayes_bm.data.panel import Panel, Renewals, list_policies
 from bayes_bm.data.read import read_renewals
+from bayes_bm.data.rows import A_YEAR
 from bayes_bm.data.timeline import cell_exposure
 from bayes_bm.errors import DataError, SpecError, warn
 from bayes_bm.files.table import name_key, some
-
-_A_YEAR = 1.02  # of exposure, with room for rounding and leap years
 
 
 def as_renewals(source: Any, panel: Panel, **options: Any) -> Renewals:
@@ -35,7 +34,7 @@ def require_one_period(renewals: Renewals, panel: Panel) -> None:
     The parts of one year are one renewal, whatever their labels.
     """
     policy = renewals.policy_index
-    too_much = (np.bincount(policy) > 1) & (np.bincount(policy, renewals.exposure) > _A_YEAR)
+    too_much = (np.bincount(policy) > 1) & (np.bincount(policy, renewals.exposure) > A_YEAR)
     if not too_much.any():
         return
     for name in renewals.column_names:
@@ -48,7 +47,7 @@ def require_one_period(renewals: Renewals, panel: Panel) -> None:
                     "added up. Keep only the rows of the period to be rated."
                 )
             return
-    if cell_exposure(panel.policy_index, panel.period_index, panel.exposure).max() <= _A_YEAR:
+    if cell_exposure(panel.policy_index, panel.period_index, panel.exposure).max() <= A_YEAR:
         warn(
             f"In {renewals.source} the rows of {list_policies(renewals.policies[too_much])} add up "
             "to over a year of exposure, as no period of the history does. They are priced "

@@ -25,7 +25,7 @@ FROM_CLAIMS = (
     "claims, policy=..., start=..., end=..., loss_date=...) or to bayes-bm prepare."
 )
 _IS_MONEY = f"The column must hold the number of claims, not their cost. {FROM_CLAIMS}"
-_A_YEAR = 1.02  # of exposure, with room for rounding
+A_YEAR = 1.02  # of exposure, with room for rounding and leap years
 
 
 def drop_non_data(table: Table, policy: int, period: int | None = None) -> None:
@@ -175,14 +175,14 @@ def warn_of_repeats(
     if rows.empty:
         return
     cells = rows.groupby("cell")["exposure"]
-    too_long = ((cells.transform("sum") > _A_YEAR) & (rows["exposure"] <= _A_YEAR)).to_numpy()
+    too_long = ((cells.transform("sum") > A_YEAR) & (rows["exposure"] <= A_YEAR)).to_numpy()
     whole = pd.DataFrame({k: table.cells(k).codes[rows.index] for k in range(len(table.columns))})
     copies = whole.duplicated(keep=False).to_numpy()
     if (rows["claims"] > 0).all() and (too_long.any() or cells.ngroups >= 5):
         cause = "Each has a claim, so a join to the claims has probably repeated the exposure"
     elif copies.mean() > 0.9 and (too_long.any() or copies.sum() > len(cell) / 2):
         cause = "They are copies of each other, so part of the file is probably in it twice"
-    elif too_long.any() and not exposure.max() > _A_YEAR:
+    elif too_long.any() and not exposure.max() > A_YEAR:
         cause = "They add up to over a year, so a join may have repeated the exposure"
     else:
         return

@@ -1,8 +1,8 @@
 """Whether a fit can be trusted, in figures and in plain words."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,10 @@ class Diagnostics:
     quadrature_error: float
     pareto_k: float | None
     doubts: tuple[str, ...] = ()
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Self:
+        return replace(cls(**saved), doubts=tuple(saved["doubts"]))
 
     @property
     def problems(self) -> tuple[str, ...]:

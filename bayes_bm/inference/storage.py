@@ -100,7 +100,7 @@ def record_of_saved(saved: dict[str, Any], idata: xr.DataTree, kind: type[Spec])
         Columns(**saved["columns"]),
         saved["prior"] and JointPrior.from_dict(saved["prior"], spec, refinements),
         idata,
-        Diagnostics(**saved["diagnostics"] | {"doubts": tuple(saved["diagnostics"]["doubts"])}),
+        Diagnostics.from_dict(saved["diagnostics"]),
         saved["settings"],
         saved["data"],
         saved["versions"],

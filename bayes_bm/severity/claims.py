@@ -32,7 +32,6 @@ class Claims:
     """The claims that have a policy-period and an amount, by cell. A nil claim costs zero."""
 
     n_policies: int
-    row: np.ndarray  # of the panel
     policy: np.ndarray
     cell: np.ndarray
     terms: np.ndarray
@@ -56,7 +55,7 @@ class Claims:
             by_row = summing(found.cell_of_row, len(exposure), shares)[cell]
             terms = by_row @ summing(design.row, len(design.matrix)).T @ design.matrix
         policy = panel.policy_index[row]
-        return cls(panel.n_policies, row, policy, cell, terms, amount, cap or default_cap(amount))
+        return cls(panel.n_policies, policy, cell, terms, amount, cap or default_cap(amount))
 
     @cached_property
     def capped(self) -> np.ndarray:

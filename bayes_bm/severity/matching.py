@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, match_policies
+from bayes_bm.data.timeline import cell_starts
 from bayes_bm.data.years import Years
 from bayes_bm.errors import DataError, warn
 from bayes_bm.files.cells import cell_text
@@ -43,7 +44,7 @@ def require_losses(losses: object) -> Losses:
 def match(panel: Panel, losses: Losses) -> Matched:
     """Find each claim's row."""
     period, policy = Years.of(panel).panel.period_index, panel.policy_index
-    cell = np.cumsum((np.diff(policy, prepend=-1) != 0) | (np.diff(period, prepend=-1) != 0)) - 1
+    cell = np.searchsorted(cell_starts(policy, period), np.arange(panel.n_rows), "right") - 1
     amount = losses.frame["amount"].to_numpy(float)
     if losses is panel.losses and panel._loss_rows is not None:
         return Matched(cell, panel._loss_rows, True, amount)

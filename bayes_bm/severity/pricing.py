@@ -89,17 +89,19 @@ class Pricing:
         return np.column_stack([ahead, own])
 
     @cached_property
-    def _draws(self) -> tuple[Parameters, np.ndarray]:
+    def _draws(self) -> tuple[Parameters, np.ndarray, np.ndarray]:
+        """The parameters, the level with its loading, and the cost of the book's average claim."""
         values = self.record.values()
-        return Parameters.of(values), values["level"] * (1 + values["loading"])
+        level = values["level"] * (1 + values["loading"])
+        relative = np.exp(values["beta"] @ self.record.data["mean_terms"])
+        return Parameters.of(values), level, level * relative
 
     def _at(self, policies: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Also return the variance of the log of what next period's claims share."""
-        some = np.arange(size) * len(self._draws[1]) // size
-        draws, level = self._draws[0].take(some), self._draws[1]
+        draws, level, whole = self._draws
+        some = np.arange(size) * len(level) // size
+        draws = draws.take(some)
         # The money of the book must not depend on which draws are kept.
-        relative = np.exp(self._draws[0].beta @ self.record.data["mean_terms"])
-        whole = level * relative
         level = level[some] * whole.mean() / whole[some].mean()
         effects = self.history.take(policies).effects(draws)
         rows = Cells(self.history.n_policies, self.policy, self.weight, self.terms).take(policies)

@@ -65,7 +65,7 @@ class AmountRecord:
             kind._of_table(saved["spec"]),
             Formula.from_dict(saved["formula"]),
             idata,
-            Diagnostics(**saved["diagnostics"] | {"doubts": tuple(saved["diagnostics"]["doubts"])}),
+            Diagnostics.from_dict(saved["diagnostics"]),
             AmountVerdict(**saved["verdict"]),
             saved["settings"],
             saved["data"],
