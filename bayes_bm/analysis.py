@@ -1,7 +1,7 @@
 """The whole job on one book: tests, fits, comparison, verdict, rating, backtest, sensitivity."""
 
-import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -15,24 +15,28 @@ from bayes_bm.checks.backtest.run import backtest, by_years_unless_named
 from bayes_bm.checks.predictive.run import predictive_checks
 from bayes_bm.checks.refine import run as refining
 from bayes_bm.checks.sensitivity.run import sensitivity
-from bayes_bm.checks.verdict.run import choose_formula, verdict, zero_is_expected
+from bayes_bm.checks.verdict.run import Verdict, choose_formula, verdict, zero_is_expected
 from bayes_bm.data.in_force import in_force, latest_rows
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, Renewals, require_panel
 from bayes_bm.data.renewing import as_renewals, read_severity, require_one_period
 from bayes_bm.data.years import Years
-from bayes_bm.errors import BayesBMError, BayesBMWarning, SpecError, suggest, warn
+from bayes_bm.errors import BayesBMError, SpecError, held_back, suggest, warn
 from bayes_bm.fit import Fit
+from bayes_bm.inference.fitting import fit_problem
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.problem import Problem, as_book
 from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import with_variance
+from bayes_bm.likelihood.threads import side_by_side
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.limits import LimitedRates, check_limits, limit_book
 from bayes_bm.rating.moves import current_premiums, moves
 from bayes_bm.rating.outlook import Outlook
 from bayes_bm.rating.plausible import require_plausible
+from bayes_bm.rating.predictive import Prediction
+from bayes_bm.rating.premiums import frequencies
 from bayes_bm.severity.model import Severity, SeverityFit
 
 DEFAULT_MODELS = ("poisson", "nb", "poisson_shared", "nb_shared")
@@ -85,7 +89,7 @@ def analyse(
         Any of ``"backtest"``, ``"sensitivity"``, ``"predictive_checks"`` and ``"screen"``, which
         looks for refinements that the book points to.
     draws, seed
-        As in `Model.fit`, for every fit.
+        As in `Model.fit`. The backtest's fits take half the draws, but at least 500 of them.
     variance, calendar
         As in `Model`, for the models that are given by name; ``variance`` for those with a shared
         effect.
@@ -116,13 +120,12 @@ def analyse(
     years = Years.of(panel)
     fitted = years.panel if years.merged else panel
     named, formula = _name_models(models, formula, variance, calendar)
-    seed = Settings(choose_seed(seed), draws).seed
+    seed = (settings := Settings(choose_seed(seed), draws)).seed
     unasked = severity is None and losses is None
     if severity is None and (losses is not None or panel.losses is not None):
         severity = Severity(formula)
     modelled = severity.model if isinstance(severity, SeverityFit) else severity
-    amounts: Any = modelled if isinstance(modelled, Severity) else None
-    if losses is not None and not amounts:
+    if losses is not None and not isinstance(modelled, Severity):
         raise SpecError("Give the losses or a fixed severity, not both.")
     arguments = {
         "formula": formula,
@@ -141,7 +144,7 @@ def analyse(
         "current": current,
     }
 
-    with _collected() as said, zero_is_expected(), progress_bar("Analysing", len(named) + 6) as bar:
+    with _collected() as said, zero_is_expected(), progress_bar("Analysing", len(named) + 7) as bar:
 
         def step[R](name: str, work: Callable[[], R]) -> R:
             bar.set_description(name, refresh=False)
@@ -152,22 +155,29 @@ def analyse(
         def check[R](name: str, work: Callable[[], R]) -> R | None:
             try:
                 return None if name in skip else step(name.replace("_", " ").capitalize(), work)
+            except CancelledError:
+                raise
             except Exception as error:  # whatever went wrong, the premiums are still wanted
                 cause = error if isinstance(error, BayesBMError) else repr(error)
                 warn(f"The {name.replace('_', ' ')} could not run, and was skipped. {cause}")
                 return None
 
         renewals = None if renewals is None else as_renewals(renewals, panel)
-        _check_inputs(named.values(), fitted, renewals, None if amounts else severity)
+        problems = [Problem.pose(model, fitted) for model in named.values()]
+        _check_inputs(problems, fitted, renewals, severity)
+        today = None if current is None else current_premiums(current, renewals or panel)
         cost: Any = severity
         if isinstance(severity, Severity):
             sample = partial(severity.fit, panel, losses, draws=draws, seed=seed)
             cost = check("model_of_amounts", sample) if unasked else sample()
-            amounts = cost and amounts
-        today = None if current is None else current_premiums(current, renewals or panel)
+        amounts: Any = cost.model if isinstance(cost, SeverityFit) else None
         fits: dict[str, Fit] = {}
-        for name, model in named.items():
-            fits[name] = step(f"Fitting {name}", lambda: model.fit(fitted, draws, seed=seed))  # noqa: B023
+        jobs = [
+            partial(step, f"Fitting {name}", partial(fit_problem, problem, fitted, settings))
+            for name, problem in zip(named, problems, strict=True)
+        ]
+        for name, record in zip(named, side_by_side(jobs), strict=True):
+            fits[name] = Fit(record)
             if len(fits) == 1:
                 _check_rates(fits[name], panel, renewals)
         found = step(
@@ -176,59 +186,74 @@ def analyse(
         refinement = (
             check("refinement", lambda: refining.refine(found.fit, panel)) if refine else None
         )
-        pointers = None if refine else check("screen", lambda: refining.pointers(found.fit, panel))
-        fit, fits = refinement.fit if refinement else found.fit, found.comparison.fits
+        fit = refinement.fit if refinement else found.fit
         pricing: dict[str, Any] = {"interval": interval, "losses": losses}
-        rates = step("Rating", lambda: fit.rate(panel, renewals, cost, **pricing))
-        prediction = None
-        if amounts:
-            staying = panel if renewals else panel.subset(in_force(panel)[panel.policy_index])
-            prediction = check(
-                "prediction",
-                lambda: fit.predict(staying, renewals, cost, max_claims=0, draws=1000, **pricing),
-            )
-        # The best fit of each kind comes last, and so is the one kept.
-        kinds = {each.model.name: each for each in reversed(fits.values())}
-        rivals = {
-            kind: rates
-            if kinds[kind] is fit
-            else kinds[kind].rate(panel, renewals, draws=_RIVAL_DRAWS)
-            for kind in _RIVALS
+        options: dict[str, Any] = {"interval": interval, "seed": seed}
+        # A forecast averages over 2,000 draws at most, so its fits need only half the default.
+        testing: Any = options | {"draws": max(draws // 2, min(draws, 500)), "losses": losses}
+        tested = _backtested(found, fit, priced=amounts is not None)
+        checks: dict[str, Callable[[], Any]] = {
+            "backtest": lambda: backtest(tested, panel, period, severity=amounts, **testing),
+            "sensitivity": lambda: sensitivity(fit, panel),
+            "prediction": lambda: amounts and _losses(fit, panel, renewals, cost, pricing),
+            "screen": lambda: None if refine else refining.pointers(found.fit, panel),
+            "predictive_checks": lambda: predictive_checks(fit, panel, **options),
         }
+        rating = partial(step, "Rating", lambda: fit.rate(panel, renewals, cost, **pricing))
+        rates, *results = side_by_side([rating, *(partial(check, *x) for x in checks.items())])
+        checked = dict(zip(checks, results, strict=True))
+        rivals = _rivals(found, fit, rates, panel, renewals)
         limits = _limit(rates, floor, cap) if limited else None
         rates, moved = rates if limits is None else limits.table, None
         if today is not None:
             moved, change = moves(fit.record, rates, renewals or panel, today)
             rates = rates.assign(current=today, change=change)
-        tested = {rated_name(found, fit): fit.model} if amounts else {}  # the first is priced
-        tested |= {found.model: found.fit.model, rated_name(found, fit): fit.model}
-        tested |= {name: each.model for name, each in fits.items() if each.model.name != "poisson"}
-        options: dict[str, Any] = {"interval": interval, "seed": seed}
-        held_out = check(
-            "backtest",
-            lambda: backtest(
-                tested, panel, period, draws=draws, severity=amounts, losses=losses, **options
-            ),
-        )
-        replicated = check("predictive_checks", lambda: predictive_checks(fit, panel, **options))
-        robustness = check("sensitivity", lambda: sensitivity(fit, panel))
     return Analysis(
         found,
         rates,
         limits,
-        held_out,
-        replicated,
-        robustness,
+        checked["backtest"],
+        checked["predictive_checks"],
+        checked["sensitivity"],
         tuple(said),
         years.panel,
-        {kind: table["frequency"] for kind, table in rivals.items()},
+        rivals,
         arguments | ({} if renewals is None else {"renewals": renewals.source}),
         refinement,
         moved,
-        pointers,
+        checked["screen"],
         cost if amounts else None,
-        prediction,
+        checked["prediction"],
     )
+
+
+def _backtested(found: Verdict, fit: Fit, priced: bool) -> dict[str, Model]:
+    """Return the models to backtest. The first gives the tariff's formula, and is priced."""
+    tested = {rated_name(found, fit): fit.model} if priced else {}
+    tested |= {found.model: found.fit.model, rated_name(found, fit): fit.model}
+    fits = found.comparison.fits
+    return tested | {name: x.model for name, x in fits.items() if x.model.name != "poisson"}
+
+
+def _losses(
+    fit: Fit, panel: Panel, renewals: Renewals | None, cost: SeverityFit, pricing: dict[str, Any]
+) -> Prediction:
+    """Predict those of the policies in force."""
+    staying = panel if renewals else panel.subset(in_force(panel)[panel.policy_index])
+    return fit.predict(staying, renewals, cost, max_claims=0, draws=1000, **pricing)
+
+
+def _rivals(
+    found: Verdict, fit: Fit, rates: pd.DataFrame, panel: Panel, renewals: Renewals | None
+) -> dict[str, pd.Series]:
+    # The best fit of each kind comes last, and so is the one kept.
+    kinds = {each.model.name: each for each in reversed(found.comparison.fits.values())}
+    return {
+        kind: rates["frequency"]
+        if kinds[kind] is fit
+        else frequencies(kinds[kind].record, panel, renewals, _RIVAL_DRAWS)
+        for kind in _RIVALS
+    }
 
 
 def _name_models(
@@ -249,17 +274,16 @@ def _name_models(
 
 
 def _check_inputs(
-    models: Iterable[Model], panel: Panel, renewals: Renewals | None, severity: Any
+    problems: Iterable[Problem], panel: Panel, renewals: Renewals | None, severity: Any
 ) -> None:
     """Find a fault in a model, the renewals or the severity now, and not after the long work."""
-    for model in models:
-        problem = Problem.pose(model, panel)
+    for problem in problems:
         JointPrior.resolve(problem)
         if renewals is not None:
             as_book(renewals, problem.formula.design(renewals), problem.refinements)
     if renewals is not None:
         require_one_period(renewals, panel)
-    if severity is not None:
+    if not isinstance(severity, Severity | SeverityFit | None):
         rows = latest_rows(panel) if renewals is None else np.arange(renewals.n_rows)
         read_severity(severity, renewals or panel, rows)
 
@@ -282,16 +306,11 @@ def _limit(rates: pd.DataFrame, floor: float | None, cap: float | None) -> Limit
 def _collected() -> Iterator[list[str]]:
     """Gather the library's warnings for the report, and pass each on once."""
     said: list[str] = []
-    caught: Any = []
+    held: dict[Hashable, str] = {}
     try:
-        with warnings.catch_warnings(
-            record=True, action="always", category=BayesBMWarning
-        ) as caught:
+        with held_back() as held:
             yield said
     finally:
-        for each in caught:
-            if each.category is not BayesBMWarning:
-                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-            elif str(each.message) not in said:
-                said.append(str(each.message))
-                warn(said[-1])
+        for cause, message in held.items():
+            said.append(message)
+            warn(message, cause)

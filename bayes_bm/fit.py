@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, cast
 
 import pandas as pd
@@ -9,15 +10,17 @@ import xarray as xr
 
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import SpecError
+from bayes_bm.errors import SpecError, each_once
 from bayes_bm.inference.diagnostics import Diagnostics, summarise
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.spec import Spec, splits_noise
 from bayes_bm.inference.storage import save_record
+from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating import coefficient_table, explanation, predictive, premiums
 from bayes_bm.rating.classes import credibility_by_class
 from bayes_bm.rating.costs import Cost
 from bayes_bm.rating.factors import rating_factors
+from bayes_bm.rating.quotes.quote import quote
 
 _SPLIT_NOTE = (
     "The data determine overdispersion, (1 + alpha)(1 + saturated_var) - 1, but hardly its split "
@@ -72,6 +75,7 @@ class Fit[M: Spec]:
             table.attrs["notes"].append("shared_var is that of the average class.")
         return table
 
+    @each_once()
     def rating_factors(self, panel: Panel, *, interval: float = 0.9) -> pd.DataFrame:
         """Return the rating factors as relativities, exp((x − x_base)'β).
 
@@ -90,6 +94,7 @@ class Fit[M: Spec]:
         self.record.warn_if_unreliable()
         return rating_factors(self.record, panel, interval)
 
+    @each_once()
     def credibility_by_class(self, panel: Panel, *, interval: float = 0.9) -> pd.DataFrame:
         """Return the shared variance and the credibility of each class, for a model with classes.
 
@@ -106,6 +111,7 @@ class Fit[M: Spec]:
         self.record.warn_if_unreliable()
         return credibility_by_class(self.record, panel, interval)
 
+    @each_once()
     def rate(
         self,
         panel: Panel,
@@ -168,6 +174,56 @@ class Fit[M: Spec]:
         self.record.warn_if_unreliable()
         return premiums.rate(self.record, panel, renewals, severity, interval, draws, losses)
 
+    @each_once()
+    def quote(
+        self,
+        history: Any,
+        renewal: Any = None,
+        severity: Cost = None,
+        *,
+        interval: float = 0.9,
+        losses: Losses | None = None,
+    ) -> dict[str, Any]:
+        """Rate one policy from plain Python values, with the checks and the figures of `rate`.
+
+        It is safe to call from several threads.
+
+        Parameters
+        ----------
+        history
+            A list with a mapping for each row, or a mapping from each column to a list or to one
+            value, under the column names used at fitting. The id may be left out, and so may the
+            period if the rows are years, oldest first. A bare list of counts means full years at
+            the renewal's rating factors, and an empty one a new policy.
+        renewal
+            A mapping with next period's covariates, and the exposure and tariff if the model has
+            them. Without it, the latest covariates at exposure 1.
+        severity, interval, losses
+            As in `rate`.
+
+        Returns
+        -------
+        dict
+            The columns of `rate`, as Python numbers.
+
+        Examples
+        --------
+        >>> import bayes_bm as bm
+        >>> book = bm.simulate(2000, frequency=0.3, rating_factors=True, seed=1)
+        >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+        >>> fit = bm.Model("poisson_shared", "region").fit(panel, seed=1)
+        >>> history = {"claims": [0, 2, 1], "region": "Town"}
+        >>> fit.quote(history, {"region": "Coast"})["bm"] > fit.quote([], {"region": "Coast"})["bm"]
+        True
+        """
+        self.record.warn_if_unreliable()
+        return quote(self.record, self._draws, history, renewal, severity, interval, losses)
+
+    @cached_property
+    def _draws(self) -> Draws:
+        return self.record.draws()
+
+    @each_once()
     def rate_parquet(
         self,
         source: str | os.PathLike[str],
@@ -203,6 +259,7 @@ class Fit[M: Spec]:
         options = {"severity": severity, "interval": interval, "losses": losses}
         return rate_parquet(self.record, source, out, renewals, client, options)
 
+    @each_once()
     def predict(
         self,
         panel: Panel,
@@ -226,6 +283,7 @@ class Fit[M: Spec]:
             self.record, panel, renewals, max_claims, interval, draws, seed, severity, losses
         )
 
+    @each_once()
     def theta(
         self, panel: Panel, *, policies: Sequence[Any] | None = None, seed: int | None = None
     ) -> xr.DataArray:
@@ -237,6 +295,7 @@ class Fit[M: Spec]:
         self.record.warn_if_unreliable()
         return predictive.theta(self.record, panel, policies, seed)
 
+    @each_once()
     def coefficient_table(
         self,
         *,
@@ -291,6 +350,7 @@ class Fit[M: Spec]:
             self.record, frequency, profile, years, max_claims, interval, draws
         )
 
+    @each_once()
     def explain(
         self,
         panel: Panel,

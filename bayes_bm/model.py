@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayes_bm.arguments import choose_seed, require_whole
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import FitFileError, SpecError
+from bayes_bm.errors import FitFileError, SpecError, each_once
 from bayes_bm.fit import Fit
 from bayes_bm.inference.fitting import adopt_draws, fit_record
 from bayes_bm.inference.mle import MaximumLikelihood, maximise
@@ -176,6 +176,7 @@ class Model(Spec):
         }
         return observe_with(Problem.pose(self, panel), panel, given)
 
+    @each_once()
     def from_draws(
         self,
         idata: xr.DataTree | xr.Dataset,
@@ -225,6 +226,7 @@ class Model(Spec):
         """
         return maximise(Problem.pose(self, panel))
 
+    @each_once()
     def fit(
         self,
         panel: Panel,

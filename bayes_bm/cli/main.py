@@ -11,7 +11,7 @@ import typer
 from bayes_bm import __version__
 from bayes_bm.cli import analysing, checking, comparing, fitting, preparing, studying, tariffs
 from bayes_bm.cli.options import say
-from bayes_bm.errors import BayesBMError, BayesBMWarning
+from bayes_bm.errors import BayesBMError, BayesBMWarning, each_once
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -52,15 +52,12 @@ def main(arguments: list[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a legacy console lacks θ and α
-    said: set[str] = set()
 
-    def show_once(message: Warning | str, *details: Any) -> None:
-        if str(message) not in said:
-            said.add(str(message))
-            say(f"Warning: {message}")
+    def show(message: Warning | str, *details: Any) -> None:
+        say(f"Warning: {message}")
 
-    with warnings.catch_warnings(action="always", category=BayesBMWarning):
-        warnings.showwarning = show_once  # type: ignore[assignment]
+    with warnings.catch_warnings(action="always", category=BayesBMWarning), each_once():
+        warnings.showwarning = show  # type: ignore[assignment]
         try:
             app(arguments, prog_name="bayes-bm", obj=arguments)
         except SystemExit as stop:

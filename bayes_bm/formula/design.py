@@ -185,7 +185,10 @@ class Formula:
         DataError
             If a column is missing, a level is unseen, or a term is not finite.
         """
-        covariates = covariates_of(table, self.factors)
+        return self.design_of(covariates_of(table, self.factors))
+
+    def design_of(self, covariates: Covariates) -> Design:
+        """Return that of columns which have been read already."""
         return self._build([factor.values(covariates) for factor in self.factors], covariates)
 
     def unseen_levels(self, table: Panel) -> dict[str, tuple[list[str], NDArray]]:

@@ -10,6 +10,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from bayes_bm.arguments import require_probability
+from bayes_bm.errors import warn
 from bayes_bm.inference.mle import QUADRATURE_TOLERANCE
 from bayes_bm.inference.spec import VARIANCES
 
@@ -53,15 +54,15 @@ class Diagnostics:
     def problems(self) -> tuple[str, ...]:
         """What is wrong and what to do about it; empty when all is well."""
         found = list(self.doubts)
+        signs = []
         if not self.max_r_hat <= LARGEST_R_HAT:
+            signs.append(f"the chains disagree (R-hat {self.max_r_hat:.3f}, above {LARGEST_R_HAT})")
+        if (ess := smallest_ess(self)) < SMALLEST_ESS:
+            signs.append(f"there are only {ess:.0f} effective draws (under {SMALLEST_ESS})")
+        if signs:
             found.append(
-                f"The chains disagree (R-hat {self.max_r_hat:.3f}, above {LARGEST_R_HAT}), so the "
-                "estimates may be off. Fit again with more draws, or merge rare levels."
-            )
-        if (ess := np.nan_to_num(min(self.min_ess_bulk, self.min_ess_tail))) < SMALLEST_ESS:
-            found.append(
-                f"There are only {ess:.0f} effective draws (under {SMALLEST_ESS}), so intervals "
-                "are imprecise. Fit again with more draws."
+                f"T{' and '.join(signs)[1:]}, so estimates and intervals are imprecise. Fit again "
+                "with more draws, or merge rare levels."
             )
         if self.divergences:
             found.append(
@@ -82,6 +83,17 @@ class Diagnostics:
             f"quadrature error {self.quadrature_error:.0e}."
         )
         return "\n".join([figures, *self.problems])
+
+
+def smallest_ess(diagnostics: Diagnostics) -> float:
+    """Return the lesser of the bulk and tail ESS, and zero if it is unknown."""
+    return float(np.nan_to_num(min(diagnostics.min_ess_bulk, diagnostics.min_ess_tail)))
+
+
+def warn_of_problems(diagnostics: Diagnostics, name: str) -> None:
+    """Warn of a fit's problems. Each is one cause, whatever the fit is called."""
+    for problem in diagnostics.problems:
+        warn(f"{name}: {problem}", (repr(diagnostics), problem))
 
 
 def flatten(

@@ -30,8 +30,14 @@ _AT_ZERO = {
 
 def fit_record(spec: Spec, panel: Panel, settings: Settings, cores: int | None = None) -> Record:
     """Fit a spec to a panel, and warn of anything doubtful."""
-    problem = Problem.pose(spec, panel)
-    prior = JointPrior.resolve(problem)
+    return fit_problem(Problem.pose(spec, panel), panel, settings, cores)
+
+
+def fit_problem(
+    problem: Problem, panel: Panel, settings: Settings, cores: int | None = None
+) -> Record:
+    """Do that for a spec that has been posed already."""
+    spec, prior = problem.spec, JointPrior.resolve(problem)
     if settings.method == "pymc":
         from bayes_bm.inference.pymc import forms, sampling
 

@@ -8,7 +8,8 @@ needs about seven gradients. The weights' Pareto k says whether the proposal can
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from arviz_stats.base import array_stats
@@ -36,6 +37,13 @@ class Chains:
     pareto_k: float | None = None
     trusted: bool = True
 
+    def thinned(self, by: int) -> Self:
+        """Keep the last of each run of draws. It stands for any divergence in its run."""
+        statistics = {name: each[:, by - 1 :: by] for name, each in self.statistics.items()}
+        diverging = self.statistics["diverging"]
+        statistics["diverging"] = diverging.reshape(len(diverging), -1, by).any(axis=2)
+        return replace(self, points=self.points[:, by - 1 :: by], statistics=statistics)
+
 
 def sample(
     posterior: BlockPosterior, survey: Survey, draws: int, chains: int, rng: np.random.Generator
@@ -54,19 +62,19 @@ def sample(
             return points, density, density - proposed
 
         pilot = propose(_PILOT)
-        efficiency = _efficiency(pilot[2])
-        if not efficiency >= least:
+        share = efficiency(pilot[2])
+        if not share >= least:
             return None
-        thin = math.ceil(0.7 / efficiency)
+        thin = math.ceil(0.7 / share)
         bar.total = _PILOT + draws * chains * thin
         main = propose(draws * chains * thin)
     points, density, log_weight = (np.concatenate(pair) for pair in zip(pilot, main, strict=True))
-    pareto_k = _pareto_k(log_weight)
-    trusted = pareto_k <= LARGEST_PARETO_K
+    k = pareto_k(log_weight)
+    trusted = k <= LARGEST_PARETO_K
     if len(survey.regions) > 1:
         # Each region's weights have a level of their own, which a Pareto fit takes for a tail.
         trusted |= log_weight.max() - logsumexp(log_weight) < math.log(_HEAVIEST_WEIGHT)
-    if not ((trusted or not survey.is_one_hill) and _efficiency(log_weight) >= least):
+    if not ((trusted or not survey.is_one_hill) and efficiency(log_weight) >= least):
         return None
     # A chain starts at a pilot point picked by weight, which is already close to a posterior draw.
     starts = rng.choice(_PILOT, chains, p=np.exp(pilot[2] - logsumexp(pilot[2])))
@@ -80,7 +88,7 @@ def sample(
         "acceptance_rate": (states == offers).reshape(chains, draws, thin).mean(axis=2),
         "diverging": np.zeros(kept.shape, bool),  # there is no trajectory to diverge
     }
-    return Chains(points[kept], statistics, "laplace", pareto_k, bool(trusted))
+    return Chains(points[kept], statistics, "laplace", k, bool(trusted))
 
 
 def _draw(survey: Survey, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -107,11 +115,12 @@ def _metropolis(
     return visited
 
 
-def _efficiency(log_weight: np.ndarray) -> float:
+def efficiency(log_weight: np.ndarray) -> float:
     """Return the importance sampling ESS as a share of the proposals."""
     return float(np.exp(2 * logsumexp(log_weight) - logsumexp(2 * log_weight)) / len(log_weight))
 
 
-def _pareto_k(log_weight: np.ndarray) -> float:
+def pareto_k(log_weight: np.ndarray) -> float:
+    """Return the shape of the weights' tail."""
     # ArviZ takes log-likelihoods, whose negatives are the log weights.
     return float(array_stats.psislw(-np.maximum(log_weight - log_weight.max(), -700))[1])

@@ -9,10 +9,10 @@ import xarray as xr
 
 from bayes_bm.data.panel import Columns, Panel, Renewals, require_panel
 from bayes_bm.data.years import PeriodLength
-from bayes_bm.errors import DataError, warn
+from bayes_bm.errors import DataError
 from bayes_bm.formula.design import Design, Formula
 from bayes_bm.inference.blocks.block import Values
-from bayes_bm.inference.diagnostics import Diagnostics
+from bayes_bm.inference.diagnostics import Diagnostics, warn_of_problems
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.problem import Problem, as_book
 from bayes_bm.inference.refinements import Refinements
@@ -69,9 +69,9 @@ class Record:
         """Return the posterior draws by name, chain after chain."""
         return values_of(self.idata)
 
-    def draws(self) -> Draws:
-        """Return the posterior draws for the kernel."""
-        values = self.values()
+    def draws(self, values: Values | None = None) -> Draws:
+        """Return the posterior draws for the kernel, or those of other values of this model."""
+        values = values or self.values()
         return as_draws(self.spec, values, self.refinements.beyond(values))
 
     @property
@@ -137,8 +137,7 @@ class Record:
 
     def warn_if_unreliable(self) -> None:
         """Repeat the fit's problems wherever numbers are drawn from it."""
-        for problem in self.diagnostics.problems:
-            warn(problem)
+        warn_of_problems(self.diagnostics, self.spec.name)
 
 
 def refinement_sums(book: Book) -> list[float]:

@@ -1,9 +1,9 @@
 """From a problem to its posterior draws: the choice of sampler, and the checks on its result."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -12,9 +12,11 @@ from bayes_bm.inference import laplace, nuts
 from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.diagnostics import (
     LARGEST_R_HAT,
+    SMALLEST_ESS,
     Diagnostics,
     convergence,
     flatten,
+    smallest_ess,
 )
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import BlockPosterior, Posterior
@@ -30,11 +32,15 @@ from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.threads import single_threaded_blas
 
 _ENOUGH_FOR_R_HAT = 2000  # with fewer draws, noise alone takes R-hat past its limit
+_LENGTHS = (1, 3, 8)  # of each attempt, in multiples of the draws asked for
+
+type Assessed = tuple[xr.DataTree, Diagnostics]
+type Sampled = tuple[laplace.Chains, tuple[str, ...]]  # with any doubts about what they reached
 
 
 def draw_posterior(
     problem: Problem, prior: JointPrior, settings: Settings, cores: int | None = None
-) -> tuple[xr.DataTree, Diagnostics]:
+) -> Assessed:
     """Sample, by Laplace proposals if they pass their checks and by NUTS otherwise.
 
     A model with refinements has a sampler of its own.
@@ -51,52 +57,90 @@ def run_chains(
     posterior: BlockPosterior,
     settings: Settings,
     rng: np.random.Generator,
-    assessed: Callable[[laplace.Chains], tuple[xr.DataTree, Diagnostics]],
-) -> tuple[xr.DataTree, Diagnostics]:
+    assessed: Callable[[laplace.Chains], Assessed],
+) -> Assessed:
     """Sample a posterior without groups. ``assessed`` labels and diagnoses a sampler's chains."""
-    found, size = survey(posterior, posterior.mode()), (settings.draws, settings.chains, rng)
-    if settings.method != "nuts" and (chains := laplace.sample(posterior, found, *size)):
-        idata, diagnostics = _with_doubts(assessed(chains), chains, found.doubts(chains.trusted))
-        if not found.is_one_hill:  # NUTS would do worse
-            return idata, diagnostics
-        total = settings.draws * settings.chains
-        mixed = diagnostics.max_r_hat <= LARGEST_R_HAT or total < _ENOUGH_FOR_R_HAT
-        if mixed and min(diagnostics.min_ess_bulk, diagnostics.min_ess_tail) >= 0.15 * total:
-            return idata, diagnostics
-    chains = nuts.sample(
-        posterior, found.peak, *size, tune=settings.tune, target_accept=settings.target_accept
-    )
-    return _with_doubts(assessed(chains), chains, found.doubts(found.is_reached_by(chains.points)))
+    found, total = survey(posterior, posterior.mode()), settings.draws * settings.chains
+
+    def by_laplace(draws: int) -> Sampled | None:
+        chains = laplace.sample(posterior, found, draws, settings.chains, rng)
+        return (chains, found.doubts(chains.trusted)) if chains else None
+
+    def by_nuts(draws: int) -> Sampled:
+        chains = nuts.sample(
+            posterior, found.peak, draws, settings.chains, rng, **_tuning(settings)
+        )
+        return chains, found.doubts(found.is_reached_by(chains.points))
+
+    if settings.method != "nuts":
+        # On one hill NUTS is the better remedy for a long shortfall. On several it would do worse.
+        lengths = _LENGTHS[:2] if found.is_one_hill else _LENGTHS
+        least = max(0.15 * total, SMALLEST_ESS * (total >= _ENOUGH_FOR_R_HAT))
+        if result := _enough(by_laplace, assessed, settings, lengths, least):
+            mixed = result[1].max_r_hat <= LARGEST_R_HAT or total < _ENOUGH_FOR_R_HAT
+            if not found.is_one_hill or (mixed and smallest_ess(result[1]) >= least):
+                return result
+    return cast("Assessed", _enough(by_nuts, assessed, settings))
 
 
-def _draw_refined(
-    posterior: Posterior, settings: Settings, rng: np.random.Generator
-) -> tuple[xr.DataTree, Diagnostics]:
+def _tuning(settings: Settings) -> dict[str, Any]:
+    return {"tune": settings.tune, "target_accept": settings.target_accept}
+
+
+def _enough(
+    sample: Callable[[int], Sampled | None],
+    assessed: Callable[[laplace.Chains], Assessed],
+    settings: Settings,
+    lengths: Sequence[int] = _LENGTHS,
+    least_ess: float = SMALLEST_ESS,
+) -> Assessed | None:
+    """Sample ever longer chains, thinned to the draws asked for, until R-hat and ESS are good."""
+    result = None
+    for length in lengths:
+        if (sampled := sample(settings.draws * length)) is None:
+            break
+        chains, doubts = sampled
+        idata, diagnostics = assessed(chains.thinned(length))
+        result = idata, replace(diagnostics, pareto_k=chains.pareto_k, doubts=doubts)
+        mixed = diagnostics.max_r_hat <= LARGEST_R_HAT
+        if settings.draws * settings.chains < _ENOUGH_FOR_R_HAT or (
+            mixed and smallest_ess(diagnostics) >= least_ess
+        ):
+            break
+    return result
+
+
+def _draw_refined(posterior: Posterior, settings: Settings, rng: np.random.Generator) -> Assessed:
     plain = posterior.plain()
     found = survey(plain, plain.mode())
-    summit, size = (
-        Summit.find(Centred(posterior, found.peak)),
-        (settings.draws, settings.chains, rng),
-    )
-    tuning: dict[str, Any] = {"tune": settings.tune, "target_accept": settings.target_accept}
-    if settings.method == "nuts":
-        chains = nuts.sample(posterior, summit.peak(), *size, **tuning)
-    else:
-        chains = hmc.sample(summit, *size, **tuning)
-    visited = chains.points[..., -len(found.peak.point) :]
-    doubts = found.doubts(found.is_reached_by(visited))
-    return _with_doubts(_assess(posterior, chains), chains, doubts)
+    summit = Summit.find(Centred(posterior, found.peak))
+
+    def sample(draws: int) -> Sampled:
+        size = draws, settings.chains, rng
+        if settings.method == "nuts":
+            chains = nuts.sample(posterior, summit.peak(), *size, **_tuning(settings))
+        else:
+            chains = hmc.sample(summit, *size, **_tuning(settings))
+        visited = chains.points[..., -len(found.peak.point) :]
+        return chains, found.doubts(found.is_reached_by(visited))
+
+    return cast("Assessed", _enough(sample, partial(_assess, posterior), settings))
 
 
-def _assess(posterior: Posterior, chains: laplace.Chains) -> tuple[xr.DataTree, Diagnostics]:
+def draw_quickly(problem: Problem, prior: JointPrior, settings: Settings) -> Values | None:
+    """Return draws by Laplace proposals on their own checks, without R-hat and ESS; or None."""
+    with single_threaded_blas():
+        posterior = Posterior(problem, prior)
+        if posterior.groups or not (found := survey(posterior, posterior.mode())).is_one_hill:
+            return None
+        rng = np.random.default_rng(settings.seed)
+        chains = laplace.sample(posterior, found, settings.draws, settings.chains, rng)
+        return posterior.values(np.concatenate(chains.points)) if chains else None
+
+
+def _assess(posterior: Posterior, chains: laplace.Chains) -> Assessed:
     values = posterior.values(chains.points.reshape(-1, chains.points.shape[-1]))
     return assess(posterior.problem, posterior.histories, values, chains.statistics, chains.method)
-
-
-def _with_doubts(
-    found: tuple[xr.DataTree, Diagnostics], chains: laplace.Chains, doubts: tuple[str, ...]
-) -> tuple[xr.DataTree, Diagnostics]:
-    return found[0], replace(found[1], pareto_k=chains.pareto_k, doubts=doubts)
 
 
 def assess(
@@ -105,7 +149,7 @@ def assess(
     values: Values,
     statistics: Mapping[str, np.ndarray],
     method: str,
-) -> tuple[xr.DataTree, Diagnostics]:
+) -> Assessed:
     """Label any sampler's draws, and diagnose them. ``statistics`` are chains × draws."""
     dataset = posterior_dataset(problem.coords, values, len(statistics["diverging"]))
     draws = as_draws(problem.spec, values)
@@ -121,7 +165,7 @@ def assess(
 
 def diagnose(
     dataset: xr.Dataset, statistics: Mapping[str, np.ndarray], method: str, quadrature_error: float
-) -> tuple[xr.DataTree, Diagnostics]:
+) -> Assessed:
     """Judge the convergence of labelled draws."""
     table = convergence(flatten(dataset)[1])
     # A parameter that its prior holds fixed has no convergence to judge.

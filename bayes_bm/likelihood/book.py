@@ -160,6 +160,8 @@ class Book:
 
     def expected(self, draws: Draws) -> np.ndarray:
         """Return each policy's a priori expected claims, draws × policies."""
+        if len(self.policy) == self.n_policies and (np.diff(self.policy) == 1).all():
+            return np.exp(self.log_rates(draws, self.design)) * self.base
         book = self.compact()
         shape = (book.n_policies, len(book.matrix))
         base = sparse.csr_array((book.base, (book.policy, book.design)), shape)

@@ -1,6 +1,6 @@
 """A book's policies in chunks whose results by draw fit in memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -33,3 +33,16 @@ def in_chunks[R](
         for part, result in zip(parts, in_threads(work, parts), strict=True):
             bar.update(len(part))
             yield part, result
+
+
+def gathered(
+    pieces: Iterable[tuple[np.ndarray, Mapping[str, np.ndarray]]], size: int
+) -> dict[str, np.ndarray]:
+    """Put together the columns of policies that come a few at a time, with their positions."""
+    columns: dict[str, np.ndarray] = {}
+    for which, piece in pieces:
+        for name, values in piece.items():
+            if name not in columns:
+                columns[name] = np.empty((*values.shape[:-1], size), values.dtype)
+            columns[name][..., which] = values
+    return columns

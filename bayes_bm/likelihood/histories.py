@@ -52,13 +52,18 @@ class Histories:
         """Return the histories as they stand after the same policies' rows of ``later``."""
         return replace(self, book=self.book.followed_by(later))
 
-    def shared_var(self, draws: Draws) -> np.ndarray:
-        """Return each policy's Var θ: one column, unless it differs by class."""
+    def class_variances(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """Return Var θ as draws × classes, and each policy's class."""
         if not self.book.classes:
-            return draws.shared_var[:, None]
+            return draws.shared_var[:, None], np.zeros(self.book.n_policies, np.int64)
         matrix, row = self.book.classes.compact()
         shift = draws.variance_slopes @ matrix.T
-        return class_variances(self.laws.shared, draws.shared_var[:, None], shift)[:, row]
+        return class_variances(self.laws.shared, draws.shared_var[:, None], shift), row
+
+    def shared_var(self, draws: Draws) -> np.ndarray:
+        """Return each policy's Var θ: one column, unless it differs by class."""
+        variances, row = self.class_variances(draws)
+        return variances[:, row] if self.book.classes else variances
 
     def log_likelihood(self, draws: Draws) -> np.ndarray:
         """Return each policy's log-likelihood."""

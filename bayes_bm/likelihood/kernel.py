@@ -98,7 +98,7 @@ def _quantiles(nodes: Nodes, first: int, last: int, levels: int, out: Pointer, g
         left, end = first * WIDTH + lane, last * WIDTH + lane
         for level in range(levels):
             slot = level * gap * WIDTH + lane
-            if first == last:
+            if first == last or out[slot] < 0.0:  # a lane without a history asks for nothing
                 out[slot] = 0.0
                 continue
             mass = max(out[slot], 1e-12) * nodes.extra[end]
@@ -241,7 +241,7 @@ def count_terms(counts: np.ndarray, alphas: np.ndarray, out: np.ndarray) -> None
     for draw in range(alphas.size):
         value, slope, j = 0.0, 0.0, 0
         for i in range(counts.size):
-            while j < counts[i]:
+            while j < counts[i] and alphas[draw] != 0.0:
                 step = alphas[draw] * j
                 value += math.log1p(step)
                 slope += step / (1 + step)

@@ -1,7 +1,9 @@
 """The parameters that a book is evaluated at, and the slopes against them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Concatenate, Literal, NamedTuple, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -69,6 +71,21 @@ class Draws:
     def thin(self, most: int) -> Self:
         """Keep at most ``most`` draws, evenly spaced."""
         return self if len(self) <= most else self[np.arange(most) * len(self) // most]
+
+
+def remembered[**P, R](
+    work: Callable[Concatenate[Draws, P], R],
+) -> Callable[Concatenate[Draws, P], R]:
+    """Keep a function's results for as long as its draws live. A result must not hold them."""
+    results: WeakKeyDictionary[Draws, dict[Any, R]] = WeakKeyDictionary()
+
+    def recall(draws: Draws, /, *arguments: P.args, **options: P.kwargs) -> R:
+        known, key = results.setdefault(draws, {}), (arguments, *options.items())
+        if key not in known:
+            known[key] = work(draws, *arguments, **options)
+        return known[key]
+
+    return recall
 
 
 def class_variances(law: Mixing | None, shared_var: Any, shift: Any, maths: Any = np) -> Any:

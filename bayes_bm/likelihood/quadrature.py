@@ -9,6 +9,8 @@ that lane alone, so a policy's result does not depend on the policies computed b
 import math
 from typing import Any, NamedTuple
 
+from numba import int64
+
 from bayes_bm.likelihood.lanes import (
     Lanes,
     Pointer,
@@ -115,6 +117,17 @@ def variance_score(effect: Effect, nodes: Nodes, first: int, last: int) -> Lanes
     return total
 
 
+@inlined
+def _keep(
+    nodes: Nodes, k: int, u: Lanes, theta: Lanes, height: Lanes, weight: Lanes, extra: Lanes
+) -> None:
+    store(nodes.u, k, u)
+    store(nodes.theta, k, theta)
+    store(nodes.height, k, height)
+    store(nodes.weight, k, weight)
+    store(nodes.extra, k, extra)
+
+
 def trapezoid_rule(factor: Any, factor_slopes: Any) -> Any:
     """Compile the rule for one kind of period.
 
@@ -161,14 +174,16 @@ def trapezoid_rule(factor: Any, factor_slopes: Any) -> Any:
 
         ``claims`` and ``rate`` are the histories' totals. ``refine`` divides the step.
         """
-        random = effect.law != NO_EFFECT
-        mode, step = spread(0.0), spread(1.0)
-        if random:
-            mode, curvature = find_mode(periods, claims, rate, effect)
-            step = 1.0 / sqrt(curvature * _GAUSSIAN_STEP**-2 + _WIDEST_STEP**-2)
-            # A quarter step off the mode cancels the leading error of a bell-shaped integrand,
-            # which would otherwise have one sign for every policy and add up over a book.
-            mode += step * (0.25 / refine)
+        if effect.law == NO_EFFECT:
+            zero, one = spread(0.0), spread(1.0)
+            height, extra = factor(periods, zero, one)
+            _keep(nodes, int64(CENTRE), zero, one, height, one, extra)
+            return height, one, CENTRE, CENTRE
+        mode, curvature = find_mode(periods, claims, rate, effect)
+        step = 1.0 / sqrt(curvature * _GAUSSIAN_STEP**-2 + _WIDEST_STEP**-2)
+        # A quarter step off the mode cancels the leading error of a bell-shaped integrand,
+        # which would otherwise have one sign for every policy and add up over a book.
+        mode += step * (0.25 / refine)
         # With a gamma effect and few claims the left tail falls only like θ^(1/v + N), so there
         # the nodes spread out exponentially: u = mode + step × (t − stretch × exp(−t/2)).
         stretch = spread(0.0)
@@ -192,18 +207,11 @@ def trapezoid_rule(factor: Any, factor_slopes: Any) -> Any:
                 if stretched:
                     theta = where(stretch > 0.0, exp(u), theta)
                 height, extra = factor(periods, u, theta)
-                if random:
-                    height += claims * u + log_density(effect, u, theta)
+                height += claims * u + log_density(effect, u, theta)
                 if k == CENTRE:
                     peak = height
                 weight = where(walking, exp(height - peak) * (bulge * 0.5 + 1.0), 0.0)
-                store(nodes.u, k, u)
-                store(nodes.theta, k, theta)
-                store(nodes.height, k, height)
-                store(nodes.weight, k, weight)
-                store(nodes.extra, k, extra)
-                if not random:
-                    return height, spread(1.0), first, last
+                _keep(nodes, k, u, theta, height, weight, extra)
                 total += where(missing(height), height, weight)
                 first, last = min(first, k), max(last, k)
                 walking = weight > lightest

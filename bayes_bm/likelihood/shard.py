@@ -138,6 +138,11 @@ class Shard:
     def _outside_total(self) -> _Outside:
         return self._outside.weighted(self.weight)
 
+    @cached_property
+    def _base_by_design(self) -> np.ndarray:
+        book = self.book
+        return np.bincount(book.design, book.base * self.weight[book.policy], len(book.matrix))
+
     def _class_variances(self, draws: Draws) -> np.ndarray:
         if not self._classes:
             return np.empty((len(draws), 0))
@@ -209,7 +214,7 @@ class Shard:
         """Run the kernel in batches over ``out``, which is outputs × draws × policies."""
         for batch in self._batches(draws):
             part = draws[batch]
-            lanes = np.full((len(part), len(out), len(self._layout.weight)), 0.5)
+            lanes = np.full((len(part), len(out), len(self._layout.weight)), -1.0)
             if task == kernel.QUANTILES:
                 lanes[:, :, self._lane] = out[:, batch].swapaxes(0, 1)
             self._run(task, part, refine, lanes)
@@ -232,6 +237,11 @@ class Shard:
         total = self._outside_total.at(draws, count_terms(self._layout.counts, draws)[0])
         for batch in self._batches(draws):
             part = draws[batch]
+            if self.laws == Laws() and not part.alpha.any():  # Poisson: rows of one design add up
+                rates = self.book.log_rates(part)
+                if rates.max(initial=0) < self._lowest_ceiling:
+                    total[batch] -= np.exp(rates, out=rates) @ self._base_by_design
+                    continue
             lanes = np.empty((len(part), 1, len(self._layout.weight)))
             self._run(kernel.INTEGRAL, part, 1.0, lanes)
             total[batch] += lanes[:, 0] @ self._layout.weight

@@ -3,15 +3,18 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from functools import cache
 
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
-from bayes_bm.errors import SpecError
+from bayes_bm.errors import SpecError, held_back, warn
+
+_MOST_JOBS = 2  # each holds a book in memory
 
 
 @cache
@@ -56,24 +59,54 @@ def _controller() -> ThreadpoolController:
 single_threaded_blas = _BlasLimit()
 
 
+_abandoned: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
+
+
 def in_threads[T, R](
     work: Callable[[T], R], items: Iterable[T], cores: int | None = None
 ) -> Iterator[R]:
-    """Yield ``work(item)`` in order, with only a few results in memory at a time."""
-    items = list(items)
+    """Yield ``work(item)`` in order, with only a few results in memory at a time.
+
+    After an error or Ctrl-C, calls of this function within the work stop too.
+    """
+    items, callers, ended = list(items), _abandoned.get(), threading.Event()
     cores = min(cores or available_cores(), len(items))
+
+    def checked(item: T) -> R:
+        if any(each.is_set() for each in callers):
+            raise CancelledError
+        return work(item)
+
     with single_threaded_blas():
         if cores <= 1:
-            yield from map(work, items)
+            yield from map(checked, items)
             return
-        pool = ThreadPoolExecutor(cores)
+        pool, context = ThreadPoolExecutor(cores), copy_context()
+        context.run(_abandoned.set, (*callers, ended))
         pending: deque[Future[R]] = deque()
         try:
             for item in items:
-                pending.append(pool.submit(work, item))
+                pending.append(pool.submit(context.copy().run, checked, item))
                 if len(pending) > 2 * cores:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
         finally:
+            ended.set()
             pool.shutdown(cancel_futures=True)
+
+
+def side_by_side[R](jobs: Iterable[Callable[[], R]], cores: int | None = None) -> Iterator[R]:
+    """Yield the results of jobs that use threads of their own, and pass on their warnings in order.
+
+    While one job is in Python, another's kernel can have the cores.
+    """
+
+    def run(job: Callable[[], R]) -> tuple[R, dict[Hashable, str]]:
+        with held_back() as held:
+            return job(), held
+
+    for result, held in in_threads(run, jobs, min(cores or available_cores(), _MOST_JOBS)):
+        for cause, message in held.items():
+            warn(message, cause)
+        yield result

@@ -11,7 +11,7 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.parameters import class_variances
-from bayes_bm.rating.premiums import central_interval
+from bayes_bm.rating.intervals import central_interval
 
 _FEW_VALUES, _BANDS = 12, 5
 

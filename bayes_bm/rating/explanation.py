@@ -16,9 +16,11 @@ from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.costs import Cost
-from bayes_bm.rating.outlook import Outlook, rating_draws
+from bayes_bm.rating.intervals import with_interval
+from bayes_bm.rating.outcomes import FEW_DRAWS
+from bayes_bm.rating.outlook import Outlook, chosen_draws
 from bayes_bm.rating.plausible import require_plausible
-from bayes_bm.rating.premiums import rate_chunk, with_interval
+from bayes_bm.rating.premiums import rate_chunk
 
 _MOST_CLAIMS = 1000
 
@@ -124,7 +126,8 @@ def explain(
         raise SpecError(f"max_claims is at most {_MOST_CLAIMS}, not {max_claims}.")
     if pd.api.types.is_list_like(policy):
         raise SpecError("explain takes one policy's id. For several, call it for each.")
-    sample, panel = rating_draws(record, draws), record.aligned(panel)
+    sample = chosen_draws(record, draws)
+    panel = record.aligned(panel)
     outlook, wanted = Outlook.of(record, panel, renewals), pd.Index([policy])
     place = match_policies(wanted, outlook.policies)
     if place[0] < 0:
@@ -136,8 +139,8 @@ def explain(
     own = replace(outlook, history=history, upcoming=upcoming)
     require_plausible(own.refused(record, sample), wanted)
     costs = outlook.costs(severity, panel, losses, sample.mean())
-    drawn = costs.severity(place, len(sample)) if costs else None
-    columns = rate_chunk(history, upcoming, sample, interval, drawn)
+    exact = draws is not None or len(sample) <= FEW_DRAWS
+    columns = rate_chunk(history, upcoming, sample, interval, exact, costs, place)
     if severity is not None and not costs:
         columns["premium"] = columns["frequency"] * outlook.severity(severity, sample.mean())[place]
     rate = pd.Series({name: values[0] for name, values in columns.items()})

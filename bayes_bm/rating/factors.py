@@ -13,7 +13,7 @@ from bayes_bm.data.read import read_renewals
 from bayes_bm.files.table import name_key
 from bayes_bm.formula.design import Formula
 from bayes_bm.inference.record import Record
-from bayes_bm.rating.premiums import central_interval
+from bayes_bm.rating.intervals import central_interval
 
 _FEW_VALUES = 12
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)

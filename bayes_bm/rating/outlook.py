@@ -26,13 +26,18 @@ from bayes_bm.rating.plausible import absurd
 _LARGE_BOOK, _LARGE_BOOK_DRAWS = 20_000, 500
 
 
+def chosen_draws(record: Record, draws: int | None) -> Draws:
+    """Return so many evenly spaced draws, or all."""
+    if draws is None:
+        return record.draws()
+    require_whole("draws", draws, 1)
+    return record.draws().thin(draws)
+
+
 def rating_draws(record: Record, draws: int | None = None) -> Draws:
-    """Return the posterior draws that rating averages over."""
-    if draws is not None:
-        require_whole("draws", draws, 1)
-    elif record.data["n_policies"] > _LARGE_BOOK:
-        draws = _LARGE_BOOK_DRAWS
-    return record.draws() if draws is None else record.draws().thin(draws)
+    """Return those for work that is done draw by draw: by default, fewer for a large book."""
+    is_large = record.data["n_policies"] > _LARGE_BOOK
+    return chosen_draws(record, _LARGE_BOOK_DRAWS if draws is None and is_large else draws)
 
 
 def yearly_draws(record: Record, draws: Draws) -> Draws:

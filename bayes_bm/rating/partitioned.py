@@ -6,7 +6,6 @@ and each bucket is rated as a panel of its own: a policy's rate depends on no ot
 
 import math
 import os
-import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -24,7 +23,7 @@ from bayes_bm.data.ids import ids_as_text
 from bayes_bm.data.panel import Columns
 from bayes_bm.data.periods import read_periods
 from bayes_bm.data.read import read_panel
-from bayes_bm.errors import BayesBMWarning, DataError, OutputError, warn
+from bayes_bm.errors import DataError, OutputError, held_back, warn
 from bayes_bm.files.options import Options
 from bayes_bm.files.output import atomic_path, check_output
 from bayes_bm.files.table import Table, find_column
@@ -103,7 +102,7 @@ def _rate_bucket(
     upcoming = None if renewals is None else pa.concat_tables(renewals).to_pandas()
     if not len(past if upcoming is None else upcoming):
         return None, []
-    with warnings.catch_warnings(record=True, action="always", category=BayesBMWarning) as caught:
+    with held_back() as held:
         # A panel needs a row, and must know the book's last period to tell who is in force.
         borrowed = not pc.any(pc.is_in(_ids(past[name]), _ids(latest[name]))).as_py()
         rows = pa.concat_tables([past, latest]) if borrowed else past
@@ -112,8 +111,7 @@ def _rate_bucket(
     if borrowed and upcoming is None:
         rates = rates.drop(panel.policies[panel.policy_index[panel._numbers == len(rows)]])
     # That one bucket's policies are all new says nothing about the book.
-    messages = [str(each.message) for each in caught or [] if each.category is BayesBMWarning]
-    return rates, [each for each in messages if "all are rated as new" not in each]
+    return rates, [each for each in held.values() if "all are rated as new" not in each]
 
 
 def _results(

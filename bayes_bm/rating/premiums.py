@@ -12,52 +12,19 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.errors import DataError, warn
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
-from bayes_bm.likelihood.chunks import in_chunks
+from bayes_bm.likelihood.chunks import gathered, in_chunks
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
-from bayes_bm.rating.costs import Cost
-from bayes_bm.rating.outlook import Outlook, rating_draws
+from bayes_bm.rating.costs import Cost, Costs
+from bayes_bm.rating.intervals import with_interval
+from bayes_bm.rating.outcomes import FEW_DRAWS, Outcome, outcomes
+from bayes_bm.rating.outlook import Outlook, chosen_draws
+from bayes_bm.rating.own_risk import theta_interval
 from bayes_bm.rating.plausible import refusal
 
-_THETA_LEVELS = 16
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
+_WANTED: tuple[Outcome, ...] = ("prior", "bm", "buhlmann_z", "buhlmann_bm", "log_forecast")
 
-
-def central_interval(values: np.ndarray, probability: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the equal-tailed interval over the first axis of draws × policies."""
-    # Sorting along the last axis uses vector instructions, and is far quicker than np.quantile.
-    ordered = np.array(values.T, order="C")
-    ordered.sort(axis=1)
-
-    def quantile(level: float) -> np.ndarray:
-        below, part = divmod(level * (len(values) - 1), 1)
-        low, high = ordered[:, int(below)], ordered[:, min(int(below) + 1, len(values) - 1)]
-        return low + part * (high - low)
-
-    return quantile((1 - probability) / 2), quantile((1 + probability) / 2)
-
-
-def with_interval(name: str, values: np.ndarray, probability: float) -> dict[str, np.ndarray]:
-    """Return the columns of the mean and of its interval."""
-    lower, upper = central_interval(values, probability)
-    return {name: values.mean(axis=0), f"{name}_lower": lower, f"{name}_upper": upper}
-
-
-def _theta_interval(
-    history: Histories, draws: Draws, probability: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the interval of θ, pooling each draw's conditional quantiles at staggered levels.
-
-    The levels fill (0, 1) evenly, so the result needs no random numbers.
-    """
-    count = int(np.clip(len(draws) // 8, 64, 512))
-    some = draws.thin(count)[np.arange(count) % len(draws.thin(count))]
-    stagger = np.argsort(np.argsort(np.arange(count) * _GOLDEN_RATIO % 1))
-    ranks = np.arange(_THETA_LEVELS)[:, None] * count + stagger
-    pooled = history.theta_quantiles(some, ((ranks + 0.5) / ranks.size)[:, :, None])
-    # The k-th smallest stands at level (k + ½)/n, and central_interval puts it at k/(n − 1).
-    widened = min(1.0, probability * ranks.size / (ranks.size - 1))
-    return central_interval(pooled.reshape(ranks.size, -1), widened)
+type Columns = dict[str, np.ndarray]
 
 
 def rate_chunk(
@@ -65,27 +32,40 @@ def rate_chunk(
     upcoming: Book,
     draws: Draws,
     interval: float,
-    cost: tuple[np.ndarray, np.ndarray] | None = None,
-) -> dict[str, np.ndarray]:
-    """``cost`` holds as many draws of the severity, and of its coefficient."""
-    rating = history.rating(draws)
-    prior = upcoming.expected(draws)
-    clean = history.log_forecast(upcoming, draws, rating)
-    columns = {"prior_frequency": prior.mean(axis=0)}
-    columns |= with_interval("bm", rating.bm, interval)
-    columns["theta_lower"], columns["theta_upper"] = _theta_interval(history, draws, interval)
-    columns |= with_interval("buhlmann_z", rating.buhlmann_z, interval)
-    columns["buhlmann_bm"] = rating.buhlmann_bm.mean(axis=0)
-    columns["buhlmann_frequency"] = np.einsum("dp,dp->p", prior, rating.buhlmann_bm) / len(draws)
-    columns |= with_interval("frequency", frequency := prior * rating.bm, interval)
-    columns["p_no_claim"] = np.minimum(np.exp(clean).mean(axis=0), 1.0)
-    if history.book.classes:
-        columns["shared_var"] = history.shared_var(draws).mean(axis=0)
-    if cost:
-        columns |= {"severity": cost[0].mean(axis=0), "severity_bm": cost[1].mean(axis=0)}
-        columns |= with_interval("premium", frequency * cost[0], interval)
-        columns["premium"] = columns["frequency"] * columns["severity"]  # they are independent
-    return columns
+    exact: bool,
+    costs: Costs | None,
+    policies: np.ndarray,
+) -> Columns:
+    """Return the columns that rest on the draws. To ``costs``, the histories are ``policies``."""
+    theta = theta_interval(history, draws, interval, exact)
+
+    def summarise(which: np.ndarray, found: Columns) -> Columns:
+        prior, linear = found["prior"], found["buhlmann_bm"]
+        columns = {"prior_frequency": prior.mean(axis=0)}
+        columns |= with_interval("bm", found["bm"], interval)
+        columns["theta_lower"], columns["theta_upper"] = theta[:, which]
+        columns |= with_interval("buhlmann_z", found["buhlmann_z"], interval)
+        columns["buhlmann_bm"] = linear.mean(axis=0)
+        columns["buhlmann_frequency"] = np.einsum("dp,dp->p", prior, linear) / len(draws)
+        columns |= with_interval("frequency", frequency := prior * found["bm"], interval)
+        columns["p_no_claim"] = np.minimum(np.exp(found["log_forecast"]).mean(axis=0), 1.0)
+        if history.book.classes:
+            columns["shared_var"] = history.take(which).shared_var(draws).mean(axis=0)
+        if costs:
+            cost, coefficient = costs.severity(policies[which], len(draws))
+            columns |= {"severity": cost.mean(axis=0), "severity_bm": coefficient.mean(axis=0)}
+            columns |= with_interval("premium", frequency * cost, interval)
+            columns["premium"] = columns["frequency"] * columns["severity"]  # they are independent
+        return columns
+
+    pieces = outcomes(history, upcoming, draws, _WANTED, exact)
+    return gathered(((which, summarise(which, found)) for which, found in pieces), len(theta[0]))
+
+
+def about_histories(book: Book) -> Columns:
+    """Return the columns that say what each history holds."""
+    periods = book.policy_periods
+    return {"past_periods": periods, "past_claims": book.policy_claims, "is_new": periods == 0}
 
 
 def rate(
@@ -99,7 +79,8 @@ def rate(
 ) -> pd.DataFrame:
     """Return the table that `Fit.rate` describes."""
     require_probability("interval", interval)
-    sample = rating_draws(record, draws)
+    sample = chosen_draws(record, draws)
+    exact = draws is not None or len(sample) <= FEW_DRAWS
     outlook = Outlook.of(record, panel, renewals)
     costs = outlook.costs(severity, panel, losses, sample.mean())
     cost = None if severity is None or costs else outlook.severity(severity, sample.mean())
@@ -109,16 +90,11 @@ def rate(
     first, place = outlook.representatives(np.flatnonzero(~refused), costs)
     history, upcoming = outlook.history.take(first), outlook.upcoming.take(first)
 
-    def work(part: np.ndarray) -> dict[str, np.ndarray]:
-        drawn = costs.severity(first[part], len(sample)) if costs else None
-        return rate_chunk(history.take(part), upcoming.take(part), sample, interval, drawn)
+    def work(part: np.ndarray) -> Columns:
+        books = history.take(part), upcoming.take(part)
+        return rate_chunk(*books, sample, interval, exact, costs, first[part])
 
-    columns: dict[str, np.ndarray] = {}
-    for part, result in in_chunks("Rating", history.book, len(sample), work):
-        for name, values in result.items():
-            if name not in columns:
-                columns[name] = np.empty(upcoming.n_policies)
-            columns[name][part] = values
+    columns = gathered(in_chunks("Rating", history.book, len(sample), work), len(first))
     table = pd.DataFrame(np.nan, outlook.policies, list(columns))
     table[~refused] = np.column_stack([each[place] for each in columns.values()])
     if cost is not None:
@@ -126,9 +102,21 @@ def rate(
     if (refused := ~np.isfinite(table).all(axis=1).to_numpy()).any():
         table[refused] = np.nan
         warn(f"{refusal(outlook.policies[refused])} Their rates are left empty.")
-    table["past_periods"] = outlook.history.book.policy_periods
-    table["past_claims"] = outlook.history.book.policy_claims
-    table["is_new"] = outlook.history.book.policy_periods == 0
+    table = table.assign(**about_histories(outlook.history.book))
     table["interval"] = interval
     table["in_force"] = in_force(panel) if renewals is None else True
     return table
+
+
+def frequencies(record: Record, panel: Panel, renewals: Any, draws: int) -> pd.Series:
+    """Return the column ``frequency`` of `rate` alone, for policies that are known to be sound."""
+    outlook, sample = Outlook.of(record, panel, renewals), chosen_draws(record, draws)
+    history, upcoming, place = outlook.distinct()
+
+    def work(part: np.ndarray) -> Columns:
+        pieces = outcomes(history.take(part), upcoming.take(part), sample, ("prior", "bm"))
+        means = ((which, {"": (x["prior"] * x["bm"]).mean(axis=0)}) for which, x in pieces)
+        return gathered(means, len(part))
+
+    found = gathered(in_chunks("Rating", history.book, len(sample), work), upcoming.n_policies)
+    return pd.Series(found[""][place], outlook.policies, name="frequency")

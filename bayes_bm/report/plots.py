@@ -15,7 +15,7 @@ from bayes_bm.checks.predictive.run import PredictiveChecks
 from bayes_bm.checks.sensitivity.run import Sensitivity
 from bayes_bm.errors import SpecError, suggest
 from bayes_bm.fit import Fit
-from bayes_bm.rating.premiums import central_interval
+from bayes_bm.rating.intervals import central_interval
 from bayes_bm.rating.risks import frequencies
 
 __all__ = [

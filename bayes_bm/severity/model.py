@@ -14,11 +14,12 @@ from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.data.renewing import as_renewals
 from bayes_bm.display import Printable, formatted
+from bayes_bm.errors import each_once
 from bayes_bm.inference.diagnostics import Diagnostics, summarise
 from bayes_bm.inference.settings import Settings
 from bayes_bm.likelihood.chunks import chunks
 from bayes_bm.rating.costs import Upcoming
-from bayes_bm.rating.premiums import with_interval
+from bayes_bm.rating.intervals import with_interval
 from bayes_bm.severity.evidence import AmountVerdict
 from bayes_bm.severity.fitting import fit_record
 from bayes_bm.severity.pricing import Pricing
@@ -70,6 +71,7 @@ class Severity(SeveritySpec):
 
         return latent_model(AmountProblem.pose(self, panel, losses))
 
+    @each_once()
     def fit(
         self,
         panel: Panel,

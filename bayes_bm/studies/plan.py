@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_bm.errors import BayesBMError, BayesBMWarning
+from bayes_bm.errors import BayesBMError, held_back
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,13 +54,13 @@ class Plan:
 
 def attempt(work: Callable[[], Row], **labels: Any) -> Row:
     """Return the labels with the result of one fit, or with the reason why there is none."""
-    with warnings.catch_warnings(record=True, action="always", category=BayesBMWarning) as caught:
+    with warnings.catch_warnings(record=True) as caught, held_back() as held:
         try:
             row = work() | {"failure": ""}
         except (BayesBMError, ArithmeticError, np.linalg.LinAlgError) as error:
             row = {"failure": str(error) or type(error).__name__}
     # A variance at or near zero is a result here, and in many settings the right one.
-    said = dict.fromkeys(str(each.message) for each in caught)
+    said = dict.fromkeys([*held.values(), *(str(each.message) for each in caught)])
     doubts = [text for text in said if "estimated at zero" not in text and "from zero" not in text]
     return labels | {"warning": " ".join(doubts)} | row
 

@@ -1,4 +1,6 @@
+import warnings
 from dataclasses import replace
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -8,6 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import bayes_bm as bm
+from bayes_bm.inference.laplace import Chains
 from bayes_bm.inference.proposal import Proposal
 
 MODEL = bm.Model("nb_shared", "region + mileage")
@@ -159,3 +162,38 @@ def test_a_bad_option_is_named(book, option):
 def test_a_raw_table_is_refused_with_the_remedy(book):
     with pytest.raises(bm.DataError, match="read_panel"):
         MODEL.fit(book)
+
+
+@pytest.mark.parametrize(("repeats", "lengths"), [(16, [1000, 3000]), (500, [1000, 3000, 8000])])
+def test_a_fit_that_falls_short_draws_more_within_its_bound(book, monkeypatch, repeats, lengths):
+    asked = []
+
+    def sticky(posterior, peak, draws, chains, rng, **tuning):
+        """Each chain stays where it is for many draws, and the first diverges once."""
+        asked.append(draws)
+        z = rng.standard_normal((chains, draws, len(peak.point)))[:, np.arange(draws) // repeats]
+        diverging = np.arange(chains * draws).reshape(chains, draws) == (0 if repeats > 16 else -1)
+        return Chains(peak.point + z @ peak.spread.T, {"diverging": diverging}, "nuts")
+
+    monkeypatch.setattr("bayes_bm.inference.nuts.sample", sticky)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        longer = MODEL.fit(panel_of(book), seed=1, method="nuts")
+    assert asked == lengths
+    assert dict(longer.idata["posterior"]["shared_var"].sizes) == {"chain": 4, "draw": 1000}
+    said = [str(each.message) for each in caught]
+    assert ["effective draws" in each for each in said] == ([] if repeats == 16 else [True, False])
+    assert longer.diagnostics.divergences == (repeats > 16)
+
+
+def test_one_cause_gives_one_warning_however_many_steps_meet_it():
+    book = bm.simulate(120, 3, frequency=0.5, shared_var=1, alpha=0.5, seed=1)
+    book["zone"] = np.where(book.groupby("policy")["claims"].transform("sum") == 0, "a", "b")
+    for work in (bm.verdict, partial(bm.analyse, skip=["backtest", "sensitivity"])):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            work(panel_of(book), "zone", draws=30, seed=1)
+        said = [str(each.message) for each in caught]
+        assert sum("no claims where zone" in each for each in said) == 1
+        short = [
+            each.split(":")[0] for each in said if "effective draws" in each or "R-hat" in each
+        ]
+        assert sorted(short) == ["nb", "nb_shared", "poisson", "poisson_shared"]

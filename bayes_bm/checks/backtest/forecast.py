@@ -3,17 +3,18 @@
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import gammaln, logsumexp, xlogy
+from scipy.special import gammaln, xlogy
 
+from bayes_bm.checks.backtest.counts import count_interval
 from bayes_bm.checks.backtest.split import Split
 from bayes_bm.data.panel import match_policies
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
-from bayes_bm.likelihood.chunks import in_chunks
+from bayes_bm.likelihood.chunks import gathered, in_chunks
 from bayes_bm.likelihood.histories import Histories
-from bayes_bm.likelihood.parameters import Draws, Rating
+from bayes_bm.likelihood.parameters import Draws
+from bayes_bm.rating.outcomes import outcomes
 from bayes_bm.rating.outlook import rating_draws
-from bayes_bm.rating.predictive import draw_claims
 
 _MOST_DRAWS = 2000
 _LEAST_DISPERSION = 1e-7  # as good as Poisson, and the gamma functions still keep their digits
@@ -57,58 +58,63 @@ def _forecast_chunk(
     levels: np.ndarray,
     rng: np.random.Generator,
 ) -> dict[str, Columns]:
-    prior, laws = upcoming.expected(draws), history.laws
-    unknown = history.rows(np.zeros(len(history.book.policy), bool))
-    without_history = _log_mean(unknown.log_forecast(upcoming, draws))
-    if laws.shared is None:
-        exact = {"expected": prior.mean(axis=0), "log_score": without_history}
-        exact |= _simulated_interval(draw_claims(prior, laws, draws, rng), levels)
-        return {"posterior": exact | {"history_gain": np.zeros(upcoming.n_policies)}}
-    rating = history.rating(draws)
-    exact = {
-        "expected": (prior * rating.bm).mean(axis=0),
-        "log_score": _log_mean(history.log_forecast(upcoming, draws, rating)),
-    }
-    claims = draw_claims(prior * history.draw_theta(draws, rng), laws, draws, rng)
-    exact |= _simulated_interval(claims, levels)
-    buhlmann = _buhlmann(
-        upcoming.policy_claims, prior, rating, history.shared_var(draws), draws, levels
+    size = upcoming.n_policies
+
+    def log_score(known: Histories) -> np.ndarray:
+        found = np.empty(size)
+        for which, each in outcomes(known, upcoming, draws, ["log_forecast"]):
+            found[which] = _log_mean(each["log_forecast"])
+        return found
+
+    def moments(which: np.ndarray, found: Columns) -> Columns:
+        # With Bühlmann's coefficient m, θ has mean m and variance m v (1 − Z).
+        prior, linear = found["prior"], found["buhlmann_bm"]
+        square = history.take(which).shared_var(draws) * (1 - found["buhlmann_z"]) + linear
+        square *= prior
+        square *= 1 + draws.overdispersion[:, None]
+        return {
+            "expected": _mean_product(prior, found["bm"]),
+            "linear": _mean_product(prior, linear),
+            "square": _mean_product(prior * linear, square),
+        }
+
+    exact = {"log_score": log_score(history)} | count_interval(
+        history, upcoming, draws, levels, rng
     )
+    if not history.laws.shared:
+        expected = upcoming.expected(draws).mean(axis=0)
+        return {"posterior": {"expected": expected} | exact | {"history_gain": np.zeros(size)}}
+    # Apart from the log score, so that the held-out claims cannot touch a premium's last digits.
+    pieces = outcomes(history, upcoming, draws, ["prior", "bm", "buhlmann_z", "buhlmann_bm"])
+    means = gathered(((which, moments(which, found)) for which, found in pieces), size)
+    exact = {"expected": means["expected"]} | exact
+    without_history = log_score(history.rows(np.zeros(len(history.book.policy), bool)))
+    buhlmann = _buhlmann(upcoming.policy_claims, means["linear"], means["square"], levels)
     return {
         premium: columns | {"history_gain": columns["log_score"] - without_history}
         for premium, columns in {"posterior": exact, "buhlmann": buhlmann}.items()
     }
 
 
+def _mean_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("dp,dp->p", a, b) / len(a)
+
+
 def _log_mean(log_values: np.ndarray) -> np.ndarray:
-    return logsumexp(log_values, axis=0) - np.log(len(log_values))
-
-
-def _simulated_interval(claims: np.ndarray, levels: np.ndarray) -> Columns:
-    ordered = np.sort(claims.T, axis=1)
-    lower, upper = ordered[:, np.ceil(levels * len(claims) - 1e-9).astype(int) - 1].T
-    inside = ((lower <= claims) & (claims <= upper)).mean(axis=0)
-    return {"lower": lower, "upper": upper, "p_inside": inside}
+    top = np.maximum(log_values.max(axis=0), -1e300)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(log_values - top).mean(axis=0))
 
 
 def _buhlmann(
-    claims: np.ndarray,
-    prior: np.ndarray,
-    rating: Rating,
-    shared_var: np.ndarray,
-    draws: Draws,
-    levels: np.ndarray,
+    claims: np.ndarray, mean: np.ndarray, square: np.ndarray, levels: np.ndarray
 ) -> Columns:
-    """Score Bühlmann's premium by the negative binomial that its two moments imply.
+    """Score Bühlmann's premium by the negative binomial whose rate has these two moments.
 
-    With coefficient m, θ has mean m and variance m v (1 − Z). That is exact for Poisson-gamma, and
-    in every model its average over histories is Bühlmann's mean squared error.
+    That is exact for Poisson-gamma, and in every model the variance's average over histories is
+    Bühlmann's mean squared error.
     """
-    linear = rating.buhlmann_bm
-    square = linear * (linear + shared_var * (1 - rating.buhlmann_z))
-    square *= 1 + draws.overdispersion[:, None]
-    mean = (prior * linear).mean(axis=0)
-    size = 1 / np.maximum((prior**2 * square).mean(axis=0) / mean**2 - 1, _LEAST_DISPERSION)
+    size = 1 / np.maximum(square / mean**2 - 1, _LEAST_DISPERSION)
     law = stats.nbinom(size, size / (size + mean))
     lower, upper = law.ppf(levels[:, None]).astype(np.int64)
     log_score = gammaln(claims + size) - gammaln(size) - gammaln(claims + 1)

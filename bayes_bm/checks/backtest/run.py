@@ -1,6 +1,5 @@
 """Fit on the past, forecast a held-out period, and score the forecasts."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +15,7 @@ from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.data.years import Years
 from bayes_bm.display import Printable, as_records, formatted
-from bayes_bm.errors import BayesBMWarning, DataError, SpecError, warn
+from bayes_bm.errors import DataError, SpecError, each_once, held_back, warn
 from bayes_bm.files.cells import cell_text
 from bayes_bm.formula.design import Formula
 from bayes_bm.inference.priors import Priors
@@ -131,6 +130,7 @@ class Backtest(Printable):
         ]
 
 
+@each_once()
 def backtest(
     models: Model | Sequence[Model] | Mapping[str, Model],
     panel: Panel,
@@ -320,15 +320,12 @@ def _price(
 
 def _noted[R](split: Split, notes: list[str], work: Callable[..., R], *arguments: Any) -> R:
     """Work on a split. Keep each warning as a note, and raise it once, naming the period."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", BayesBMWarning)
+    with held_back() as held:
         result = work(split, *arguments)
-    for each in caught:
-        if not issubclass(each.category, BayesBMWarning):
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-        elif (note := f"In the backtest of {split.label}: {each.message}") not in notes:
+    for cause, message in held.items():
+        if (note := f"In the backtest of {split.label}: {message}") not in notes:
             notes.append(note)
-            warn(note)
+            warn(note, cause)
     return result
 
 

@@ -6,6 +6,7 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from bayes_bm.arguments import require_whole
 from bayes_bm.checks.loo.estimate import MAX_REFITS, Loo, largest_k, leave_one_out
 from bayes_bm.checks.loo.units import UNITS, Unit, Units, require_unit
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import DataError, SpecError, suggest, warn
+from bayes_bm.errors import DataError, SpecError, each_once, suggest, warn
 from bayes_bm.fit import Fit
+from bayes_bm.inference.diagnostics import warn_of_problems
+from bayes_bm.likelihood.threads import side_by_side
 
 __all__ = ["Comparison", "compare"]
 
@@ -149,6 +152,7 @@ class Comparison:
         ]
 
 
+@each_once()
 def compare(
     fits: Fits, panel: Panel, unit: Unit = "policy", *, max_refits: int = MAX_REFITS
 ) -> Comparison:
@@ -221,13 +225,12 @@ def compare_reusing(
             "the same ones. Use unit='policy', or fit them all with one group_periods."
         )
     known = {fit: earlier._results[name] for name, fit in earlier.fits.items()} if earlier else {}
-    results = {}
     for name, fit in fits.items():
-        for problem in fit.diagnostics.problems:
-            warn(f"{name}: {problem}")
-        if fit not in known:
-            known[fit] = leave_one_out(fit.record, books[name], unit, max_refits)
-        results[name] = known[fit]
+        warn_of_problems(fit.diagnostics, name)
+    new = {fit: books[name] for name, fit in fits.items() if fit not in known}
+    jobs = [partial(leave_one_out, fit.record, book, unit, max_refits) for fit, book in new.items()]
+    known |= zip(new, side_by_side(jobs), strict=True)
+    results = {name: known[fit] for name, fit in fits.items()}
     ranked = sorted(results, key=lambda name: -results[name].elpd.sum())
     units = Units.of(books[ranked[0]], unit)
     comparison = Comparison(

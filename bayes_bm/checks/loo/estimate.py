@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from arviz_stats.base import array_stats
@@ -9,19 +10,20 @@ from scipy.special import logsumexp
 
 from bayes_bm.checks.loo.units import Unit, Units
 from bayes_bm.errors import FitError
-from bayes_bm.inference.record import Record
-from bayes_bm.inference.sampling import draw_posterior
+from bayes_bm.inference.record import Record, values_of
+from bayes_bm.inference.sampling import draw_posterior, draw_quickly
 from bayes_bm.inference.settings import Settings
 from bayes_bm.likelihood.histories import Histories
-from bayes_bm.likelihood.threads import in_threads
+from bayes_bm.likelihood.threads import in_threads, side_by_side
 from bayes_bm.progress import progress_bar
 
 MAX_REFITS = 10
 # In a book this large one unit hardly moves the posterior, so few draws give a precise answer.
 _LARGE_BOOK, _LARGE_BOOK_DRAWS = 20_000, 1000
-# Where no weight passes this multiple of the mean, there is no tail to smooth: the fitted k would
-# describe the shape of a negligible spread, and ArviZ's loop would take minutes on a large book.
-_EVEN_WEIGHT = 2.0
+# Where no weight passes this multiple of the mean, or this share of all, there is no tail to
+# smooth: the fitted k would describe a negligible spread, and ArviZ's loop would take minutes.
+_EVEN_WEIGHT, _EVEN_SHARE = 2.0, 0.001
+_FEW_UNITS = 250  # for which an expansion saves no time worth having
 _REFIT_DRAWS, _REFIT_CHAINS = 500, 2
 _REFIT_R_HAT, _REFIT_DIVERGENCES = 1.05, 10
 
@@ -54,16 +56,21 @@ def largest_k(n_draws: int) -> float:
 def importance_sample(log_likelihood: np.ndarray, r_eff: float) -> np.ndarray:
     """Return each unit's elpd, in-sample log density and Pareto k, from draws × units."""
     lowest, highest = log_likelihood.min(axis=0), log_likelihood.max(axis=0)
-    mean_weight = np.exp(lowest - log_likelihood).mean(axis=0)  # as a share of the largest
+    weight = lowest - log_likelihood
+    mean_weight = np.exp(weight, out=weight).mean(axis=0)  # as a share of the largest
     elpd = lowest - np.log(mean_weight)
-    in_sample = highest + np.log(np.exp(log_likelihood - highest).mean(axis=0))
+    in_sample = highest + np.log(
+        np.exp(np.subtract(log_likelihood, highest, out=weight)).mean(axis=0)
+    )
     pareto_k = np.full(len(elpd), np.nan)
-    for unit in np.flatnonzero(mean_weight * _EVEN_WEIGHT < 1):
+    even = max(_EVEN_WEIGHT, _EVEN_SHARE * len(log_likelihood))
+    for unit in np.flatnonzero(mean_weight * even < 1):
         values = np.ascontiguousarray(log_likelihood[:, unit])
         try:
             with np.errstate(all="ignore"):
                 log_weight, k = array_stats.psislw(values, r_eff)
-                smoothed = logsumexp(log_weight + values)
+                terms = log_weight + values
+                smoothed = terms.max() + np.log(np.exp(terms - terms.max()).sum())
         except ValueError:  # too few draws for a tail, or one draw repeated through all of it
             k = smoothed = np.nan
         if np.isfinite(k) and np.isfinite(smoothed):
@@ -93,12 +100,18 @@ def refit(record: Record, units: Units, unit: int) -> float | None:
     # A term that varied only within the unit would now have no spread to scale the search by.
     problem = record.problem(units.without(unit))
     try:
-        idata, diagnostics = draw_posterior(problem, record.prior, settings)
+        drawn = draw_quickly(problem, record.prior, settings)
+        if drawn is None:
+            idata, diagnostics = draw_posterior(problem, record.prior, settings)
+            if (
+                not diagnostics.max_r_hat <= _REFIT_R_HAT
+                or diagnostics.divergences > _REFIT_DIVERGENCES
+            ):
+                return None
+            drawn = values_of(idata)
     except (FitError, np.linalg.LinAlgError):
         return None
-    if not diagnostics.max_r_hat <= _REFIT_R_HAT or diagnostics.divergences > _REFIT_DIVERGENCES:
-        return None
-    values = units.log_likelihood(np.array([unit]), replace(record, idata=idata).draws())
+    values = units.log_likelihood(np.array([unit]), record.draws(drawn))
     elpd = float(logsumexp(values) - math.log(len(values)))
     return elpd if math.isfinite(elpd) else None
 
@@ -115,7 +128,12 @@ def leave_one_out(record: Record, histories: Histories, unit: Unit, max_refits: 
     parts = units.in_parts(first, len(draws))
 
     def work(part: np.ndarray) -> np.ndarray:
-        return importance_sample(units.log_likelihood(first[part], draws), r_eff)
+        which, found = first[part], np.empty((3, len(part)))
+        if len(first) < _FEW_UNITS:
+            return importance_sample(units.log_likelihood(which, draws), r_eff)
+        for some, values in units.expanded(which, draws):
+            found[:, some] = importance_sample(values, r_eff)
+        return found
 
     results = np.empty((3, len(first)))
     with progress_bar(f"Leaving out, {record.spec.name}", len(first)) as bar:
@@ -132,8 +150,9 @@ def leave_one_out(record: Record, histories: Histories, unit: Unit, max_refits: 
     worst = high[np.lexsort((elpd[high], -pareto_k[high]))][:max_refits]
     refits = 0
     with progress_bar(f"Refitting {record.spec.name}", len(worst)) as bar:
-        for each in worst:
-            if (exact := refit(record, units, int(first[each]))) is not None:
+        refitted = side_by_side([partial(refit, record, units, int(first[x])) for x in worst])
+        for each, exact in zip(worst, refitted, strict=True):
+            if exact is not None:
                 elpd[each], pareto_k[each] = exact, np.nan
                 refits += 1
             bar.update()

@@ -13,7 +13,7 @@ from bayes_bm.checks.loo.units import (
     require_unit,
 )
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import SpecError
+from bayes_bm.errors import SpecError, each_once
 from bayes_bm.fit import Fit, record_of
 from bayes_bm.likelihood.chunks import chunks
 from bayes_bm.likelihood.parameters import Draws
@@ -26,6 +26,7 @@ __all__ = ["to_arviz"]
 MOST_VALUES = 50_000_000  # draws × units; the two large groups then take 0.8 GB
 
 
+@each_once()
 def to_arviz(
     fit: Fit,
     panel: Panel,

@@ -1,5 +1,6 @@
 """What is left out in turn: whole policies, single periods, or each policy's last period."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, Self
 
@@ -10,6 +11,7 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError, suggest
 from bayes_bm.likelihood.book import Book, distinct
 from bayes_bm.likelihood.chunks import chunks, similar_first
+from bayes_bm.likelihood.expansion import expand
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 
@@ -100,6 +102,17 @@ class Units:
         policies, place = np.unique(self.policy[which], return_inverse=True)
         whole = self.histories.take(policies).log_likelihood(draws)
         return whole[:, place] - rest.log_likelihood(draws)
+
+    def expanded(self, which: np.ndarray, draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield positions in ``which`` with their `log_likelihood`, by `expand`."""
+        shared = self.histories.laws.shared
+        history = self.histories.take(self.policy[which]) if shared else self.split(which)[0]
+
+        def exact(_: Histories, some: np.ndarray, at: Draws) -> list[np.ndarray]:
+            return [self.log_likelihood(which[some], at)]
+
+        for some, (values,) in expand(history, draws, exact, [False]):
+            yield some, values
 
     def without(self, unit: int) -> Book:
         """Return the book with one unit's rows removed."""

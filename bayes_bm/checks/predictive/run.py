@@ -11,6 +11,7 @@ from bayes_bm.checks.predictive.replication import RARE, confront, replicate
 from bayes_bm.data.panel import Panel
 from bayes_bm.data.years import Years
 from bayes_bm.display import Printable, as_records, formatted
+from bayes_bm.errors import each_once
 from bayes_bm.fit import Fit, record_of
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.record import Record
@@ -79,6 +80,7 @@ class PredictiveChecks(Printable):
         ]
 
 
+@each_once()
 def predictive_checks(
     fit: Fit,
     panel: Panel,

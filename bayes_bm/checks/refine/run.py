@@ -1,7 +1,6 @@
 """Try a model's refinements, and keep those that forecast better."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from bayes_bm.checks.refine.candidates import Candidate, candidates
 from bayes_bm.checks.refine.trials import FOLDS, Trials
 from bayes_bm.data.panel import Panel
 from bayes_bm.display import Printable, as_records, formatted
-from bayes_bm.errors import BayesBMWarning, DataError, FitError, SpecError
+from bayes_bm.errors import DataError, FitError, SpecError, each_once, held_back
 from bayes_bm.fit import Fit, record_of
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.spec import Spec, to_table
@@ -68,6 +67,7 @@ class Refinement(Printable):
         ]
 
 
+@each_once()
 def refine(
     fit: Fit,
     panel: Panel,
@@ -173,7 +173,7 @@ def pointers(fit: Fit, panel: Panel) -> tuple[str, ...]:
 @contextmanager
 def _quietly() -> Iterator[None]:
     """The given fit has warned of the book already, and the final one will."""
-    with single_threaded_blas(), warnings.catch_warnings(action="ignore", category=BayesBMWarning):
+    with single_threaded_blas(), held_back():
         yield
 
 

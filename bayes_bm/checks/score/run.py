@@ -17,7 +17,7 @@ from bayes_bm.checks.score.regression import CountRegression, Floats, Integers, 
 from bayes_bm.checks.score.statistics import nb_statistic, pinquet_statistic
 from bayes_bm.data.panel import Panel
 from bayes_bm.data.years import Years
-from bayes_bm.errors import DataError, SpecError, warn
+from bayes_bm.errors import DataError, SpecError, each_once, warn
 from bayes_bm.formula.design import Formula
 from bayes_bm.formula.syntax import parse_formula
 
@@ -109,6 +109,7 @@ class ScoreTests:
         return [f"Without a shared effect, alpha = {self.alpha:.4g}. {settings}.", *self.notes]
 
 
+@each_once()
 def score_tests(
     panel: Panel,
     formula: str = "1",

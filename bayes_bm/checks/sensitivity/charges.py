@@ -1,5 +1,6 @@
 """What a posterior charges, and how far another posterior moves that beyond Monte Carlo noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,16 +10,23 @@ from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.histories import Histories
+from bayes_bm.rating.outcomes import FEW_DRAWS, Outcome, outcomes
 
 BATCHES = 20
 NOISE_MULTIPLE = 3  # a change counts only by what is left after this many standard errors
 # The typical and the largest change that matter: fractions, but for the factor a difference.
 LIMITS = {"coefficient": (0.02, 0.1), "buhlmann_z": (0.02, 0.1), "total_premium": (0.01, 0.01)}
+_WANTED: tuple[Outcome, ...] = ("prior", "bm", "buhlmann_z")
 
 
-def batch_means(values: np.ndarray) -> np.ndarray:
-    """Average runs of adjacent draws, so that their spread allows for autocorrelation."""
-    return np.array([batch.mean(axis=0) for batch in np.array_split(values, BATCHES)])
+def batching(weight: np.ndarray) -> np.ndarray:
+    """Return the matrix that averages runs of adjacent draws, to allow for autocorrelation.
+
+    Under uneven weights the runs average to the weighted mean, and vary as its error does.
+    """
+    sizes = np.array([len(each) for each in np.array_split(weight, BATCHES)])
+    runs = np.repeat(np.eye(BATCHES) / sizes, sizes, axis=1) * weight / weight.mean()
+    return runs - np.outer(runs.sum(axis=1) - 1, weight / weight.sum())
 
 
 def change(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +52,8 @@ class Charges:
     batches
         By quantity, batch means × distinct policies; ``total_premium`` has one column.
     totals
-        For each draw, the total premium in expected claims, and the mean Bühlmann factor.
+        For each draw, the total premium in expected claims, and the mean Bühlmann factor,
+        before any weights.
     used
         The positions of those draws in the posterior.
     """
@@ -54,32 +63,48 @@ class Charges:
     used: np.ndarray
 
     @classmethod
-    def of(cls, record: Record, books: tuple[Histories, Book, np.ndarray], most_draws: int) -> Self:
-        """Rate the books that `Outlook.distinct` returns."""
+    def of(
+        cls,
+        record: Record,
+        books: tuple[Histories, Book, np.ndarray],
+        most_draws: int,
+        weights: Sequence[np.ndarray] = (),
+    ) -> list[Self]:
+        """Rate the books that `Outlook.distinct` returns: as drawn, and then under each weight."""
         history, upcoming, place = books
         history = replace(history, laws=record.laws)  # a refit may have another mixing law
-        draws, weight = record.draws(), np.bincount(place)
+        draws, policies = record.draws(), np.bincount(place)
         count = min(most_draws, len(draws))
         used = np.arange(count) * len(draws) // count
-        draws = draws[used]
+        draws, exact = draws[used], len(draws) <= FEW_DRAWS
+        batches = np.vstack([batching(np.ones(count)), *(batching(x[used]) for x in weights)])
 
         def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            premium = upcoming.take(part).expected(draws)
-            rating = history.take(part).rating(draws)
-            coefficient, factor = rating.bm, rating.buhlmann_z
-            totals = [(premium * coefficient) @ weight[part], factor @ weight[part] / len(place)]
-            return np.array(totals), np.array([batch_means(coefficient), batch_means(factor)])
+            totals, means = np.zeros((2, count)), np.empty((2, len(batches), len(part)))
+            books = history.take(part), upcoming.take(part)
+            for which, found in outcomes(*books, draws, _WANTED, exact):
+                coefficient, factor, weight = (
+                    found["bm"],
+                    found["buhlmann_z"],
+                    policies[part[which]],
+                )
+                totals += [(found["prior"] * coefficient) @ weight, factor @ weight / len(place)]
+                means[:, :, which] = batches @ coefficient, batches @ factor
+            return totals, means
 
-        totals, by_policy = np.zeros((2, count)), np.empty((2, BATCHES, upcoming.n_policies))
+        totals, by_policy = np.zeros((2, count)), np.empty((2, len(batches), upcoming.n_policies))
         for part, (more, means) in in_chunks("Rating", history.book, count, work):
             totals += more
             by_policy[:, :, part] = means
-        batches = {"total_premium": batch_means(totals[0])[:, None]}
+        found = {"total_premium": (batches @ totals[0])[:, None]}
         by_draw = {"total_premium": totals[0]}
         if record.laws.shared:
-            batches = {"coefficient": by_policy[0], "buhlmann_z": by_policy[1]} | batches
+            found = {"coefficient": by_policy[0], "buhlmann_z": by_policy[1]} | found
             by_draw["buhlmann_z"] = totals[1]
-        return cls(batches, by_draw, used)
+        return [
+            cls({name: each[i : i + BATCHES] for name, each in found.items()}, by_draw, used)
+            for i in range(0, len(batches), BATCHES)
+        ]
 
     def against(self, other: Self, place: np.ndarray) -> dict[str, dict[str, float | bool]]:
         """Return each quantity's median and largest change over policies, and if they matter."""

@@ -4,10 +4,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from scipy.special import softmax
+
 from bayes_bm.errors import SpecError
 from bayes_bm.formula.design import Design
 from bayes_bm.inference.blocks.shrunk import DEFAULT_SD
 from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.laplace import efficiency, pareto_k
 from bayes_bm.inference.priors import Prior, Priors
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import Record
@@ -23,6 +27,7 @@ _STANDARD = {
     "away_from_zero": (None, Prior("gamma", shape=2, rate=2)),
 }
 _SD_STRETCH = {"wider": 3.0, "narrower": 0.5}  # of the default priors of the refinements
+_LEAST_EFFICIENCY, _LARGEST_K = 0.3, 0.5  # of weights that stand in for a refit
 _STRUCTURE = ("name", "formula", "variance", "calendar")
 
 
@@ -96,3 +101,24 @@ def refit(record: Record, problem: Problem, prior: JointPrior, cores: int | None
     """Sample with the fit's own settings and seed, so that the two share their random numbers."""
     idata, diagnostics = draw_posterior(problem, prior, Settings(**record.settings), cores)
     return replace(record, spec=problem.spec, prior=prior, idata=idata, diagnostics=diagnostics)
+
+
+def reweighted(record: Record, problem: Problem, prior: JointPrior) -> np.ndarray | None:
+    """Return weights that turn the fit's draws into the alternative's, where that is safe.
+
+    Weights cannot show mass that the draws never reached. So this is only for the step from the
+    default priors to a standard set, which adds neither a heavy tail nor mass at zero.
+    """
+    spec = record.spec
+    if record.prior is None or record.diagnostics.problems or spec.priors != Priors():
+        return None
+    if (
+        changes_mixing(spec, problem.spec)
+        or problem.spec not in standard_alternatives(spec).values()
+    ):
+        return None
+    values = record.values()
+    log_weight: Any = sum(prior.stated(values).values()) - sum(record.prior.stated(values).values())
+    if not (efficiency(log_weight) > _LEAST_EFFICIENCY and pareto_k(log_weight) < _LARGEST_K):
+        return None
+    return softmax(log_weight)

@@ -10,12 +10,18 @@ import pandas as pd
 from bayes_bm.arguments import require_whole
 from bayes_bm.checks.predictive.run import PredictiveChecks, prior_checks
 from bayes_bm.checks.sensitivity import findings as words
-from bayes_bm.checks.sensitivity.charges import Charges, batch_means, beyond_noise, change
-from bayes_bm.checks.sensitivity.refits import changes_mixing, choose_alternatives, pose, refit
-from bayes_bm.checks.sensitivity.scaling import LIKELIHOOD, power_scale
+from bayes_bm.checks.sensitivity.charges import Charges, batching, beyond_noise, change
+from bayes_bm.checks.sensitivity.refits import (
+    changes_mixing,
+    choose_alternatives,
+    pose,
+    refit,
+    reweighted,
+)
+from bayes_bm.checks.sensitivity.scaling import LIKELIHOOD, log_likelihood, power_scale
 from bayes_bm.data.panel import Panel
 from bayes_bm.display import Printable, as_records, formatted
-from bayes_bm.errors import SpecError, warn
+from bayes_bm.errors import SpecError, each_once, warn
 from bayes_bm.fit import Fit, record_of
 from bayes_bm.inference.diagnostics import flatten, near_zero
 from bayes_bm.inference.priors import Priors
@@ -110,6 +116,7 @@ class Sensitivity(Printable):
         return [*parts, *self.findings, *self.notes]
 
 
+@each_once()
 def sensitivity(
     fit: Fit,
     panel: Panel,
@@ -164,24 +171,29 @@ def sensitivity(
     notes = list(record.diagnostics.problems)
 
     books, n_draws = Outlook.of(record, panel).distinct(), len(rating_draws(record))
-    values, base = _parameters(record), Charges.of(record, books, n_draws)
-    parameter_rows, charge_rows = [], []
+    weights = {name: x for name in posed if (x := reweighted(record, *posed[name])) is not None}
+    values, parameter_rows, charge_rows = _parameters(record), [], []
     with progress_bar("Sensitivity", len(posed) + 1) as bar:
-        likelihood = replace(histories, cores=cores).total(record.draws())
-        components = log_priors | {LIKELIHOOD: likelihood}
+        base, *weighted = Charges.of(record, books, n_draws, list(weights.values()))
+        components = log_priors | {
+            LIKELIHOOD: log_likelihood(record, replace(histories, cores=cores))
+        }
         rated = {name: each[base.used] for name, each in components.items()}
         scaled = [power_scale(values, components), power_scale(base.totals, rated)]
         bar.update()
         for name, (problem, prior) in posed.items():
-            other = refit(record, problem, prior, cores)
-            for doubt in other.diagnostics.problems:
-                if not record.diagnostics.problems:
+            if name in weights:
+                after, charged = values, weighted[list(weights).index(name)]
+            else:
+                other = refit(record, problem, prior, cores)
+                for doubt in () if record.diagnostics.problems else other.diagnostics.problems:
                     notes.append(f"In the refit {name}: {doubt}")
                     warn(notes[-1])
-            kind = "mixing" if changes_mixing(record.spec, other.spec) else "prior"
+                after, (charged,) = _parameters(other), Charges.of(other, books, n_draws)
+            kind = "mixing" if changes_mixing(record.spec, problem.spec) else "prior"
             about = {"alternative": name, "kind": kind}
-            parameter_rows += [about | each for each in _shifts(values, _parameters(other), kind)]
-            changes = base.against(Charges.of(other, books, n_draws), books[2])
+            parameter_rows += [about | x for x in _shifts(values, after, weights.get(name), kind)]
+            changes = base.against(charged, books[2])
             charge_rows += [about | {"quantity": key} | each for key, each in changes.items()]
             bar.update()
 
@@ -233,18 +245,23 @@ def _parameters(record: Record) -> dict[str, np.ndarray]:
 
 
 def _shifts(
-    before: dict[str, np.ndarray], after: dict[str, np.ndarray], kind: str
+    before: dict[str, np.ndarray],
+    after: dict[str, np.ndarray],
+    weight: np.ndarray | None,
+    kind: str,
 ) -> list[dict[str, Any]]:
-    lines = []
+    even, later = (np.ones(len(next(iter(each.values())))) for each in (before, after))
+    weight = later if weight is None else weight
+    lines, batches = [], (batching(even), batching(weight))
     for name, values in before.items():
-        moved = change(batch_means(values), batch_means(after[name]))
+        moved = change(batches[0] @ values, batches[1] @ after[name])
         shift, error = np.array(moved) / values.std(ddof=1)
         lines.append(
             {
                 "parameter": name,
                 "fitted": values.mean(),
-                "mean": after[name].mean(),
-                "sd": after[name].std(ddof=1),
+                "mean": np.average(after[name], weights=weight),
+                "sd": float(np.sqrt(np.cov(after[name], aweights=weight))),
                 "shift": shift,
                 "shift_mcse": error,
                 # Another law needs another variance to describe the same book: no fault in itself.

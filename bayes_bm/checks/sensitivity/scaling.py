@@ -7,10 +7,33 @@ import pandas as pd
 from arviz_stats.base import array_stats
 from scipy.special import softmax
 
+from bayes_bm.inference.record import Record
+from bayes_bm.inference.spec import sampled
+from bayes_bm.likelihood.histories import Histories
+
 THRESHOLD = 0.05  # ArviZ's
 LIKELIHOOD = "likelihood"
 _POWERS = (0.99, 1.01)
 _SHIFTS, _NOISE_MULTIPLE = 5, 3
+_CHECKED = 32
+
+
+def log_likelihood(record: Record, histories: Histories) -> np.ndarray:
+    """Return it at each draw up to a constant: from the sampler's density, if that agrees."""
+    draws, values, kept = (
+        record.draws(),
+        record.values(),
+        record.idata["sample_stats"].variables.get("lp"),
+    )
+    if record.prior and kept is not None:
+        with np.errstate(all="ignore"):
+            found = np.ravel(kept) - sum(record.prior.stated(values).values())
+            for name in sampled(record.spec):  # the sampler moves their logs, or the logit
+                found -= np.log(values[name] * (1 - values[name] * (name == "noise_split")))
+        some = np.arange(_CHECKED) * len(draws) // _CHECKED
+        if np.isfinite(found).all() and np.ptp(found[some] - histories.total(draws[some])) < 1e-4:
+            return found
+    return histories.total(draws)
 
 
 def power_scale(

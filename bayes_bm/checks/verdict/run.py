@@ -2,9 +2,8 @@
 
 import html
 import textwrap
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -18,12 +17,13 @@ from bayes_bm.checks.verdict import rule
 from bayes_bm.checks.verdict.rule import Evidence, Outcome
 from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.data.years import Years
-from bayes_bm.errors import BayesBMWarning, SpecError
+from bayes_bm.errors import SpecError, each_once
 from bayes_bm.fit import Fit
 from bayes_bm.inference.diagnostics import near_zero
 from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import MODELS
 from bayes_bm.model import Model
+from bayes_bm.rating.outcomes import outcomes
 
 __all__ = ["Verdict", "verdict"]
 
@@ -116,6 +116,7 @@ class Verdict:
         return [(title, lines) for title, lines in sections.items() if lines]
 
 
+@each_once()
 def verdict(
     panel: Panel,
     formula: str | None = None,
@@ -288,12 +289,9 @@ def _fit_missing(
     return added
 
 
-@contextmanager
-def zero_is_expected() -> Iterator[None]:
+def zero_is_expected() -> AbstractContextManager[None]:
     """Hold back a fit's warning that a variance is near zero, which is the verdict's to say."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r".* cannot be told from zero", BayesBMWarning)
-        yield
+    return each_once(unless=lambda message: " cannot be told from zero" in message)
 
 
 def _credibility(fit: Fit, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
@@ -302,9 +300,11 @@ def _credibility(fit: Fit, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     # A fixed seed: evenly spaced policies could fall in step with a pattern in the ids.
     chosen = np.random.default_rng(0).choice(panel.n_policies, count, replace=False)
     draws = record.draws().thin(_CREDIBILITY_DRAWS)
-    histories = record.histories(panel).take(chosen)
-    factor = histories.rating(draws).buhlmann_z
-    return factor.mean(axis=1), np.sqrt((histories.shared_var(draws) * factor).mean(axis=1))
+    histories, sums = record.histories(panel).take(chosen), np.zeros((2, len(draws)))
+    for which, found in outcomes(histories, None, draws, ["buhlmann_z"]):
+        factor, variance = found["buhlmann_z"], histories.take(which).shared_var(draws)
+        sums += [factor.sum(axis=1), (variance * factor).sum(axis=1)]
+    return sums[0] / count, np.sqrt(sums[1] / count)
 
 
 def _weigh(

@@ -10,13 +10,13 @@ import pandas as pd
 
 from bayes_bm.arguments import require_probability, require_whole
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import SpecError, suggest, warn
+from bayes_bm.errors import SpecError, each_once, suggest, warn
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.parameters import Mixing
 from bayes_bm.likelihood.threads import single_threaded_blas
 from bayes_bm.progress import progress_bar
+from bayes_bm.rating.intervals import central_interval
 from bayes_bm.rating.outlook import rating_draws, yearly_draws
-from bayes_bm.rating.premiums import central_interval
 from bayes_bm.rating.risks import average_class_note
 from bayes_bm.rating.scales import ladder
 from bayes_bm.rating.scales.occupancy import Moments, level_moments
@@ -114,6 +114,7 @@ class Scale:
         values = {name: getattr(self, name) for name in (*shown, "entry")}
         return f"Scale({', '.join(f'{k}={v!r}' for k, v in values.items() if v is not None)})"
 
+    @each_once()
     def relativities(
         self,
         fit: Any = None,

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
-from fixed import LGPIF_FORMULA, fixed_fit, lgpif_panel, panel_of
+from fixed import LGPIF_FORMULA, classed_book, fixed_fit, lgpif_panel, panel_of
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp
@@ -168,6 +168,7 @@ def test_a_failed_refit_is_not_counted(outliers, monkeypatch, fault):
             raise FitError("no")
         return fit.idata, replace(fit.diagnostics, max_r_hat=1.5)
 
+    monkeypatch.setattr(loo, "draw_quickly", lambda *_: None)
     monkeypatch.setattr(loo, "draw_posterior", fail)
     with pytest.warns(bm.BayesBMWarning, match="3 of 40 units after 0 refit.*did not converge"):
         bm.compare([fit], panel)
@@ -207,3 +208,18 @@ def test_no_high_k_on_lgpif(real_data):
     assert row["max_pareto_k"] < 0.7
     # Akaike's approximation: the maximum log-likelihood less the 11 parameters.
     assert row["elpd"] == pytest.approx(-5166.806 - 11, abs=8)
+
+
+@pytest.mark.parametrize("unit", ["policy", "period", "last"])
+@pytest.mark.parametrize("name", ["nb", "nb_shared"])
+def test_the_expansion_leaves_each_units_elpd_as_it_is(name, unit, monkeypatch):
+    rng, panel = np.random.default_rng(1), panel_of(classed_book(60))
+    variances = {
+        x: rng.gamma(60, 0.01, 1000) for x in ("alpha", "shared_var")[: 1 + (name != "nb")]
+    }
+    fit = fixed_fit(bm.Model(name, "size"), panel, rng.normal(0, 0.05, (1000, 2)), **variances)
+    exact = bm.compare([fit], panel, unit, max_refits=0).pointwise
+    monkeypatch.setattr(loo, "_FEW_UNITS", 0)
+    expanded = bm.compare([fit], panel, unit, max_refits=0).pointwise
+    assert not expanded.equals(exact)
+    assert_allclose(expanded, exact, atol=1e-3)

@@ -120,7 +120,7 @@ def test_monte_carlo_noise_is_measured_and_not_flagged(small):
         beta, v = rng.normal(-1, 1, (200, 1)), rng.lognormal(0, 1, 200)
         record = fixed_fit(bm.Model("poisson_shared"), small, beta, shared_var=v).record
         books = Outlook.of(record, small).distinct()
-        return Charges.of(record, books, 200), books[2]
+        return Charges.of(record, books, 200)[0], books[2]
 
     lines = [charges(seed)[0].against(*charges(seed + 100)) for seed in range(12)]
     assert not any(each["flagged"] for line in lines for each in line.values())
@@ -187,5 +187,23 @@ def test_a_refit_is_rated_under_its_own_mixing_law(small):
         bm.Model("poisson_shared", mixing="gamma"), small, [0.0], shared_var=[0.8] * 20
     )
     books = Outlook.of(lognormal.record, small).distinct()
-    found = Charges.of(gamma.record, books, 20).batches["coefficient"][0, books[2]]
+    found = Charges.of(gamma.record, books, 20)[0].batches["coefficient"][0, books[2]]
     np.testing.assert_allclose(found, gamma.rate(small)["bm"])
+
+
+@pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
+def test_reweighted_draws_agree_with_refits(monkeypatch):
+    panel = panel_of(bm.simulate(150, 4, frequency=0.5, shared_var=0.8, seed=3))
+    fit = bm.Model("poisson_shared", mixing="gamma").fit(panel, seed=1)
+    chosen = {n: x for n, x in standard_alternatives(fit.model).items() if "mixing" not in n}
+    with monkeypatch.context() as patch:
+        patch.setattr("bayes_bm.checks.sensitivity.run.refit", None)
+        weighted = bm.sensitivity(fit, panel, alternatives=chosen)
+    monkeypatch.setattr("bayes_bm.checks.sensitivity.run.reweighted", lambda *_: None)
+    refitted = bm.sensitivity(fit, panel, alternatives=chosen)
+    assert weighted.parameters["shift"].abs().max() > 0.1
+    for frame, name in (("parameters", "shift"), ("charges", "typical")):
+        ours, theirs = getattr(weighted, frame), getattr(refitted, frame)
+        error = np.hypot(ours[f"{name}_mcse"], theirs[f"{name}_mcse"])
+        assert ((ours[name] - theirs[name]).abs() < 4 * error).all()
+    np.testing.assert_allclose(weighted.parameters["sd"], refitted.parameters["sd"], rtol=0.1)

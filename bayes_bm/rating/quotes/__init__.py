@@ -1,0 +1,1 @@
+"""One policy's rate, from plain lists and mappings."""

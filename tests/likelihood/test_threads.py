@@ -1,0 +1,40 @@
+import threading
+import time
+
+import pytest
+
+from bayes_bm.errors import held_back, warn
+from bayes_bm.likelihood.threads import in_threads, side_by_side
+
+
+def test_jobs_warn_in_their_order_whichever_ends_first():
+    second_is_done = threading.Event()
+
+    def first():
+        second_is_done.wait(30)
+        warn("first")
+
+    def second():
+        warn("second")
+        second_is_done.set()
+
+    with held_back() as held:
+        list(side_by_side([first, second], cores=2))
+    assert list(held.values()) == ["first", "second"]
+
+
+def test_an_error_in_one_job_stops_the_other():
+    started, done = threading.Event(), []
+
+    def failing():
+        started.wait(30)
+        raise ZeroDivisionError
+
+    def step(item):
+        started.set()
+        time.sleep(0.01)
+        done.append(item)
+
+    with pytest.raises(ZeroDivisionError):
+        list(side_by_side([failing, lambda: list(in_threads(step, range(3000), 2))], cores=2))
+    assert 0 < len(done) < 3000
