@@ -1,17 +1,19 @@
 # Every target sets up what it needs, in .venv. To choose the interpreter: make test PYTHON=...
 BIN := .venv/bin
-QUICK := -q -n auto --maxprocesses 4 -m "not slow"
+PYTEST := -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test quick lowest lint notebooks benchmark forecasts pins
+.PHONY: demo test slow quick lowest lint notebooks benchmark forecasts pins
 
 demo: .venv/.core
 	$(BIN)/bayes-bm demo
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest $(PYTEST) -m "not slow"
 
-quick: .venv/.dev
-	$(BIN)/pytest $(QUICK)
+quick: test
+
+slow: .venv/.dev
+	$(BIN)/pytest $(PYTEST) -m slow
 
 # Proves the lower bounds in pyproject.toml. The test tools need not be old, so they come second.
 lowest: | $(BIN)/uv
@@ -20,7 +22,7 @@ lowest: | $(BIN)/uv
 	$(BIN)/uv pip freeze -q --python .venv-lowest --exclude-editable > .venv-lowest/pins.txt
 	$(BIN)/uv pip install -q --python .venv-lowest -c .venv-lowest/pins.txt -e ".[dev]"
 	.venv-lowest/bin/bayes-bm demo --out .venv-lowest/demo
-	.venv-lowest/bin/pytest $(QUICK)
+	.venv-lowest/bin/pytest $(PYTEST) -m "not slow"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -50,6 +52,7 @@ INSTALL := $(BIN)/uv pip install -q --python $(BIN)/python --compile-bytecode -c
 
 .venv/.core: pyproject.toml constraints.txt | $(BIN)/uv
 	$(INSTALL) -e .
+	@$(BIN)/python -m compileall -q bayes_bm
 	@touch $@
 
 .venv/.dev .venv/.notebooks .venv/.benchmarks: .venv/.%: pyproject.toml constraints.txt | $(BIN)/uv

@@ -1,6 +1,7 @@
 """The commands ``analyse`` and ``demo``."""
 
 import shlex
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -63,6 +64,9 @@ def analyse(
     reading: o.Reading,
 ) -> None:
     """Run the whole job: print the verdict, and write a report, premiums and the fit."""
+    from bayes_bm.likelihood.warming import compiling_ahead
+
+    wait = context.with_resource(compiling_ahead())
     from bayes_bm import analysis
     from bayes_bm.analysed import check_folder
     from bayes_bm.checks.verdict.run import choose_formula
@@ -88,6 +92,7 @@ def analyse(
         panel = o.load_panel(file, columns, reading)
     else:
         panel = spells.build(file, claim_list, columns, reading)
+    _wait_for(wait)
     result = analysis.analyse(
         panel,
         shared_formula,
@@ -110,11 +115,15 @@ def analyse(
 
 
 def demo(
+    context: typer.Context,
     out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("bayes-bm-demo"),
     policies: Annotated[int, typer.Option(help="The size of the book.")] = _DEMO_POLICIES,
     seed: Annotated[int, typer.Option(help="One seed gives one book and one result.")] = 1,
 ) -> None:
     """Analyse a simulated motor book, to see what the tool does."""
+    from bayes_bm.likelihood.warming import compiling_ahead
+
+    wait = context.with_resource(compiling_ahead())
     from bayes_bm import analysis
     from bayes_bm.analysed import check_folder
     from bayes_bm.data.simulate import MOTOR_FORMULA, simulate
@@ -138,6 +147,7 @@ def demo(
     spells = Spells("start", "end", "loss_date", "amount")
     panel = spells.build(*files, o.ColumnNames("policy"), o.Reading())
     options: dict[str, Any] = {"current": "premium", "seed": seed}
+    _wait_for(wait)
     result = analysis.analyse(panel, MOTOR_FORMULA, **options)
     flags = {"policy": "policy", **spells.given(), "formula": MOTOR_FORMULA, **options, "out": out}
     words = [
@@ -145,6 +155,12 @@ def demo(
     ]
     title = "Experience rating of a simulated motor book"
     _finish(result, out, "csv", title, ["analyse", *map(str, files), *words])
+
+
+def _wait_for(wait: Callable[[], None]) -> None:
+    import bayes_bm.report.page  # noqa: F401  It is needed later, and costs nothing while waiting.
+
+    wait()
 
 
 def _finish(

@@ -15,7 +15,7 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
 
@@ -99,24 +99,16 @@ def _unary(result: Any, emit: Callable[..., Any]) -> Any:
     return intrinsic(lambda context, a: (result(a), _instruction(result, emit)))
 
 
-def _binary(result: Any, emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda context, a, b: (result(a, b), _instruction(result, emit)))
-
-
 def _define(operations: tuple[Any, ...], result: Any, emit: Callable[..., Any]) -> None:
-    apply = _binary(result, emit)
+    # Not by `overload`, which would compile a function for every pair of types that it meets.
+    def result_of(a: Any, b: Any) -> Any:
+        return result if {a, b} & {_LANES, _MASK} else None
 
-    def choose(a: Any, b: Any) -> Any:
-        if {a, b} & {_LANES, _MASK}:
-
-            def implementation(a: Any, b: Any) -> Any:
-                return apply(a, b)
-
-            return implementation
-        return None
-
+    pairs = (_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES), (_MASK, _MASK)
     for operation in operations:
-        overload(operation, jit_options={"forceinline": True})(choose)
+        type_callable(operation)(lambda context: result_of)
+        for pair in pairs:
+            lower_builtin(operation, *pair)(_instruction(result, emit))
 
 
 def _llvm(builder: Any, name: str, value: Any) -> Any:

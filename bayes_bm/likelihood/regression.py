@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 
 from bayes_bm.likelihood.lanes import (
     WIDTH,
@@ -102,7 +103,7 @@ def extend(
     slopes, varies = np.empty((n_outputs, size)), np.empty(n_indices, np.int64)
     place, used = np.empty(size, np.int64), np.empty((size, 2), np.int64)
     start, parameter, weight = indices
-    filled = 0
+    filled, at_once = 0, int64(_ROWS)  # for a literal, numba would compile the helpers again
     for i in range(rows):
         store(raw, i, spread(1.0))
     for policy in range(n_policies):
@@ -117,7 +118,7 @@ def extend(
             varies[j] = not _dot(own, own, rows, sums) < _CONSTANT**2 * n_anchors
 
         # Gram-Schmidt, which drops dependent terms and gives the leverages on the way.
-        triangle[0, 0], place[0], count = math.sqrt(n_anchors), 0, 1
+        triangle[0, 0], place[0], count = math.sqrt(n_anchors), 0, int64(1)
         _set(basis, raw, 1 / triangle[0, 0], raw, 0.0, rows)
         _set(slack, raw, 1 - 1 / n_anchors, raw, 0.0, rows)
         for k in range(1, size):
@@ -166,10 +167,10 @@ def extend(
         for run in range(0, length - rows, _ROWS):
             for j in range(n_indices):
                 own = offset(index, j * _ROWS)
-                _set(own, now, -centre[j], now, 0.0, _ROWS)
+                _set(own, now, -centre[j], now, 0.0, at_once)
                 for at in range(start[first + j], start[first + j + 1]):
                     draws = offset(table, parameter[at] * length + rows + run)
-                    _set(own, own, 1.0, draws, weight[at], _ROWS)
+                    _set(own, own, 1.0, draws, weight[at], at_once)
             for m in range(1, count):
                 term, own = offset(now, used[m, 0] * _ROWS), offset(index, used[m, 1] * _ROWS)
                 for i in range(_ROWS):

@@ -34,8 +34,10 @@ class Costs(Protocol):
         """Return the expected cost of a claim, and the coefficient in it."""
         ...
 
-    def totals(self, policies: np.ndarray, claims: np.ndarray, rng: Any) -> np.ndarray:
-        """Draw what so many claims cost."""
+    def losses(
+        self, policies: np.ndarray, claims: np.ndarray, rng: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each policy's mean cost of a claim, and draw what so many claims cost."""
         ...
 
 

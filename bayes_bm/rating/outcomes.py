@@ -72,6 +72,16 @@ def outcomes(
         yield which, found
 
 
+def mean_frequency(
+    history: Histories, upcoming: Book, draws: Draws, exact: bool = False
+) -> np.ndarray:
+    """Return each policy's expected claims."""
+    found = np.empty(upcoming.n_policies)
+    for which, each in outcomes(history, upcoming, draws, ["prior", "bm"], exact):
+        found[which] = np.einsum("dp,dp->p", each["prior"], each["bm"]) / len(draws)
+    return found
+
+
 def _evenness(values: np.ndarray) -> np.ndarray:
     """Return one, or less where a few large draws make up the mean, as they lie between anchors."""
     return np.minimum(2 * values.mean(axis=0) / values.max(axis=0), 1)

@@ -15,10 +15,13 @@ from bayes_bm.data.panel import Panel, match_policies
 from bayes_bm.data.simulate import draw_counts
 from bayes_bm.errors import DataError, SpecError
 from bayes_bm.inference.record import Record
+from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import in_chunks
+from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
 from bayes_bm.rating.costs import Cost
-from bayes_bm.rating.outlook import Outlook, rating_draws
+from bayes_bm.rating.outcomes import FEW_DRAWS, mean_frequency, outcomes
+from bayes_bm.rating.outlook import Outlook, chosen_draws, rating_draws
 from bayes_bm.rating.plausible import require_plausible
 
 MOST_THETA_VALUES = 250_000_000  # 2 GB
@@ -90,6 +93,28 @@ def _generator(record: Record, seed: int | None, part: np.ndarray) -> np.random.
     return np.random.default_rng([record.settings["seed"] if seed is None else seed, part[0], 1])
 
 
+def _draw_totals(
+    history: Histories, upcoming: Book, draws: Draws, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw each policy's claims, with noise of its own for each upcoming period."""
+    theta, owner = history.draw_theta(draws, rng), upcoming.policy[upcoming.cell_start]
+    mean = upcoming.by_period().expected(draws) * theta[:, owner]
+    claims, first = draw_claims(mean, history.laws, draws, rng), np.diff(owner, prepend=-1)
+    return claims if first.all() else np.add.reduceat(claims, np.flatnonzero(first), axis=1)
+
+
+def _chances(
+    history: Histories, upcoming: Book, draws: Draws, max_claims: int, exact: bool
+) -> np.ndarray:
+    """Return the probabilities of 0 to ``max_claims`` claims, a row for each policy."""
+    found = np.empty((upcoming.n_policies, max_claims + 1))
+    for count in range(max_claims + 1):
+        later = replace(upcoming, claims=count * np.diff(upcoming.policy, prepend=-1))
+        for which, each in outcomes(history, later, draws, ["log_forecast"], exact):
+            found[which, count] = np.exp(each["log_forecast"]).mean(axis=0)
+    return found
+
+
 def predict(
     record: Record,
     panel: Panel,
@@ -105,47 +130,30 @@ def predict(
     require_probability("interval", interval)
     require_whole("max_claims", max_claims, 0)
     require_whole("seed", seed or 0, 0)
-    sample, laws = rating_draws(record, draws), record.laws
+    sample = rating_draws(record, draws)
     outlook = Outlook.of(record, panel, renewals)
     require_plausible(outlook.refused(record, sample), outlook.policies)
 
     costs = outlook.costs(severity, panel, losses, sample.mean())
-    cost = None if severity is None or costs else outlook.severity(severity, sample.mean())
+    cost: Any = None if severity is None or costs else outlook.severity(severity, sample.mean())
 
-    def in_money(part: np.ndarray, claims: np.ndarray, rng: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean cost of a claim, and draws of the policies' losses."""
-        if costs:
-            return costs.severity(part, len(sample))[0].mean(axis=0), costs.totals(
-                part, claims, rng
-            )
-        assert cost is not None
-        return cost[part], claims * cost[part]
+    every, exact = chosen_draws(record, draws), len(record.draws()) <= FEW_DRAWS
 
     def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
         history, upcoming = outlook.history.take(part), outlook.upcoming.take(part)
-        rating, rng = history.rating(sample), _generator(record, seed, part)
-        prior = upcoming.expected(sample)
-        theta, owner = history.draw_theta(sample, rng), upcoming.policy[upcoming.cell_start]
-        if len(owner) == len(part):
-            claims = draw_claims(prior * theta, laws, sample, rng)
-        else:
-            mean = upcoming.by_period().expected(sample) * theta[:, owner]
-            first = np.flatnonzero(np.diff(owner, prepend=-1))
-            claims = np.add.reduceat(draw_claims(mean, laws, sample, rng), first, axis=1)
-        first_row = np.diff(upcoming.policy, prepend=-1)
-        chances = [
-            np.exp(
-                history.log_forecast(replace(upcoming, claims=k * first_row), sample, rating)
-            ).mean(axis=0)
-            for k in range(max_claims + 1)
-        ]
-        summary = [(prior * rating.bm).mean(axis=0), *_count_interval(claims, interval)]
-        paid = np.zeros(len(sample))
+        rng = _generator(record, seed, part)
+        claims = _draw_totals(history, upcoming, sample, rng)
+        mean = mean_frequency(history, upcoming, every, exact)
+        summary, paid = [mean, *_count_interval(claims, interval)], np.zeros(len(sample))
         if severity is not None:
-            each, drawn = in_money(part, claims, rng)
-            summary += [summary[0] * each, *_count_interval(drawn, interval)]
+            if costs:
+                each, drawn = costs.losses(part, claims, rng)
+            else:
+                each, drawn = cost[part], claims * cost[part]
+            summary += [mean * each, *_count_interval(drawn, interval)]
             paid = drawn.sum(axis=1)
-        return np.transpose(summary), np.transpose(chances), claims.sum(axis=1), paid
+        chances = _chances(history, upcoming, sample, max_claims, exact)
+        return np.transpose(summary), chances, claims.sum(axis=1), paid
 
     size = len(outlook.policies)
     summary, chances = (

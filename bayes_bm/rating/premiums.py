@@ -17,7 +17,7 @@ from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.costs import Cost, Costs
 from bayes_bm.rating.intervals import with_interval
-from bayes_bm.rating.outcomes import FEW_DRAWS, Outcome, outcomes
+from bayes_bm.rating.outcomes import FEW_DRAWS, Outcome, mean_frequency, outcomes
 from bayes_bm.rating.outlook import Outlook, chosen_draws
 from bayes_bm.rating.own_risk import theta_interval
 from bayes_bm.rating.plausible import refusal
@@ -113,10 +113,10 @@ def frequencies(record: Record, panel: Panel, renewals: Any, draws: int) -> pd.S
     outlook, sample = Outlook.of(record, panel, renewals), chosen_draws(record, draws)
     history, upcoming, place = outlook.distinct()
 
-    def work(part: np.ndarray) -> Columns:
-        pieces = outcomes(history.take(part), upcoming.take(part), sample, ("prior", "bm"))
-        means = ((which, {"": (x["prior"] * x["bm"]).mean(axis=0)}) for which, x in pieces)
-        return gathered(means, len(part))
+    def work(part: np.ndarray) -> np.ndarray:
+        return mean_frequency(history.take(part), upcoming.take(part), sample)
 
-    found = gathered(in_chunks("Rating", history.book, len(sample), work), upcoming.n_policies)
-    return pd.Series(found[""][place], outlook.policies, name="frequency")
+    found = np.empty(upcoming.n_policies)
+    for part, means in in_chunks("Rating", history.book, len(sample), work):
+        found[part] = means
+    return pd.Series(found[place], outlook.policies, name="frequency")

@@ -116,9 +116,9 @@ class Pricing:
     def severity(self, policies: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
         return self._at(policies, size)[:2]
 
-    def totals(
+    def losses(
         self, policies: np.ndarray, claims: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray]:
         mean, _, variance = self._at(policies, len(claims))
         multiples, chances = self.record.data["multiples"], self.record.data["chances"]
         at, totals = np.nonzero(claims), np.zeros(claims.shape)
@@ -130,4 +130,4 @@ class Pricing:
         ]
         shared = rng.lognormal(-(spread**2) / 2, spread)
         totals[at] = mean[at] * shared * np.concatenate([[], *sums])
-        return totals
+        return mean.mean(axis=0), totals

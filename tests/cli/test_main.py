@@ -148,3 +148,18 @@ def test_a_fit_needs_no_compiler_and_nowhere_to_cache(folder):
     subprocess.run(command, env=environment, check=True)
     assert bm.load("fit.nc").diagnostics.problems == ()
     assert not list(Path("site").rglob("*.nb[ic]"))
+
+
+@pytest.mark.slow
+def test_a_second_process_fills_an_empty_cache_for_the_first(tmp_path):
+    script = """
+from bayes_bm.likelihood import kernel, warming
+with warming.compiling_ahead() as wait:
+    wait()
+history, draws = warming._one_policy()
+history.rating(draws)
+print(len(kernel.integrate_shard.stats.cache_hits), len(kernel.integrate_shard.stats.cache_misses))
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "BAYES_BM_CORES": "2"}
+    found = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert found.stdout.split() == [b"1", b"0"], found.stderr

@@ -21,7 +21,7 @@ def test_intervals_are_those_of_the_negative_binomial_that_a_gamma_effect_gives(
     shape = 2 + shared * history.book.policy_claims
     rate = 2 + shared * history.book.expected(record.draws()[:1])[0]
     law = stats.nbinom(shape, rate / (rate + frequency * upcoming.base))
-    slack = 0.003 if frequency < 1 else 0.02
+    slack = 0.003 if frequency < 1 else 4 * np.sqrt(0.9 * 0.1 / 2048)  # as simulated
     for level, end in zip(levels, (found["lower"], found["upper"]), strict=True):
         assert (law.cdf(end) > level - slack).all()
         assert (law.cdf(end - 1) < level + slack).all()
