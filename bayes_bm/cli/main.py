@@ -1,9 +1,12 @@
 """The entry point: the list of commands, and failure without a traceback."""
 
+import gc
 import io
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -56,7 +59,11 @@ def main(arguments: list[str] | None = None) -> int:
     def show(message: Warning | str, *details: Any) -> None:
         say(f"Warning: {message}")
 
-    with warnings.catch_warnings(action="always", category=BayesBMWarning), each_once():
+    with (
+        warnings.catch_warnings(action="always", category=BayesBMWarning),
+        each_once(),
+        _seldom_collecting(),
+    ):
         warnings.showwarning = show  # type: ignore[assignment]
         try:
             app(arguments, prog_name="bayes-bm", obj=arguments)
@@ -69,6 +76,17 @@ def main(arguments: list[str] | None = None) -> int:
                 raise
             say(f"Error: {_explain(error)}")
     return 1
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Importing and compiling make millions of lasting objects, which are searched in vain."""
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _explain(error: Exception) -> str:

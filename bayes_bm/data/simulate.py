@@ -47,7 +47,8 @@ def draw_effect(
         log_var = np.log1p(v)
         return np.exp(np.sqrt(log_var) * rng.standard_normal(shape) - log_var / 2)
     v = np.where(varies, v, 1.0)
-    return np.where(varies, rng.standard_gamma(1 / v, shape) * v, 1.0)
+    drawn = np.asarray(rng.standard_gamma(1 / v, shape) * v)
+    return drawn if varies.all() else np.where(varies, drawn, 1.0)
 
 
 def draw_counts(

@@ -166,6 +166,8 @@ def extend(
             store(now, i, spread(1.0))
         for run in range(0, length - rows, _ROWS):
             for j in range(n_indices):
+                if not varies[j]:
+                    continue
                 own = offset(index, j * _ROWS)
                 _set(own, now, -centre[j], now, 0.0, at_once)
                 for at in range(start[first + j], start[first + j + 1]):

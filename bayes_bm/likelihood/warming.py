@@ -1,5 +1,7 @@
 """A first run's compiling, done on an idle core while the program loads and reads its files."""
 
+import gc
+import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -59,5 +61,7 @@ def _compile_expansion() -> None:
 
 
 if __name__ == "__main__":
+    gc.disable()
     history, draws = _one_policy()
     history.log_likelihood(draws)
+    os._exit(0)  # the cache is written, and the first process is waiting

@@ -94,7 +94,8 @@ def rate(
         books = history.take(part), upcoming.take(part)
         return rate_chunk(*books, sample, interval, exact, costs, first[part])
 
-    columns = gathered(in_chunks("Rating", history.book, len(sample), work), len(first))
+    # Chunks of half the usual size keep two cores evenly busy on a small book.
+    columns = gathered(in_chunks("Rating", history.book, 2 * len(sample), work), len(first))
     table = pd.DataFrame(np.nan, outlook.policies, list(columns))
     table[~refused] = np.column_stack([each[place] for each in columns.values()])
     if cost is not None:
