@@ -40,16 +40,23 @@ class Hill:
         return self._proposal.log_density(points)
 
 
+def _log_pieces(knots: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return heights[:-1] + np.log(np.diff(knots) * exprel(np.diff(heights)))
+
+
 class Piecewise:
     """A density whose log runs straight between knots."""
 
     def __init__(self, knots: np.ndarray, heights: np.ndarray) -> None:
         self.knots, self.heights = knots, np.maximum(heights, heights.max() - 500)
         self._rises = np.diff(self.heights)
-        self._pieces = self.heights[:-1] + np.log(np.diff(self.knots) * exprel(self._rises))
+        self._pieces = _log_pieces(self.knots, self.heights)
 
     def log_mass(self, below: float = np.inf) -> float:
-        return float(logsumexp(self._pieces[self.knots[:-1] < below]))
+        """Return that of all of it, or up to a point, which may lie within a piece."""
+        knots = np.minimum(self.knots, below)
+        return float(logsumexp(_log_pieces(knots, np.interp(knots, self.knots, self.heights))))
 
     def _within(self, piece: np.ndarray, level: np.ndarray) -> np.ndarray:
         rise = np.where(self._rises == 0, 1e-12, self._rises)[piece]

@@ -10,6 +10,10 @@ from scipy import stats
 from scipy.special import softmax
 
 import bayes_bm as bm
+from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.posterior import Posterior
+from bayes_bm.inference.problem import Problem
+from bayes_bm.inference.survey import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
 LEVEL = bm.Prior("normal", mu=-1, sigma=1)
@@ -151,3 +155,12 @@ def test_two_coefficients_with_two_peaks_each_are_all_sampled():
     assert fit.diagnostics.problems == ()
     assert (fit.idata["posterior"]["beta"][..., 1] > 0.2).mean() == pytest.approx(exact, abs=0.04)
     assert "peaks" in model.fit(panel, 200, seed=1, method="nuts").diagnostics.problems[0]
+
+
+@pytest.mark.parametrize("alpha", [0, 0.02, 0.5])
+def test_the_flank_of_a_narrow_peak_is_not_taken_for_mass_at_zero(alpha):
+    book = bm.simulate(40_000, 3, frequency=0.6, shared_var=0.6, alpha=alpha, seed=1)
+    problem = Problem.pose(bm.Model("nb_shared"), panel_of(book.drop(columns="exposure")))
+    posterior = Posterior(problem, JointPrior.resolve(problem))
+    found = survey(posterior, posterior.mode())
+    assert all(region.centre[1] > -2 for region in found.regions)  # log shared_var
