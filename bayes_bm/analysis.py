@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
 
@@ -89,7 +89,7 @@ def analyse(
         Any of ``"backtest"``, ``"sensitivity"``, ``"predictive_checks"`` and ``"screen"``, which
         looks for refinements that the book points to.
     draws, seed
-        As in `Model.fit`. The backtest's fits take half the draws, but at least 500 of them.
+        As in `Model.fit`. The backtest's fits take fewer draws: half, down to 500.
     variance, calendar
         As in `Model`, for the models that are given by name; ``variance`` for those with a shared
         effect.
@@ -176,10 +176,11 @@ def analyse(
             partial(step, f"Fitting {name}", partial(fit_problem, problem, fitted, settings))
             for name, problem in zip(named, problems, strict=True)
         ]
-        for name, record in zip(named, side_by_side(jobs), strict=True):
-            fits[name] = Fit(record)
-            if len(fits) == 1:
-                _check_rates(fits[name], panel, renewals)
+        with closing(side_by_side(jobs)) as records:  # a refusal stops the other fits
+            for name, record in zip(named, records, strict=True):
+                fits[name] = Fit(record)
+                if len(fits) == 1:
+                    _check_rates(fits[name], panel, renewals)
         found = step(
             "Comparing", lambda: verdict(panel, formula, fits=fits, draws=draws, seed=seed)
         )

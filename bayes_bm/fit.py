@@ -141,8 +141,8 @@ class Fit[M: Spec]:
         interval
             The probability of the equal-tailed intervals.
         draws
-            How many evenly spaced draws to use. By default all, or 500 if the model was fitted
-            to more than 20,000 policies.
+            Integrate exactly at so many evenly spaced draws. By default all are used, by an
+            expansion around a few that keeps means within 0.1% and ends of intervals within 1%.
         losses
             For a fit of `Severity`, the histories' amounts. By default the panel's own, or else
             those that it was fitted to.
@@ -275,8 +275,9 @@ class Fit[M: Spec]:
         """Return the distribution of next period's claims, by policy and for the whole book.
 
         With a severity it has their total cost too. ``max_claims`` is the largest count that gets a
-        probability of its own. ``seed`` is the fit's unless given.
-        The other arguments are those of `rate`.
+        probability of its own. ``seed`` is the fit's unless given. ``draws`` is by default all, or
+        for all but the means 500 if the model was fitted to more than 20,000 policies. The
+        other arguments are those of `rate`.
         """
         self.record.warn_if_unreliable()
         return predictive.predict(
@@ -326,7 +327,7 @@ class Fit[M: Spec]:
         years, max_claims
             The size of the table. By default 5 years, or as many as the risk is described for.
         interval, draws
-            As in `rate`.
+            As in `predict`.
 
         Returns
         -------

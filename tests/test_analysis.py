@@ -123,7 +123,7 @@ def test_one_period_and_impossible_limits_still_give_a_report(tmp_path):
     ],
 )
 def test_a_bad_option_is_found_before_the_long_work(analysis, monkeypatch, option, message):
-    monkeypatch.setattr(bm.Model, "fit", None)
+    monkeypatch.setattr("bayes_bm.analysis.fit_problem", None)
     with pytest.raises(bm.BayesBMError, match=message):
         bm.analyse(analysis._panel, **{"draws": 50, "seed": 1} | option)
 

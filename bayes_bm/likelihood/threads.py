@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
@@ -96,7 +96,9 @@ def in_threads[T, R](
             pool.shutdown(cancel_futures=True)
 
 
-def side_by_side[R](jobs: Iterable[Callable[[], R]], cores: int | None = None) -> Iterator[R]:
+def side_by_side[R](
+    jobs: Iterable[Callable[[], R]], cores: int | None = None
+) -> Generator[R, None, None]:
     """Yield the results of jobs that use threads of their own, and pass on their warnings in order.
 
     While one job is in Python, another's kernel can have the cores.

@@ -21,8 +21,8 @@ from bayes_bm.rating.costs import Cost, CostModel, Costs, Upcoming
 from bayes_bm.rating.plausible import absurd
 
 # A large book's posterior is so narrow that fewer draws leave less Monte Carlo error than all of
-# a small book's. The rule looks at the fitted book, so a policy's rate does not depend on which
-# others are rated with it.
+# a small book's. The rule looks at the fitted book, so a policy's figures do not depend on which
+# others are asked for with it.
 _LARGE_BOOK, _LARGE_BOOK_DRAWS = 20_000, 500
 
 

@@ -127,8 +127,10 @@ def sensitivity(
     """Measure how far the priors and the mixing distribution decide a fit and its premiums.
 
     Each prior p, and the likelihood, is raised to a power near one, and ArviZ measures how far
-    p^power moves the posterior. The model is then refitted under alternatives, and books are
-    simulated from the priors. A flag is raised at a sensitivity of 0.05, or where a refit moves a
+    p^power moves the posterior. The model is then refitted under alternatives, or its draws are
+    reweighted where that is safe, and books are simulated from the priors.
+
+    A flag is raised at a sensitivity of 0.05, or where an alternative moves a
     parameter by half a posterior standard deviation, the typical coefficient by 2% or any by 10%,
     the typical Bühlmann factor by 0.02 or any by 0.1, or total premium by 1%. Three Monte Carlo
     standard errors are first taken off each change.
