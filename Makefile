@@ -2,7 +2,7 @@
 BIN := .venv/bin
 PYTEST := -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test slow quick lowest lint notebooks benchmark forecasts pins
+.PHONY: demo test slow quick lowest lint notebooks benchmark benchmark-short forecasts pins
 
 demo: .venv/.core
 	$(BIN)/bayes-bm demo
@@ -34,6 +34,9 @@ notebooks: .venv/.notebooks
 
 benchmark: .venv/.benchmarks
 	$(BIN)/python benchmarks/run.py
+
+benchmark-short: .venv/.benchmarks
+	$(BIN)/python benchmarks/run.py --short
 
 forecasts: .venv/.benchmarks
 	$(BIN)/python benchmarks/forecasts.py

@@ -90,15 +90,10 @@ def ours(job: str, frame: pd.DataFrame, formula: str, name: str) -> Result:
     if job == "mle":
         estimate, seconds = timed(lambda: model.mle(panel))
         return {"seconds": reading + seconds, "estimates": estimate.params.to_dict()}
-    if job == "score_tests":
-        tests = bm.score_tests
-        return {"seconds": reading + timed(lambda: tests(panel, formula, seed=1))[1]}
-    if job == "compare":
-        names = ("poisson", "nb", "poisson_shared", "nb_shared")
-        fits = {each: bm.Model(each, formula).fit(panel, seed=1) for each in names}
-        return {"seconds": timed(lambda: bm.compare(fits, panel))[1]}
-    if job == "analyse":
-        return {"seconds": timed(lambda: bm.analyse(panel, formula, seed=1))[1]}
+    if job in ("whole_job", "avx2"):
+        from whole_job import whole_job
+
+        return whole_job(panel, formula, saturated=job == "whole_job")
     if job == "refine":
         from bayes_bm.checks.refine.run import choose  # bm.refine is this, and then the fit
 
@@ -112,9 +107,6 @@ def ours(job: str, frame: pd.DataFrame, formula: str, name: str) -> Result:
         fit, seconds = timed(lambda: pooled.fit(panel, seed=1))
         extra = {"pooled_sd": fit.summary()["mean"].iloc[-1], "diagnostics": str(fit.diagnostics)}
         return {"seconds": reading + seconds, "ess": fit.diagnostics.min_ess_bulk} | extra
-    if job == "saturated":
-        saturated = bm.Model("nb_shared_saturated", formula)
-        return {"seconds": reading + timed(lambda: saturated.fit(panel, seed=1))[1]}
     if job == "latent":
         import pymc as pm
 

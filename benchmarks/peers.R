@@ -7,8 +7,10 @@ formula <- as.formula(paste("claims ~", arguments$formula, "+ offset(log_exposur
 negative_binomial <- arguments$model == "nb_shared"
 suppressMessages(library(arguments$peer, character.only = TRUE))
 
+warned <- FALSE
+note <- function(w) warned <<- warned || grepl("converge", conditionMessage(w))
 started <- Sys.time()
-if (arguments$peer == "glmmTMB") {
+withCallingHandlers(if (arguments$peer == "glmmTMB") {
   control <- glmmTMBControl(parallel = as.integer(arguments$cores))
   fit <- glmmTMB(formula, book, family = if (negative_binomial) nbinom2 else poisson, control = control)
   beta <- fixef(fit)$cond
@@ -23,7 +25,7 @@ if (arguments$peer == "glmmTMB") {
   }
   beta <- fixef(fit)
   sigma2 <- VarCorr(fit)$policy[1]
-}
+}, warning = note)
 seconds <- as.numeric(Sys.time() - started, units = "secs")
-values <- c(seconds = seconds, beta, sigma2 = sigma2)
+values <- c(seconds = seconds, warned = warned, beta, sigma2 = sigma2)
 write.csv(data.frame(name = names(values), value = values), arguments$out, row.names = FALSE)

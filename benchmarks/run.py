@@ -1,5 +1,7 @@
 """Run bayes_bm and its peers in turn on the same model, data and cores, and write the ratios.
 
+The tables go into docs/speed.md. ``--short`` leaves out those that take hours.
+
 Needs the ``benchmarks`` extra, R with glmmTMB and lme4, and the real claim panels in the folder
 that ``BAYES_BM_DATA`` names. Run it on an otherwise idle Linux machine.
 """
@@ -19,15 +21,18 @@ import numpy as np
 import pandas as pd
 import psutil
 from contenders import CORES, Result, formula_of, read_book
+from tables import PAGE, write_tables
 
 HERE = Path(__file__).resolve().parent
 R_PEERS = ("glmmTMB", "lme4")
 PYMC_PEERS = ("bambi", "latent")
 PEERS = ("nuts", *PYMC_PEERS, *R_PEERS)
 OURS = ("fit", "mle")
-TASKS = ("fit_and_rate", "saturated", "score_tests", "compare", "analyse", "refine")
+SHORT = ["samplers", "estimates", "french", "whole-job"]  # about 20 minutes
 LIMIT = 30  # minutes
 AGREEMENT = 0.5  # posterior standard deviations
+
+type Job = tuple[str, str, str]  # what to run, the book and the model
 
 
 def supervise(command: list[str], environment: dict[str, str], limit: float, log: Path) -> Result:
@@ -60,10 +65,10 @@ def supervise(command: list[str], environment: dict[str, str], limit: float, log
 
 
 def cache_folder(job: str, model: str, work: Path) -> Path:
-    """PyMC compiles each model anew. We have two kernels: with a saturated effect, and without."""
+    """PyMC compiles each model anew. Our kernel serves them all."""
     if job in PYMC_PEERS:
         return work / f"{job}-{model}"
-    return work / ("saturated" if job == "saturated" else "kernel")
+    return work / ("avx2" if job == "avx2" else "kernel")
 
 
 def run(job: str, book: str, model: str, work: Path, limit: float, log: Path) -> Result:
@@ -74,6 +79,10 @@ def run(job: str, book: str, model: str, work: Path, limit: float, log: Path) ->
         "PYTENSOR_FLAGS": f"base_compiledir={caches / 'pytensor'}",
         "BAYES_BM_CORES": str(CORES),
     }
+    if job == "avx2":  # as on many laptops: for numba, NumPy and BLAS
+        environment |= {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
+        environment |= {"NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR"}
+        environment |= {"OPENBLAS_CORETYPE": "Haswell"}
     out = work / "result"
     if job in R_PEERS:
         frame = read_book(book)
@@ -89,6 +98,8 @@ def run(job: str, book: str, model: str, work: Path, limit: float, log: Path) ->
         return result | json.loads(out.read_text())
     estimates = pd.read_csv(out, index_col=0)["value"].to_dict()
     estimates["Intercept"] = estimates.pop("(Intercept)") + estimates["sigma2"] / 2
+    if estimates.pop("warned"):
+        result["status"] = "convergence warning"
     return result | {"seconds": estimates.pop("seconds"), "estimates": estimates}
 
 
@@ -121,26 +132,34 @@ def ratios(results: list[Result]) -> pd.DataFrame:
                 row["fit_ess_rate_vs_this"] = row["time_vs_fit"] * fit["ess"] / row["ess"]
             if "estimates" in result:
                 row["gap_sd"] = largest_gap(result, fit, mle)
-                row["status"] = "ok" if row["gap_sd"] <= AGREEMENT else "answers differ"
-            elif row["status"] == "stopped":
-                row["status"] = "stopped: ratios are lower bounds"
+                if row["status"] == "ok" and row["gap_sd"] > AGREEMENT:
+                    row["status"] = "answers differ"
         rows.append(row)
     return pd.DataFrame(rows)
 
 
-def plan(options: argparse.Namespace) -> list[tuple[str, str, str]]:
-    jobs = []
-    for book in options.books:
-        if book == "simulated":
-            jobs += [("fit_and_rate", f"simulated_{n}", "nb_shared") for n in options.policies]
-            continue
-        if book == "postcodes":
-            jobs.append(("pooled", "simulated_100000_2000", "nb_shared"))
-            continue
-        for model in options.models:
-            tasks = options.tasks if model == "nb_shared" else []
-            jobs += [(job, book, model) for job in (*OURS, *tasks, *options.peers)]
-    return jobs
+def _with_ours(book: str, model: str, *peers: str) -> list[Job]:
+    return [(job, book, model) for job in (*OURS, *peers)]
+
+
+def plan() -> dict[str, list[Job]]:
+    """Return the jobs behind each table of docs/speed.md."""
+    models, books = ("nb_shared", "poisson_shared"), ("lgpif", "simulated_3000", "french")
+    whole = [("whole_job", book, "nb_shared") for book in books]
+    sizes = [("fit_and_rate", f"simulated_{n}", "nb_shared") for n in (100_000, 1_000_000)]
+    return {
+        "samplers": _with_ours("lgpif", models[0], "nuts", *PYMC_PEERS)
+        + _with_ours("lgpif", models[1], *PYMC_PEERS),
+        "estimates": [job for model in models for job in _with_ours("lgpif", model, *R_PEERS)],
+        "french": _with_ours("french", "poisson_shared", "glmmTMB"),
+        "whole-job": [whole[0], ("avx2", "lgpif", "nb_shared"), *whole[1:]],
+        "slow-peers": _with_ours("french", "nb_shared", *R_PEERS, *PYMC_PEERS),
+        "refined": [
+            *_with_ours("french", "nb_shared", "refine"),
+            ("pooled", "simulated_100000_2000", "nb_shared"),
+        ],
+        "sizes": sizes,
+    }
 
 
 def caches_to_report(job: str, book: str, model: str, work: Path, log: Path) -> list[str]:
@@ -148,7 +167,7 @@ def caches_to_report(job: str, book: str, model: str, work: Path, log: Path) -> 
     if job in R_PEERS:
         return ["none"]
     folder = cache_folder(job, model, work)
-    if folder.exists():
+    if folder.exists() or job in ("whole_job", "avx2"):  # those two warm themselves
         return ["warm"]
     if book == "lgpif":
         return ["cold", "warm"]
@@ -158,12 +177,8 @@ def caches_to_report(job: str, book: str, model: str, work: Path, log: Path) -> 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    books, models = ["lgpif", "french", "simulated", "postcodes"], ["nb_shared", "poisson_shared"]
-    parser.add_argument("--books", nargs="+", choices=books, default=books)
-    parser.add_argument("--models", nargs="+", choices=models, default=models)
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
-    parser.add_argument("--tasks", nargs="*", choices=TASKS, default=TASKS)
-    parser.add_argument("--policies", nargs="+", type=int, default=[100_000, 1_000_000])
+    parser.add_argument("--tables", nargs="+", choices=list(plan()), default=list(plan()))
+    parser.add_argument("--short", dest="tables", action="store_const", const=SHORT)
     parser.add_argument("--limit", type=float, default=LIMIT, help="minutes that a peer gets")
     parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
     options = parser.parse_args()
@@ -171,7 +186,7 @@ def main() -> None:
     results: list[Result] = []
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
-        for job, book, model in plan(options):
+        for job, book, model in dict.fromkeys(x for name in options.tables for x in plan()[name]):
             limit = 60 * (options.limit if job in PEERS else LIMIT)
             for cache in caches_to_report(job, book, model, work, options.out / "warm-up.log"):
                 label = {"book": book, "model": model, "job": job, "cache": cache}
@@ -181,7 +196,8 @@ def main() -> None:
                 print(log.stem, result["status"], result.get("seconds", ""), flush=True)
                 (options.out / "runs.json").write_text(json.dumps(results, indent=1))
                 ratios(results).to_csv(options.out / "ratios.csv", index=False)
-    print(ratios(results).to_string(index=False, na_rep="", float_format="{:.4g}".format))
+    write_tables(ratios(results), options.tables)
+    print(f"Wrote {', '.join(options.tables)} in {PAGE}.")
 
 
 if __name__ == "__main__":
