@@ -14,7 +14,7 @@ NAMES = {
     "mle": "**`mle`**",
     "nuts": '`method="nuts"`',
     "bambi": "Bambi",
-    "latent": "Our latent form",
+    "latent": "our latent form",
     "lgpif": "LGPIF",
     "french": "French motor",
     "simulated_3000": "3,000 simulated",
@@ -32,7 +32,7 @@ def number(value: Any, digits: int = 3) -> str:
 
 def _rows(runs: pd.DataFrame, jobs: Iterable[str], **equal: str) -> Iterator[Any]:
     chosen = runs[runs["job"].isin(list(jobs)) & (runs["cache"] != "cold")]
-    for _, row in chosen.iterrows():
+    for _, row in chosen.sort_values("model", kind="stable").iterrows():
         if all(row[name] == value for name, value in equal.items()):
             yield row
 

@@ -3,7 +3,7 @@
 What a history says is a smooth function of a few indices: its level of log λ, next period's, and
 the variances. So a polynomial in those, fitted for each policy at some anchor draws, gives the
 other draws for a small part of an integral's cost. A policy whose polynomial misses anchors that it
-has not seen gets a finer one, and failing that the integral at every draw.
+has not seen gets finer ones, and failing that the integral at every draw.
 
 The anchors depend on the draws alone, and a policy's polynomial on its own rows alone.
 """
@@ -20,13 +20,15 @@ from bayes_bm.likelihood.indices import MOST_CHANGES, Space
 from bayes_bm.likelihood.lanes import WIDTH
 from bayes_bm.likelihood.parameters import Draws, remembered
 from bayes_bm.likelihood.regression import RUN, extend, scratch_space
+from bayes_bm.likelihood.threads import in_threads
 
-_STAGES = ((2, 64), (3, 160))  # a degree, and its least number of anchors
+_STAGES = ((2, 64), (3, 160), (4, 400))  # a degree, and its least number of anchors
 # Of the root mean square error. A mean's error is about that over the root of the number of
 # anchors, and a quantile's a few times that.
 _TOLERANCE = 1.5e-3
 _ANCHORS_A_TERM = 4
 _LEAST_SAVING = 3  # draws for each anchor
+_DRAWS_A_TASK = 500
 _VALUES_AT_ONCE = 2**19  # so that a piece stays in cache
 
 type Exact = Callable[[Histories, np.ndarray, Draws], Sequence[np.ndarray]]
@@ -80,7 +82,18 @@ def expand(
         left = left[~accepted]
     if len(left):
         some = history if len(left) == history.book.n_policies else history.take(left)
-        yield left, exact(some, left, draws)
+        yield left, _at_every_draw(exact, some, left, draws)
+
+
+def _at_every_draw(
+    exact: Exact, history: Histories, which: np.ndarray, draws: Draws
+) -> Sequence[np.ndarray]:
+    """A saturated effect's tables make even one policy slow, so the cores share its draws."""
+    if not history.laws.saturated or len(which) > WIDTH or len(draws) <= _DRAWS_A_TASK:
+        return exact(history, which, draws)
+    runs = [draws[i : i + _DRAWS_A_TASK] for i in range(0, len(draws), _DRAWS_A_TASK)]
+    parts = in_threads(lambda run: exact(history, which, run), runs)
+    return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
 
 @cache

@@ -94,8 +94,9 @@ def rate(
         books = history.take(part), upcoming.take(part)
         return rate_chunk(*books, sample, interval, exact, costs, first[part])
 
-    # Chunks of half the usual size keep two cores evenly busy on a small book.
-    columns = gathered(in_chunks("Rating", history.book, 2 * len(sample), work), len(first))
+    # Smaller chunks keep the cores evenly busy, but each builds a saturated effect's tables anew.
+    values = len(sample) * (1 if record.laws.saturated else 2)
+    columns = gathered(in_chunks("Rating", history.book, values, work), len(first))
     table = pd.DataFrame(np.nan, outlook.policies, list(columns))
     table[~refused] = np.column_stack([each[place] for each in columns.values()])
     if cost is not None:
