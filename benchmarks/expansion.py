@@ -41,7 +41,9 @@ def one_book(rng: np.random.Generator, refined: bool) -> tuple[float, float]:
     else:
         name = name if is_quick else name.removesuffix("_saturated")
         model = bm.Model(name, MOTOR_FORMULA, mixing=mixing)
-    return largest_errors(model.fit(panel, seed=1), panel, 200)
+    means, ends = largest_errors(model.fit(panel, seed=1), panel, 200)
+    print(f"{model.name}, {size} × {periods}, {truth}: {means:.3%}, {ends:.2%}", flush=True)
+    return means, ends
 
 
 if __name__ == "__main__":
