@@ -16,9 +16,11 @@ import xarray as xr
 
 import bayes_bm as bm
 from bayes_bm.cli.main import app
+from bayes_bm.data.spells.simulated import as_lists
 
 HERE = Path(__file__).parent
 COLUMNS = {name: name for name in ("policy", "period", "claims", "exposure")}
+SPECS = (bm.Model, bm.Severity)
 
 
 def arguments(name, function):
@@ -93,7 +95,7 @@ def contents(name, value, depth=0):
             yield f"{name}[{key}]"
             if isinstance(each, dict) and not depth:
                 yield from contents(f"{name}[{key}]", each, 1)
-    elif type(value).__module__.startswith("bayes_bm") and not isinstance(value, bm.Model):
+    elif type(value).__module__.startswith("bayes_bm") and not isinstance(value, SPECS):
         kind = type(value).__name__
         yield f"{name} gives {kind}"
         for line in members(kind, type(value)):
@@ -136,9 +138,43 @@ def results(folder):
         yield from (f"build({form})[{each}]" for each in built.named_vars)
 
 
+def results_in_money(folder):
+    """Those of a book that comes as two lists, with amounts, refinements and today's premiums."""
+    book = bm.simulate(150, 4, frequency=0.8, shared_var=1, alpha=0.5, rating_factors=True, seed=1)
+    names = {name: name for name in ("policy", "start", "end", "loss_date", "amount")}
+    panel = bm.build_panel(*as_lists(book, 1000, 1), **names)
+    options = {"floor": 0.5, "cap": 2, "current": "premium", "refine": True, "draws": 60, "seed": 1}
+    analysis = bm.analyse(panel, "region", skip="sensitivity", **options)
+    analysis.save(folder)
+    yield from (f"analysis.save in money writes {each.name}" for each in Path(folder).iterdir())
+    model = bm.Model("nb_shared", "(1 | region)", variance="vehicle_class", calendar=True)
+    fit, cost = model.fit(panel, 30, 1, 1, tune=50), analysis.severity
+    renewal = {"region": "Town", "vehicle_class": "Family", "exposure": 1}
+    found = {
+        "build_panel": panel,
+        "losses": panel.losses.frame,
+        "analyse in money": analysis,
+        "Severity.fit": cost,
+        "SeverityFit.rate": cost.rate(panel),
+        "SeverityFit.summary": cost.summary(),
+        "refined": fit,
+        "refined rate": fit.rate(panel, severity=cost),
+        "refined predict": fit.predict(panel, severity=cost),
+        "refined quote": fit.quote([], renewal, cost),
+        "refined explain": dict(fit.explain(panel, 1, severity=cost).rate),
+        "credibility_by_class": fit.credibility_by_class(panel),
+    }
+    for name, value in found.items():
+        yield from contents(name, value)
+    yield from (f"design[{each}]" for each in model.design(panel).variables)
+    yield from (f"build(refined)[{each}]" for each in model.build(panel).named_vars)
+    yield from (f"Severity.build[{each}]" for each in cost.model.build(panel).named_vars)
+
+
 def surface(folder):
     with warnings.catch_warnings(action="ignore", category=bm.BayesBMWarning):
-        return {*names(), *commands(), *results(folder)}
+        money = results_in_money(Path(folder, "money"))
+        return {*names(), *commands(), *results(folder), *money}
 
 
 @pytest.fixture(scope="module")
