@@ -18,7 +18,7 @@ from bayes_bm.errors import (
 )
 
 if TYPE_CHECKING:
-    from bayes_bm.analysis import analyse
+    from bayes_bm.analysis.run import analyse
     from bayes_bm.checks.backtest.run import backtest
     from bayes_bm.checks.loo.compare import compare
     from bayes_bm.checks.loo.export import to_arviz
@@ -57,7 +57,7 @@ _FUNCTIONS_AND_CLASSES = {
     "backtest": "checks.backtest.run",
     "build_panel": "data.spells.build",
     "compare": "checks.loo.compare",
-    "analyse": "analysis",
+    "analyse": "analysis.run",
     "load": "model",
     "predictive_checks": "checks.predictive.run",
     "read_losses": "data.read_losses",

@@ -1,20 +1,21 @@
 """A fitted model: its posterior, and the rates that follow from it."""
 
 import os
+import zlib
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import SpecError, each_once
-from bayes_bm.inference.diagnostics import Diagnostics, summarise
+from bayes_bm.errors import SpecError
+from bayes_bm.inference.diagnostics import summarise
 from bayes_bm.inference.record import Record
+from bayes_bm.inference.sampled import Fitted, cautious
 from bayes_bm.inference.spec import Spec, splits_noise
-from bayes_bm.inference.storage import save_record
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating import coefficient_table, explanation, predictive, premiums
 from bayes_bm.rating.classes import credibility_by_class
@@ -29,35 +30,19 @@ _SPLIT_NOTE = (
 _MIRROR_NOTE = " With a gamma effect the two can be swapped, so alpha is taken as the larger."
 
 
-class Fit[M: Spec]:
+class Fit[M: Spec](Fitted[Record]):
     """A posterior, from `Model.fit`, `Model.from_draws` or `load`.
 
     It holds no policyholder's data. ``record`` is what the library's own checks work from, and is
     not part of the stable interface.
     """
 
-    def __init__(self, record: Record) -> None:
-        self.record = record
+    _quoted: tuple[int, Draws] | None = None
 
     @property
     def model(self) -> M:
         """The model that was fitted."""
         return cast("M", self.record.spec)
-
-    @property
-    def idata(self) -> xr.DataTree:
-        """The groups ``posterior`` and ``sample_stats``, for ArviZ."""
-        return self.record.idata
-
-    @property
-    def diagnostics(self) -> Diagnostics:
-        """R-hat, ESS, divergences, quadrature error, the method that ran, and any problems."""
-        return self.record.diagnostics
-
-    @property
-    def seed(self) -> int:
-        """The seed that repeats this fit."""
-        return self.record.settings["seed"]
 
     def summary(self, *, interval: float = 0.9) -> pd.DataFrame:
         """Return each parameter's mean, sd, equal-tailed interval, ESS and R-hat.
@@ -75,7 +60,7 @@ class Fit[M: Spec]:
             table.attrs["notes"].append("shared_var is that of the average class.")
         return table
 
-    @each_once()
+    @cautious
     def rating_factors(self, panel: Panel, *, interval: float = 0.9) -> pd.DataFrame:
         """Return the rating factors as relativities, exp((x − x_base)'β).
 
@@ -91,10 +76,9 @@ class Fit[M: Spec]:
             ``lower`` and ``upper``; ``is_base``, a level's ``exposure`` and ``claims``, and
             ``interval``.
         """
-        self.record.warn_if_unreliable()
         return rating_factors(self.record, panel, interval)
 
-    @each_once()
+    @cautious
     def credibility_by_class(self, panel: Panel, *, interval: float = 0.9) -> pd.DataFrame:
         """Return the shared variance and the credibility of each class, for a model with classes.
 
@@ -108,10 +92,9 @@ class Fit[M: Spec]:
             class, with ``lower`` and ``upper``; their mean ``buhlmann_z`` at the posterior mean;
             ``buhlmann_z_common``, the same under the book's average class; and ``interval``.
         """
-        self.record.warn_if_unreliable()
         return credibility_by_class(self.record, panel, interval)
 
-    @each_once()
+    @cautious
     def rate(
         self,
         panel: Panel,
@@ -171,10 +154,9 @@ class Fit[M: Spec]:
         >>> bool((rates.query("past_claims == 0")["bm"] < 1).all())
         True
         """
-        self.record.warn_if_unreliable()
         return premiums.rate(self.record, panel, renewals, severity, interval, draws, losses)
 
-    @each_once()
+    @cautious
     def quote(
         self,
         history: Any,
@@ -216,14 +198,19 @@ class Fit[M: Spec]:
         >>> fit.quote(history, {"region": "Coast"})["bm"] > fit.quote([], {"region": "Coast"})["bm"]
         True
         """
-        self.record.warn_if_unreliable()
         return quote(self.record, self._draws, history, renewal, severity, interval, losses)
 
-    @cached_property
+    @property
     def _draws(self) -> Draws:
-        return self.record.draws()
+        """The same object until ``idata`` is edited, so that quotes share the work done on it."""
+        values, checksum = self.record.values(), 0
+        for each in values.values():
+            checksum = zlib.crc32(np.ascontiguousarray(each).data, checksum)
+        if (kept := self._quoted) is None or kept[0] != checksum:
+            kept = self._quoted = checksum, self.record.draws(values)
+        return kept[1]
 
-    @each_once()
+    @cautious
     def rate_parquet(
         self,
         source: str | os.PathLike[str],
@@ -255,11 +242,10 @@ class Fit[M: Spec]:
         """
         from bayes_bm.rating.partitioned import rate_parquet
 
-        self.record.warn_if_unreliable()
         options = {"severity": severity, "interval": interval, "losses": losses}
         return rate_parquet(self.record, source, out, renewals, client, options)
 
-    @each_once()
+    @cautious
     def predict(
         self,
         panel: Panel,
@@ -279,12 +265,11 @@ class Fit[M: Spec]:
         for all but the means 500 if the model was fitted to more than 20,000 policies. The
         other arguments are those of `rate`.
         """
-        self.record.warn_if_unreliable()
         return predictive.predict(
             self.record, panel, renewals, max_claims, interval, draws, seed, severity, losses
         )
 
-    @each_once()
+    @cautious
     def theta(
         self, panel: Panel, *, policies: Sequence[Any] | None = None, seed: int | None = None
     ) -> xr.DataArray:
@@ -293,10 +278,9 @@ class Fit[M: Spec]:
         Each value goes with the same draw of ``idata.posterior``. ``policies`` picks ids, by
         default all. ``seed`` is the fit's unless given.
         """
-        self.record.warn_if_unreliable()
         return predictive.theta(self.record, panel, policies, seed)
 
-    @each_once()
+    @cautious
     def coefficient_table(
         self,
         *,
@@ -346,12 +330,11 @@ class Fit[M: Spec]:
         >>> fit.coefficient_table(frequency=0.1, years=3)["bm"].unstack().shape
         (3, 5)
         """
-        self.record.warn_if_unreliable()
         return coefficient_table.coefficient_table(
             self.record, frequency, profile, years, max_claims, interval, draws
         )
 
-    @each_once()
+    @cautious
     def explain(
         self,
         panel: Panel,
@@ -378,14 +361,9 @@ class Fit[M: Spec]:
         >>> (story.next_period["change"] > 0).tolist()
         [False, True, True]
         """
-        self.record.warn_if_unreliable()
         return explanation.explain(
             self.record, panel, policy, renewals, max_claims, interval, draws, severity, losses
         )
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file, which `load` and ArviZ open. A failed write changes nothing."""
-        save_record(self.record, path)
 
     def __repr__(self) -> str:
         data, table = self.record.data, self.summary()

@@ -14,9 +14,10 @@ from bayes_bm.inference.fitting import adopt_draws, fit_record
 from bayes_bm.inference.mle import MaximumLikelihood, maximise
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.pymc.design import design_dataset
+from bayes_bm.inference.record import Record
 from bayes_bm.inference.settings import Settings, require_form
 from bayes_bm.inference.spec import SEVERITY, Spec
-from bayes_bm.inference.storage import read_fit, record_of_saved
+from bayes_bm.inference.storage import read_fit
 from bayes_bm.severity.model import Severity, SeverityFit
 from bayes_bm.severity.record import AmountRecord
 
@@ -274,7 +275,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     def build(saved: dict[str, Any], idata: xr.DataTree) -> Fit[Model] | SeverityFit:
         if saved.get("kind") == SEVERITY:
             return SeverityFit(AmountRecord.of_saved(saved, idata, Severity))
-        return Fit(record_of_saved(saved, idata, Model))
+        return Fit(Record.of_saved(saved, idata, Model))
 
     return read_fit(path, build)
 

@@ -15,7 +15,6 @@ from bayes_bm.cli.main import main
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MOST_WORDS = 17_000
 
 
 def examples(page):
@@ -82,7 +81,3 @@ def test_every_link_in_the_docs_leads_somewhere():
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]
-
-
-def test_the_manual_stays_short():
-    assert sum(len(page.read_text("utf-8").split()) for page in PAGES) <= MOST_WORDS

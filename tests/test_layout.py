@@ -18,7 +18,7 @@ PARTS = [
     {"model"},
     {"checks"},
     {"report"},
-    {"analysed", "analysis"},
+    {"analysis"},
     {"studies"},
     {"cli", "__main__", "__init__"},
 ]
@@ -67,6 +67,13 @@ def test_the_kernel_knows_arrays_only_and_has_one_door():
                 assert name.split(".")[0] not in ("pandas", "pymc"), module
             else:
                 assert name not in inside, module
+
+
+def test_the_samplers_know_nothing_of_insurance():
+    known = ("errors", "progress", "likelihood.threads", "inference.samplers")
+    for module in (each for each in TREES if ".samplers." in each):
+        for name in (each for each in imports(module) if each.startswith("bayes_bm.")):
+            assert name.removeprefix("bayes_bm.").startswith(known), (module, name)
 
 
 def test_nothing_reaches_for_a_private_record():

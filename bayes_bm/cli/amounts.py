@@ -4,8 +4,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from bayes_bm.cli import options as o
 from bayes_bm.errors import SpecError
 
@@ -14,8 +12,7 @@ if TYPE_CHECKING:
     from bayes_bm.data.panel import Panel
 
 
-def _option(text: str, metavar: str | None = None) -> Any:
-    return typer.Option(help=text, metavar=metavar, rich_help_panel="Claim amounts")
+_option = o.in_panel("Claim amounts")
 
 
 AmountColumn = Annotated[str | None, _option("The column of amounts in the losses.", "COLUMN")]

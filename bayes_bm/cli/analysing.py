@@ -13,7 +13,7 @@ from bayes_bm.cli.preparing import Spells
 from bayes_bm.errors import SpecError
 
 if TYPE_CHECKING:
-    from bayes_bm.analysed import Analysis
+    from bayes_bm.analysis.result import Analysis
 
 _DEMO_POLICIES, _DEMO_SEVERITY = 3000, 2500
 
@@ -67,8 +67,8 @@ def analyse(
     from bayes_bm.likelihood.warming import compiling_ahead
 
     wait = context.with_resource(compiling_ahead())
-    from bayes_bm import analysis
-    from bayes_bm.analysed import check_folder
+    from bayes_bm.analysis import run as analysis
+    from bayes_bm.analysis.result import check_folder
     from bayes_bm.checks.verdict.run import choose_formula
 
     names = model or analysis.DEFAULT_MODELS
@@ -124,8 +124,8 @@ def demo(
     from bayes_bm.likelihood.warming import compiling_ahead
 
     wait = context.with_resource(compiling_ahead())
-    from bayes_bm import analysis
-    from bayes_bm.analysed import check_folder
+    from bayes_bm.analysis import run as analysis
+    from bayes_bm.analysis.result import check_folder
     from bayes_bm.data.simulate import MOTOR_FORMULA, simulate
     from bayes_bm.data.spells.simulated import as_lists
     from bayes_bm.files.output import check_output, write_table

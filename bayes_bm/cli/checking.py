@@ -1,6 +1,6 @@
 """The commands ``backtest`` and ``sensitivity``."""
 
-import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,10 +9,6 @@ import typer
 from bayes_bm.cli import options as o
 from bayes_bm.cli.amounts import AmountColumn, AmountModel, LossFile
 from bayes_bm.errors import SpecError
-
-
-def _show(result: Any, as_json: bool) -> None:
-    typer.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
 
 
 def _labels(names: list[str]) -> list[str]:
@@ -69,7 +65,7 @@ def backtest(
     losses, first = loss_file.load(panel, amount), chosen[0].formula
     severity = amounts.applied(None if losses is None else Severity(first), first)
     result = run(models, panel, hold_out, seed=seed, severity=severity, losses=losses, **options)
-    _show(result, as_json)
+    o.show(result, as_json)
     if out:
         write_table(result.forecasts, out, index=False)
         o.say(f"Wrote {out}.")
@@ -90,8 +86,6 @@ def sensitivity(
     reading: o.Reading,
 ) -> None:
     """Measure how far the priors and the mixing distribution decide a saved fit's premiums."""
-    from dataclasses import replace
-
     from bayes_bm.checks.sensitivity.run import sensitivity as run
     from bayes_bm.model import Model, load_counts
 
@@ -104,4 +98,4 @@ def sensitivity(
         specs = [replace(Model.from_toml(path), **kept) for path in alternative]
         models = dict(zip(_labels([str(each) for each in alternative]), specs, strict=True))
     panel = o.load_history(fitted, file, columns, reading)
-    _show(run(fitted, panel, alternatives=models), as_json)
+    o.show(run(fitted, panel, alternatives=models), as_json)

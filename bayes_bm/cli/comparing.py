@@ -1,6 +1,5 @@
 """The commands ``test``, ``compare`` and ``verdict``."""
 
-import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
@@ -53,7 +52,7 @@ def score(
     from bayes_bm.checks.score.run import score_tests
 
     panel = o.load_panel(file, columns, reading)
-    _show(score_tests(panel, formula or "1", permutations=permutations, seed=seed), as_json)
+    o.show(score_tests(panel, formula or "1", permutations=permutations, seed=seed), as_json)
 
 
 @o.with_groups
@@ -70,7 +69,7 @@ def compare(
     """Rank models by leave-one-out cross-validation."""
     chosen = _choose(candidates, refinements)
     panel = o.load_panel(file, columns, reading)
-    _show(_rank(chosen, panel, candidates, sampling), as_json)
+    o.show(_rank(chosen, panel, candidates, sampling), as_json)
 
 
 @o.with_groups
@@ -100,7 +99,7 @@ def verdict(
             chosen, years.panel if years.merged and not saved else panel, candidates, sampling
         )
     options: dict[str, Any] = {"draws": sampling.draws, "seed": sampling.seed}
-    _show(checks.verdict(panel, formula, comparison=ranking, **options), as_json)
+    o.show(checks.verdict(panel, formula, comparison=ranking, **options), as_json)
 
 
 def _choose(candidates: Candidates, refinements: o.Refinements) -> dict[str, "Model | Fit"]:
@@ -144,7 +143,3 @@ def _rank(
             fits[name] = each.fit(panel, **options)
     unit = cast("Unit", candidates.unit)
     return checks.compare(fits, panel, unit, max_refits=candidates.max_refits)
-
-
-def _show(result: Any, as_json: bool) -> None:
-    typer.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)

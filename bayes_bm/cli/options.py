@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import json
 import re
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, is_dataclass, replace
@@ -236,6 +237,11 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 def say(message: str) -> None:
     """Tell the user something that is not the result, and so keep ``--json`` output clean."""
     typer.echo(message, err=True)
+
+
+def show(result: Any, as_json: bool) -> None:
+    """Print a result."""
+    typer.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
 
 
 def load_panel(file: Path, columns: ColumnNames, reading: Reading) -> "Panel":

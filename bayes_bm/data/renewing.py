@@ -1,16 +1,14 @@
 """Next period's table beside a history: reading it, and what it must hold."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_bm.data.panel import Panel, Renewals, list_policies
 from bayes_bm.data.read import read_renewals
 from bayes_bm.data.rows import A_YEAR
 from bayes_bm.data.timeline import cell_exposure
-from bayes_bm.errors import DataError, SpecError, warn
+from bayes_bm.errors import DataError, warn
 from bayes_bm.files.table import name_key, some
 
 
@@ -53,26 +51,3 @@ def require_one_period(renewals: Renewals, panel: Panel) -> None:
             "to over a year of exposure, as no period of the history does. They are priced "
             "together. If they are several periods, keep only the one to be rated."
         )
-
-
-def read_severity(severity: Any, table: Panel | Renewals, rows: np.ndarray) -> np.ndarray:
-    """Return the cost of a claim in the given rows, from a number or a column's name."""
-    if not isinstance(severity, str):
-        if not isinstance(severity, Real) or not 0 < float(severity) < np.inf:
-            raise SpecError(
-                "severity must be a positive number, a column's name, or a fit such as "
-                f"bm.Severity().fit(panel, losses), not {severity!r}."
-            )
-        return np.full(len(rows), float(severity))
-    column = table.covariates([severity])[severity]
-    where = f"{table.source}: the severity column {severity!r}"
-    if not pd.api.types.is_numeric_dtype(column):
-        raise DataError(f"{where} holds text. It must hold the expected cost of a claim.")
-    cost = column.to_numpy()[rows]
-    if (bad := ~(np.isfinite(cost) & (cost > 0))).any():
-        policies = table.policies[np.unique(table.policy_index[rows][bad])[:5]].tolist()
-        raise DataError(
-            f"{where} is not positive for policies {policies}. Give the expected cost of a claim, "
-            "not the cost of past claims."
-        )
-    return cost

@@ -10,12 +10,13 @@ import numpy as np
 
 from bayes_bm.inference.blocks.scalar_priors import generalised_gamma
 from bayes_bm.inference.blocks.variances import FREE_RANGE
-from bayes_bm.inference.peak import Gradient
-from bayes_bm.inference.posterior import Posterior
+from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.priors import Prior
-from bayes_bm.inference.spec import VARIANCES, kernel_names, largest_saturated_share
-from bayes_bm.inference.whitening import Whitening
+from bayes_bm.inference.samplers.peak import Gradient
+from bayes_bm.inference.samplers.whitening import Whitening
+from bayes_bm.inference.spec import VARIANCES, Spec, kernel_names, largest_saturated_share
 from bayes_bm.likelihood.direct import Direct, log_likelihood
+from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.lanes import compiled, inner
 
 _STUDENT, _GAMMA, _BETA = range(3)
@@ -42,11 +43,13 @@ def _row(prior: Prior) -> tuple[float, ...]:
     return _GAMMA, *generalised_gamma(prior)
 
 
-def compiled_density(posterior: Posterior, whitening: Whitening) -> Gradient | None:
+def compiled_density(
+    spec: Spec, prior: JointPrior, histories: Histories, whitening: Whitening
+) -> Gradient | None:
     """Return the density up to a constant, for one thread's use. None if the book is unsuited."""
-    if (direct := posterior.histories.direct()) is None:
+    if (direct := histories.direct()) is None:
         return None
-    prior, names = posterior.prior, kernel_names(posterior.spec)
+    names = kernel_names(spec)
     scalars = [pair for block in prior.variances[::-1] for pair in block.coordinates]
     roles = {"noise_split": _SPLIT, "overdispersion": _NOISE}
     roles |= {old: VARIANCES.index(new) for old, new in names.items()}
@@ -59,7 +62,7 @@ def compiled_density(posterior: Posterior, whitening: Whitening) -> Gradient | N
         whitening.axes,
         log_unit,
         np.array([roles[name] for name, _ in scalars], np.int64),
-        largest_saturated_share(posterior.spec),
+        largest_saturated_share(spec),
         standardiser,
         np.array([_row(each) for each in priors], float),
     )

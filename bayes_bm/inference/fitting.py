@@ -17,10 +17,10 @@ from bayes_bm.inference.posterior import Posterior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.pymc import draws
 from bayes_bm.inference.record import Record, by_draw, refinement_sums, values_of
+from bayes_bm.inference.samplers.survey import survey
 from bayes_bm.inference.sampling import assess, draw_posterior
 from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import Spec, as_draws
-from bayes_bm.inference.survey import survey
 
 _AT_ZERO = {
     "shared_var": "claim history says little here",
@@ -36,7 +36,7 @@ def fit_record(spec: Spec, panel: Panel, settings: Settings, cores: int | None =
 def fit_problem(
     problem: Problem, panel: Panel, settings: Settings, cores: int | None = None
 ) -> Record:
-    """Do that for a spec that has been posed already."""
+    """Fit a problem that has been posed, and warn of anything doubtful."""
     spec, prior = problem.spec, JointPrior.resolve(problem)
     if settings.method == "pymc":
         from bayes_bm.inference.pymc import forms, sampling
@@ -92,8 +92,19 @@ def as_record(
     }
     if problem.refinements.variables:
         data["refinements"] = refinement_sums(problem.book)
-    context = asdict(settings), data, dict(versions()), PeriodLength.of(panel), problem.refinements
-    return Record(problem.spec, problem.formula, panel.columns, prior, idata, diagnostics, *context)
+    return Record(
+        spec=problem.spec,
+        formula=problem.formula,
+        idata=idata,
+        diagnostics=diagnostics,
+        settings=asdict(settings),
+        data=data,
+        versions=dict(versions()),
+        columns=panel.columns,
+        prior=prior,
+        periods=PeriodLength.of(panel),
+        refinements=problem.refinements,
+    )
 
 
 @cache

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.errors import SpecError, warn
-from bayes_bm.inference.peak import Peak, climb
 from bayes_bm.inference.problem import Problem
+from bayes_bm.inference.samplers.peak import Peak, climb
 from bayes_bm.inference.spec import as_draws, kernel_names, reported, shrunk, splits_noise
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws

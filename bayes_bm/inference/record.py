@@ -1,8 +1,8 @@
 """Everything that a fit knows: what is saved, and what rating and the checks work from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -10,31 +10,28 @@ import xarray as xr
 from bayes_bm.data.panel import Columns, Panel, Renewals, require_panel
 from bayes_bm.data.years import PeriodLength
 from bayes_bm.errors import DataError
-from bayes_bm.formula.design import Design, Formula
+from bayes_bm.formula.design import Design
 from bayes_bm.inference.blocks.block import Values
-from bayes_bm.inference.diagnostics import Diagnostics, warn_of_problems
+from bayes_bm.inference.blocks.coefficients import sources_of
 from bayes_bm.inference.joint_prior import JointPrior
-from bayes_bm.inference.problem import Problem, as_book
+from bayes_bm.inference.problem import Problem, as_book, standardiser
 from bayes_bm.inference.refinements import Refinements
+from bayes_bm.inference.sampled import Sampled, chained
 from bayes_bm.inference.spec import DIMENSIONS, PARAMETERS, Spec, as_draws, laws
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
 
 
-@dataclass(frozen=True, eq=False)
-class Record:
-    """A posterior with its context. It holds nothing about any one policy."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record(Sampled):
+    """A fit of counts. Its ``data`` has the terms' moments, and the range of x'β."""
+
+    parameters = PARAMETERS
 
     spec: Spec
-    formula: Formula
     columns: Columns
     prior: JointPrior | None  # unknown for draws that were made elsewhere
-    idata: xr.DataTree
-    diagnostics: Diagnostics
-    settings: dict[str, Any]  # those of Settings
-    data: dict[str, Any]  # its size and fingerprint, the terms' moments, the range of x'β
-    versions: dict[str, str]
     periods: PeriodLength | None  # unknown for a fit of format 1
     refinements: Refinements
 
@@ -64,10 +61,6 @@ class Record:
         """Pose the model again, on the fitted book or most of it, with the terms scaled as then."""
         scaling = self.centre_and_scale
         return Problem(self.spec, self.formula, book, design, scaling, self.refinements)
-
-    def values(self) -> Values:
-        """Return the posterior draws by name, chain after chain."""
-        return values_of(self.idata)
 
     def draws(self, values: Values | None = None) -> Draws:
         """Return the posterior draws for the kernel, or those of other values of this model."""
@@ -135,9 +128,40 @@ class Record:
             raise refusal(f"the values of {' or '.join(self.refinements.variables)} differ")
         return histories
 
-    def warn_if_unreliable(self) -> None:
-        """Repeat the fit's problems wherever numbers are drawn from it."""
-        warn_of_problems(self.diagnostics, self.spec.name)
+    def saved(self) -> dict[str, Any]:
+        return super().saved() | {
+            "columns": asdict(self.columns),
+            "prior": self.prior and self.prior.to_dict(),
+            "periods": self.periods and asdict(self.periods),
+            "refinements": self.refinements.to_dict(),
+        }
+
+    @classmethod
+    def of_saved(cls, saved: dict[str, Any], idata: xr.DataTree, kind: type[Spec]) -> Self:
+        """Return a saved fit, whose spec becomes a ``kind``."""
+        spec = kind._of_table(saved["spec"])
+        if saved["format"] == 1:
+            _migrate_format_1(saved, spec)
+        refinements = Refinements.from_dict(saved.get("refinements") or Refinements().to_dict())
+        return cls(
+            **cls.restored(saved),
+            spec=spec,
+            idata=idata,
+            columns=Columns(**saved["columns"]),
+            prior=saved["prior"] and JointPrior.from_dict(saved["prior"], spec, refinements),
+            periods=saved["periods"] and PeriodLength.from_dict(saved["periods"]),
+            refinements=refinements,
+        )
+
+
+def _migrate_format_1(saved: dict[str, Any], spec: Spec) -> None:
+    prior = saved["prior"]
+    moments = {name: prior.pop(name) for name in ("centre", "scale")}
+    prior["standardiser"] = standardiser(*(np.array(each, float) for each in moments.values()))
+    prior["sources"] = sources_of(tuple(saved["formula"]["terms"]), spec.priors)
+    saved["data"] |= moments
+    saved["periods"] = None
+    saved["diagnostics"]["doubts"] = []
 
 
 def refinement_sums(book: Book) -> list[float]:
@@ -152,9 +176,7 @@ def refinement_sums(book: Book) -> list[float]:
 
 def values_of(idata: xr.DataTree) -> Values:
     """Return the draws of a fit's parameters by name, chain after chain."""
-    posterior = idata["posterior"]
-    found = {n: posterior[n].transpose("chain", "draw", ...) for n in PARAMETERS if n in posterior}
-    return {name: each.values.reshape(-1, *each.shape[2:]) for name, each in found.items()}
+    return chained(idata, PARAMETERS)
 
 
 def posterior_dataset(

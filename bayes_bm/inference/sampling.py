@@ -8,7 +8,6 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from bayes_bm.inference import laplace, nuts
 from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.diagnostics import (
     LARGEST_R_HAT,
@@ -21,13 +20,14 @@ from bayes_bm.inference.diagnostics import (
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import BlockPosterior, Posterior
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.record import by_draw, posterior_dataset
+from bayes_bm.inference.record import by_draw, posterior_dataset, values_of
+from bayes_bm.inference.samplers import laplace, nuts
+from bayes_bm.inference.samplers.shrinkage import hmc
+from bayes_bm.inference.samplers.shrinkage.centred import Centred
+from bayes_bm.inference.samplers.shrinkage.summit import Summit
+from bayes_bm.inference.samplers.survey import Survey, survey
 from bayes_bm.inference.settings import Settings
-from bayes_bm.inference.shrinkage import hmc
-from bayes_bm.inference.shrinkage.centred import Centred
-from bayes_bm.inference.shrinkage.summit import Summit
 from bayes_bm.inference.spec import as_draws
-from bayes_bm.inference.survey import survey
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.threads import single_threaded_blas
 
@@ -35,7 +35,7 @@ _ENOUGH_FOR_R_HAT = 2000  # with fewer draws, noise alone takes R-hat past its l
 _LENGTHS = (1, 3, 8)  # of each attempt, in multiples of the draws asked for
 
 type Assessed = tuple[xr.DataTree, Diagnostics]
-type Sampled = tuple[laplace.Chains, tuple[str, ...]]  # with any doubts about what they reached
+type Drawn = tuple[laplace.Chains, tuple[str, ...]]  # with any doubts about what they reached
 
 
 def draw_posterior(
@@ -58,15 +58,16 @@ def run_chains(
     settings: Settings,
     rng: np.random.Generator,
     assessed: Callable[[laplace.Chains], Assessed],
+    surveyed: Survey | None = None,
 ) -> Assessed:
     """Sample a posterior without groups. ``assessed`` labels and diagnoses a sampler's chains."""
-    found, total = survey(posterior, posterior.mode()), settings.draws * settings.chains
+    found, total = surveyed or survey(posterior, posterior.mode()), settings.draws * settings.chains
 
-    def by_laplace(draws: int) -> Sampled | None:
+    def by_laplace(draws: int) -> Drawn | None:
         chains = laplace.sample(posterior, found, draws, settings.chains, rng)
         return (chains, found.doubts(chains.trusted)) if chains else None
 
-    def by_nuts(draws: int) -> Sampled:
+    def by_nuts(draws: int) -> Drawn:
         chains = nuts.sample(
             posterior, found.peak, draws, settings.chains, rng, **_tuning(settings)
         )
@@ -76,10 +77,9 @@ def run_chains(
         # On one hill NUTS is the better remedy for a long shortfall. On several it would do worse.
         lengths = _LENGTHS[:2] if found.is_one_hill else _LENGTHS
         least = max(0.15 * total, SMALLEST_ESS * (total >= _ENOUGH_FOR_R_HAT))
-        if result := _enough(by_laplace, assessed, settings, lengths, least):
-            mixed = result[1].max_r_hat <= LARGEST_R_HAT or total < _ENOUGH_FOR_R_HAT
-            if not found.is_one_hill or (mixed and smallest_ess(result[1]) >= least):
-                return result
+        result = _enough(by_laplace, assessed, settings, lengths, least)
+        if result and (not found.is_one_hill or _is_good(result[1], total, least)):
+            return result
     return cast("Assessed", _enough(by_nuts, assessed, settings))
 
 
@@ -87,25 +87,27 @@ def _tuning(settings: Settings) -> dict[str, Any]:
     return {"tune": settings.tune, "target_accept": settings.target_accept}
 
 
+def _is_good(diagnostics: Diagnostics, total: int, least_ess: float) -> bool:
+    mixed = diagnostics.max_r_hat <= LARGEST_R_HAT or total < _ENOUGH_FOR_R_HAT
+    return mixed and smallest_ess(diagnostics) >= least_ess
+
+
 def _enough(
-    sample: Callable[[int], Sampled | None],
+    sample: Callable[[int], Drawn | None],
     assessed: Callable[[laplace.Chains], Assessed],
     settings: Settings,
     lengths: Sequence[int] = _LENGTHS,
     least_ess: float = SMALLEST_ESS,
 ) -> Assessed | None:
     """Sample ever longer chains, thinned to the draws asked for, until R-hat and ESS are good."""
-    result = None
+    result, total = None, settings.draws * settings.chains
     for length in lengths:
         if (sampled := sample(settings.draws * length)) is None:
             break
         chains, doubts = sampled
         idata, diagnostics = assessed(chains.thinned(length))
         result = idata, replace(diagnostics, pareto_k=chains.pareto_k, doubts=doubts)
-        mixed = diagnostics.max_r_hat <= LARGEST_R_HAT
-        if settings.draws * settings.chains < _ENOUGH_FOR_R_HAT or (
-            mixed and smallest_ess(diagnostics) >= least_ess
-        ):
+        if total < _ENOUGH_FOR_R_HAT or _is_good(diagnostics, total, least_ess):
             break
     return result
 
@@ -115,7 +117,7 @@ def _draw_refined(posterior: Posterior, settings: Settings, rng: np.random.Gener
     found = survey(plain, plain.mode())
     summit = Summit.find(Centred(posterior, found.peak))
 
-    def sample(draws: int) -> Sampled:
+    def sample(draws: int) -> Drawn:
         size = draws, settings.chains, rng
         if settings.method == "nuts":
             chains = nuts.sample(posterior, summit.peak(), *size, **_tuning(settings))
@@ -127,15 +129,24 @@ def _draw_refined(posterior: Posterior, settings: Settings, rng: np.random.Gener
     return cast("Assessed", _enough(sample, partial(_assess, posterior), settings))
 
 
-def draw_quickly(problem: Problem, prior: JointPrior, settings: Settings) -> Values | None:
-    """Return draws by Laplace proposals on their own checks, without R-hat and ESS; or None."""
+def draw_quickly(
+    problem: Problem, prior: JointPrior, settings: Settings
+) -> tuple[Values, Diagnostics | None]:
+    """Sample as `draw_posterior`, but take Laplace proposals on their own checks if they pass.
+
+    They then have no diagnostics, as R-hat and ESS would take longer than the draws.
+    """
+    fresh = partial(np.random.default_rng, settings.seed)
     with single_threaded_blas():
         posterior = Posterior(problem, prior)
-        if posterior.groups or not (found := survey(posterior, posterior.mode())).is_one_hill:
-            return None
-        rng = np.random.default_rng(settings.seed)
-        chains = laplace.sample(posterior, found, settings.draws, settings.chains, rng)
-        return posterior.values(np.concatenate(chains.points)) if chains else None
+        if posterior.groups:
+            drawn = _draw_refined(posterior, settings, fresh())
+        else:
+            found, size = survey(posterior, posterior.mode()), (settings.draws, settings.chains)
+            if found.is_one_hill and (chains := laplace.sample(posterior, found, *size, fresh())):
+                return posterior.values(np.concatenate(chains.points)), None
+            drawn = run_chains(posterior, settings, fresh(), partial(_assess, posterior), found)
+    return values_of(drawn[0]), drawn[1]
 
 
 def _assess(posterior: Posterior, chains: laplace.Chains) -> Assessed:

@@ -111,11 +111,27 @@ class Spec(InToml):
         object.__setattr__(self, "priors", check_priors(self.priors, self.name, own))
 
     def _table(self) -> dict[str, Any]:
-        return to_table(self)
+        return {
+            "format": SPEC_FORMAT,
+            "model": self.name,
+            "formula": self.formula,
+            "mixing": self.mixing,
+            "saturated_mixing": self.saturated_mixing,
+            **({"variance": self.variance} if self.variance else {}),
+            "calendar": self.calendar,
+            "priors": as_table(self.priors),
+        }
 
     @classmethod
     def _of_table(cls, table: Mapping[str, Any]) -> Self:
-        return from_table(cls, table)
+        if table.get("model") == SEVERITY:
+            raise SpecError(
+                "This is a spec of claim amounts. Give it as the severity (bm.Severity)."
+            )
+        options = settings_of(table, [each.name for each in fields(Spec)[1:]])
+        if "model" not in table:
+            raise SpecError('The spec names no model. Add a line such as: model = "nb_shared"')
+        return cls(table["model"], **options)
 
 
 def check_priors(priors: Any, model: str, own: Sequence[str]) -> Priors:
@@ -161,45 +177,20 @@ def with_variance[S: Spec](specs: Sequence[S], variance: str | None) -> list[S]:
     return [replace(each, variance=variance) if each in changed else each for each in specs]
 
 
-def to_table(spec: Spec) -> dict[str, Any]:
-    """Return a spec as plain data."""
-    return {
-        "format": SPEC_FORMAT,
-        "model": spec.name,
-        "formula": spec.formula,
-        "mixing": spec.mixing,
-        "saturated_mixing": spec.saturated_mixing,
-        **({"variance": spec.variance} if spec.variance else {}),
-        "calendar": spec.calendar,
-        "priors": as_table(spec.priors),
-    }
-
-
-def without_format(table: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a spec's settings, if this release reads its format."""
-    options = dict(table)
-    if not isinstance(version := options.pop("format", SPEC_FORMAT), int | float) or version < 1:
+def settings_of(table: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
+    """Return those settings of a spec. Refuse any other, and a format that is too new."""
+    if not isinstance(version := table.get("format", SPEC_FORMAT), int | float) or version < 1:
         raise SpecError(f"format must be a number without quotes, such as 2, not {version!r}.")
     if version not in range(1, SPEC_FORMAT + 1):
         raise SpecError(
             f"The spec has format {version!r} and this release reads up to format "
             f"{SPEC_FORMAT}. Upgrade bayes_bm."
         )
-    return options
-
-
-def from_table[S: Spec](kind: type[S], table: Mapping[str, Any]) -> S:
-    """Build a spec from plain data."""
-    options = without_format(table)
-    if options.get("model") == SEVERITY:
-        raise SpecError("This is a spec of claim amounts. Give it as the severity (bm.Severity).")
-    known = ["model", "format", *(each.name for each in fields(Spec)[1:])]
-    for key in options:
+    known = ["model", "format", *names]
+    for key in table:
         if key not in known:
             raise SpecError(f"Unknown setting {key!r}. {suggest(key, known)}")
-    if "model" not in options:
-        raise SpecError('The spec names no model. Add a line such as: model = "nb_shared"')
-    return kind(options.pop("model"), **options)
+    return {name: table[name] for name in names if name in table}
 
 
 def splits_noise(spec: Spec) -> bool:

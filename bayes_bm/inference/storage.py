@@ -9,45 +9,17 @@ import io
 import json
 import os
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayes_bm.data.panel import Columns
-from bayes_bm.data.years import PeriodLength
 from bayes_bm.errors import FitFileError
 from bayes_bm.files.output import atomic_path
-from bayes_bm.formula.design import Formula
-from bayes_bm.inference.blocks.coefficients import sources_of
-from bayes_bm.inference.diagnostics import Diagnostics
-from bayes_bm.inference.joint_prior import JointPrior
-from bayes_bm.inference.problem import standardiser
-from bayes_bm.inference.record import Record
-from bayes_bm.inference.refinements import Refinements
-from bayes_bm.inference.spec import Spec, from_table, to_table
 
 FIT_FORMAT = 2
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-
-
-def save_record(record: Record, path: str | os.PathLike[str]) -> None:
-    """Write a fit of counts."""
-    saved = {
-        "spec": to_table(record.spec),
-        "formula": record.formula.to_dict(),
-        "columns": asdict(record.columns),
-        "prior": record.prior and record.prior.to_dict(),
-        "diagnostics": asdict(record.diagnostics),
-        "settings": record.settings,
-        "data": record.data,
-        "versions": record.versions,
-        "periods": record.periods and asdict(record.periods),
-        "refinements": record.refinements.to_dict(),
-    }
-    write_fit(record.idata, saved, path)
 
 
 def write_fit(idata: xr.DataTree, saved: dict[str, Any], path: str | os.PathLike[str]) -> None:
@@ -86,37 +58,6 @@ def read_fit[R](
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise _damaged(path, error) from error
     return record
-
-
-def record_of_saved(saved: dict[str, Any], idata: xr.DataTree, kind: type[Spec]) -> Record:
-    """Return a fit of counts, whose spec becomes a ``kind``."""
-    spec, formula = from_table(kind, saved["spec"]), Formula.from_dict(saved["formula"])
-    if saved["format"] == 1:
-        _migrate_format_1(saved, spec, formula)
-    refinements = Refinements.from_dict(saved.get("refinements") or Refinements().to_dict())
-    return Record(
-        spec,
-        formula,
-        Columns(**saved["columns"]),
-        saved["prior"] and JointPrior.from_dict(saved["prior"], spec, refinements),
-        idata,
-        Diagnostics.from_dict(saved["diagnostics"]),
-        saved["settings"],
-        saved["data"],
-        saved["versions"],
-        saved["periods"] and PeriodLength.from_dict(saved["periods"]),
-        refinements,
-    )
-
-
-def _migrate_format_1(saved: dict[str, Any], spec: Spec, formula: Formula) -> None:
-    prior = saved["prior"]
-    moments = {name: prior.pop(name) for name in ("centre", "scale")}
-    prior["standardiser"] = standardiser(*(np.array(each, float) for each in moments.values()))
-    prior["sources"] = sources_of(formula.terms, spec.priors)
-    saved["data"] |= moments
-    saved["periods"] = None
-    saved["diagnostics"]["doubts"] = []
 
 
 def _own_groups(tree: xr.DataTree) -> xr.DataTree:

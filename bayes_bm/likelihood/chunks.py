@@ -46,3 +46,8 @@ def gathered(
                 columns[name] = np.empty((*values.shape[:-1], size), values.dtype)
             columns[name][..., which] = values
     return columns
+
+
+def joined(pieces: Iterable[tuple[np.ndarray, np.ndarray]], size: int) -> np.ndarray:
+    """Put together a single column, as `gathered` does several."""
+    return gathered(((which, {"": values}) for which, values in pieces), size)[""]

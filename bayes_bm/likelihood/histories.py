@@ -84,18 +84,22 @@ class Histories:
         """Draw θ given the history, once for each parameter draw, by inverting its distribution."""
         return self.theta_quantiles(draws, rng.random((1, len(draws), self.book.n_policies)))[0]
 
+    def log_integral(self, draws: Draws) -> np.ndarray:
+        """Return the part of each policy's log-likelihood that holds the random effects."""
+        return self._each.log_integral(draws)
+
     def log_forecast(
-        self, upcoming: Book, draws: Draws, rating: Rating | None = None
+        self, upcoming: Book, draws: Draws, past: np.ndarray | None = None
     ) -> np.ndarray:
         """Return log P(each policy's total claims in ``upcoming`` | its history).
 
-        A policy's upcoming periods must be equal. These histories' ``rating``, if it is at hand,
-        saves an integral.
+        A policy's upcoming periods must be equal. ``past`` is these histories' `log_integral`, if
+        that is at hand.
         """
-        past = self._each.log_integral(draws) if rating is None else rating.log_integral
+        past = self.log_integral(draws) if past is None else past
         found = np.full_like(past, -np.inf)
         for policies, longer, outside in self._continuations(upcoming, draws):
-            way = longer._each.log_integral(draws) + outside
+            way = longer.log_integral(draws) + outside
             found[:, policies] = (
                 way if isinstance(policies, slice) else np.logaddexp(found[:, policies], way)
             )

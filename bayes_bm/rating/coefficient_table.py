@@ -18,8 +18,8 @@ from bayes_bm.likelihood.book import Book, Classes
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
+from bayes_bm.rating.draws import rating_draws, yearly_draws
 from bayes_bm.rating.intervals import central_interval
-from bayes_bm.rating.outlook import rating_draws, yearly_draws
 from bayes_bm.rating.plausible import absurd
 from bayes_bm.rating.risks import average_class_note, frequencies, years_at
 

@@ -1,11 +1,17 @@
-"""What rating needs of a model of claim amounts."""
+"""One kind of cost. A number, a column and a fit of amounts answer the same questions."""
 
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+import pandas as pd
 
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, Renewals
+from bayes_bm.errors import DataError, SpecError
+
+type Columns = dict[str, np.ndarray]
 
 
 class Upcoming(NamedTuple):
@@ -22,23 +28,45 @@ class Upcoming(NamedTuple):
         return cls(table, rows, policy, weight / np.bincount(policy, weight)[policy])
 
 
-class Costs(Protocol):
-    """The cost of a claim for the policies that are rated. Arrays are draws × policies."""
+class Costs:
+    """What the claims of the rated policies cost. This base is for rates without money.
 
-    @property
-    def keys(self) -> np.ndarray:
-        """A row of words by policy, which are equal only where the costs are."""
-        ...
+    ``policies`` are positions among those rated, and other arrays are draws × those policies.
+    """
 
-    def severity(self, policies: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the expected cost of a claim, and the coefficient in it."""
-        ...
+    notes: tuple[str, ...] = ()  # what a forecast of losses leaves out
+
+    def keys(self) -> list[np.ndarray]:
+        """Return words by policy, which are equal only where `by_draw` would be."""
+        return []
+
+    def by_draw(self, policies: np.ndarray, frequency: np.ndarray, interval: float) -> Columns:
+        """Return the columns of `Fit.rate` that need each draw's frequency."""
+        return {}
+
+    def premium(self, policies: np.ndarray, columns: Columns) -> Columns:
+        """Return the premium, from the policies' other columns."""
+        return {}
 
     def losses(
-        self, policies: np.ndarray, claims: np.ndarray, rng: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return each policy's mean cost of a claim, and draw what so many claims cost."""
-        ...
+        self, policies: np.ndarray, claims: np.ndarray, rng: np.random.Generator
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return, if there is money, the mean cost of a claim and draws of what the claims cost."""
+        return []
+
+
+@dataclass(frozen=True, eq=False)
+class _Known(Costs):
+    cost: np.ndarray  # of a claim, by policy
+    notes = ("Every claim costs the severity given, so the intervals in money are too narrow.",)
+
+    def premium(self, policies: np.ndarray, columns: Columns) -> Columns:
+        return {"premium": columns["frequency"] * self.cost[policies]}
+
+    def losses(
+        self, policies: np.ndarray, claims: np.ndarray, rng: np.random.Generator
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(self.cost[policies], claims * self.cost[policies])]
 
 
 @runtime_checkable
@@ -49,3 +77,41 @@ class CostModel(Protocol):
 
 
 type Cost = float | str | CostModel | None  # what users give as severity
+
+
+def costs_of(severity: Cost, panel: Panel, upcoming: Upcoming, losses: Losses | None) -> Costs:
+    """Return the costs under any severity. This is the one place that tells the kinds apart."""
+    if isinstance(severity, CostModel):
+        return severity._costs(panel, upcoming, losses)
+    if losses is not None:
+        raise SpecError("losses need a fit of bm.Severity as the severity.")
+    if isinstance(severity, str):
+        return _Known(np.bincount(upcoming.policy, upcoming.share * _column(severity, upcoming)))
+    return flat_costs(severity, upcoming.table.n_policies)
+
+
+def flat_costs(severity: Any, n_policies: int) -> Costs:
+    """Return the costs under one number, or under none."""
+    if severity is None:
+        return Costs()
+    if not isinstance(severity, Real) or not 0 < float(severity) < np.inf:
+        raise SpecError(
+            "severity must be a positive number, a column's name, or a fit such as "
+            f"bm.Severity().fit(panel, losses), not {severity!r}."
+        )
+    return _Known(np.full(n_policies, float(severity)))
+
+
+def _column(name: str, upcoming: Upcoming) -> np.ndarray:
+    table = upcoming.table
+    column, where = table.covariates([name])[name], f"{table.source}: the severity column {name!r}"
+    if not pd.api.types.is_numeric_dtype(column):
+        raise DataError(f"{where} holds text. It must hold the expected cost of a claim.")
+    cost = column.to_numpy()[upcoming.rows]
+    if (bad := ~(np.isfinite(cost) & (cost > 0))).any():
+        policies = table.policies[np.unique(upcoming.policy[bad])[:5]].tolist()
+        raise DataError(
+            f"{where} is not positive for policies {policies}. Give the expected cost of a claim, "
+            "not the cost of past claims."
+        )
+    return cost

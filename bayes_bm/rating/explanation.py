@@ -16,9 +16,9 @@ from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.costs import Cost
+from bayes_bm.rating.draws import chosen_draws, is_exact
 from bayes_bm.rating.intervals import with_interval
-from bayes_bm.rating.outcomes import FEW_DRAWS
-from bayes_bm.rating.outlook import Outlook, chosen_draws
+from bayes_bm.rating.outlook import Outlook
 from bayes_bm.rating.plausible import require_plausible
 from bayes_bm.rating.premiums import rate_chunk
 
@@ -139,10 +139,9 @@ def explain(
     own = replace(outlook, history=history, upcoming=upcoming)
     require_plausible(own.refused(record, sample), wanted)
     costs = outlook.costs(severity, panel, losses, sample.mean())
-    exact = draws is not None or len(sample) <= FEW_DRAWS
+    exact = is_exact(len(sample), draws)
     columns = rate_chunk(history, upcoming, sample, interval, exact, costs, place)
-    if severity is not None and not costs:
-        columns["premium"] = columns["frequency"] * outlook.severity(severity, sample.mean())[place]
+    columns |= costs.premium(place, columns)
     rate = pd.Series({name: values[0] for name, values in columns.items()})
     if rate["prior_frequency"] == 0:
         max_claims = 0  # without exposure, no other outcome can happen

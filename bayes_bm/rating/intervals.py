@@ -19,6 +19,19 @@ def central_interval(values: np.ndarray, probability: float) -> tuple[np.ndarray
     return ends[1], ends[0]
 
 
+def mean_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the mean over draws of a × b, without holding the product."""
+    return np.einsum("dp,dp->p", a, b) / len(a)
+
+
+def log_mean(logs: np.ndarray, scratch: np.ndarray | None = None) -> np.ndarray:
+    """Return the log of the mean over draws of exp(logs), several times sooner than SciPy does."""
+    top = np.maximum(logs.max(axis=0), -1e300)
+    shifted = np.subtract(logs, top, out=scratch)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(shifted, out=shifted).mean(axis=0))
+
+
 def with_interval(name: str, values: np.ndarray, probability: float) -> dict[str, np.ndarray]:
     """Return the columns of the mean and of its interval."""
     lower, upper = central_interval(values, probability)

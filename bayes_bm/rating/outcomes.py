@@ -6,14 +6,15 @@ from typing import Literal
 import numpy as np
 
 from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.chunks import joined
 from bayes_bm.likelihood.expansion import expand
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.likelihood.quadrature import SMALLEST_VARIANCE
+from bayes_bm.rating.intervals import mean_product
 
 type Outcome = Literal["prior", "bm", "buhlmann_z", "buhlmann_bm", "log_forecast"]
 
-FEW_DRAWS = 1000  # a fit with no more is rated exactly, as that is quick enough
 _LEAST_SURPRISE = 1e-4  # added to −log P, whose logarithm is then free of the integral's noise
 
 
@@ -44,7 +45,8 @@ def outcomes(
             if "prior" in wanted:
                 found["prior"] = later.expected(at)
             if "log_forecast" in wanted:
-                found["log_forecast"] = _LEAST_SURPRISE - some.log_forecast(later, at, rating)
+                past = rating.log_integral if rating else None
+                found["log_forecast"] = _LEAST_SURPRISE - some.log_forecast(later, at, past)
         return [found[name] for name in wanted]
 
     def slack(which: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -76,10 +78,9 @@ def mean_frequency(
     history: Histories, upcoming: Book, draws: Draws, exact: bool = False
 ) -> np.ndarray:
     """Return each policy's expected claims."""
-    found = np.empty(upcoming.n_policies)
-    for which, each in outcomes(history, upcoming, draws, ["prior", "bm"], exact):
-        found[which] = np.einsum("dp,dp->p", each["prior"], each["bm"]) / len(draws)
-    return found
+    pieces = outcomes(history, upcoming, draws, ["prior", "bm"], exact)
+    means = ((which, mean_product(each["prior"], each["bm"])) for which, each in pieces)
+    return joined(means, upcoming.n_policies)
 
 
 def _evenness(values: np.ndarray) -> np.ndarray:

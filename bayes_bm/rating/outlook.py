@@ -6,51 +6,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayes_bm.arguments import require_whole
 from bayes_bm.data.in_force import latest_rows
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, Renewals, match_policies
-from bayes_bm.data.renewing import as_renewals, read_severity, require_one_period
-from bayes_bm.errors import SpecError, warn
+from bayes_bm.data.renewing import as_renewals, require_one_period
+from bayes_bm.errors import warn
 from bayes_bm.files.table import name_key, some
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book, distinct
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
-from bayes_bm.rating.costs import Cost, CostModel, Costs, Upcoming
+from bayes_bm.rating.costs import Cost, Costs, Upcoming, costs_of
 from bayes_bm.rating.plausible import absurd
-
-# A large book's posterior is so narrow that fewer draws leave less Monte Carlo error than all of
-# a small book's. The rule looks at the fitted book, so a policy's figures do not depend on which
-# others are asked for with it.
-_LARGE_BOOK, _LARGE_BOOK_DRAWS = 20_000, 500
-
-
-def chosen_draws(record: Record, draws: int | None) -> Draws:
-    """Return so many evenly spaced draws, or all."""
-    if draws is None:
-        return record.draws()
-    require_whole("draws", draws, 1)
-    return record.draws().thin(draws)
-
-
-def rating_draws(record: Record, draws: int | None = None) -> Draws:
-    """Return those for work that is done draw by draw: by default, fewer for a large book."""
-    is_large = record.data["n_policies"] > _LARGE_BOOK
-    return chosen_draws(record, _LARGE_BOOK_DRAWS if draws is None and is_large else draws)
-
-
-def yearly_draws(record: Record, draws: Draws) -> Draws:
-    """Return draws with the noise of a whole year, for a table whose unit is the year."""
-    if (periods := record.periods_a_year) == 1:
-        return draws
-    if record.laws.saturated:
-        warn(
-            f"The model was fitted to {periods} periods a year, and here a year is one period with "
-            "the same variance. With a saturated effect that is approximate: fit by years instead."
-        )
-    alpha, noise = draws.alpha / periods, draws.overdispersion / periods
-    return replace(draws, alpha=alpha, saturated_var=(noise - alpha) / (1 + alpha))
 
 
 def _in_periods(record: Record, upcoming: Book, exposure: np.ndarray) -> tuple[Book, np.ndarray]:
@@ -128,7 +95,7 @@ class Outlook:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return one of each kind of those policies, and each policy's place among the kinds."""
         keys = [self.history.book.history_keys(), self.upcoming.history_keys()]
-        first, place = distinct(*(each[among] for each in keys + ([costs.keys] if costs else [])))
+        first, place = distinct(*(each[among] for each in keys + (costs.keys() if costs else [])))
         return among[first], place
 
     def distinct(self) -> tuple[Histories, Book, np.ndarray]:
@@ -142,19 +109,6 @@ class Outlook:
         rates = np.exp(np.minimum(upcoming.log_rates(point)[0], 300))
         return Upcoming.of(self.table, self.table_rows, upcoming.base * rates[upcoming.design])
 
-    def severity(self, severity: Any, point: Draws) -> np.ndarray:
-        """Return each policy's cost of a claim, from a number or a column."""
-        cost = read_severity(severity, self.table, self.table_rows)
-        if not isinstance(severity, str):
-            return np.full(self.upcoming.n_policies, float(severity))
-        return np.bincount(self.upcoming.policy, self._to_price(point).share * cost)
-
-    def costs(
-        self, severity: Cost, panel: Panel, losses: Losses | None, point: Draws
-    ) -> Costs | None:
-        """Return the costs under a fit of amounts, and None for any other severity."""
-        if isinstance(severity, CostModel):
-            return severity._costs(panel, self._to_price(point), losses)
-        if losses is not None:
-            raise SpecError("losses need a fit of bm.Severity as the severity.")
-        return None
+    def costs(self, severity: Cost, panel: Panel, losses: Losses | None, point: Draws) -> Costs:
+        """Return what the policies' claims cost."""
+        return costs_of(severity, panel, self._to_price(point), losses)

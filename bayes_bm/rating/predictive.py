@@ -1,6 +1,6 @@
 """The distribution of next period's claims, and draws of each policy's own risk."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,12 +16,13 @@ from bayes_bm.data.simulate import draw_counts
 from bayes_bm.errors import DataError, SpecError
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
-from bayes_bm.likelihood.chunks import in_chunks
+from bayes_bm.likelihood.chunks import gathered, in_chunks, joined
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
-from bayes_bm.rating.costs import Cost
-from bayes_bm.rating.outcomes import FEW_DRAWS, mean_frequency, outcomes
-from bayes_bm.rating.outlook import Outlook, chosen_draws, rating_draws
+from bayes_bm.rating.costs import Columns, Cost
+from bayes_bm.rating.draws import chosen_draws, is_exact, rating_draws
+from bayes_bm.rating.outcomes import mean_frequency, outcomes
+from bayes_bm.rating.outlook import Outlook
 from bayes_bm.rating.plausible import require_plausible
 
 MOST_THETA_VALUES = 250_000_000  # 2 GB
@@ -106,12 +107,16 @@ def _draw_totals(
 def _chances(
     history: Histories, upcoming: Book, draws: Draws, max_claims: int, exact: bool
 ) -> np.ndarray:
-    """Return the probabilities of 0 to ``max_claims`` claims, a row for each policy."""
-    found = np.empty((upcoming.n_policies, max_claims + 1))
+    """Return the probabilities of 0 to ``max_claims`` claims, as counts × policies."""
+    found = np.empty((max_claims + 1, upcoming.n_policies))
+    past = history.log_integral(draws) if exact else None
     for count in range(max_claims + 1):
         later = replace(upcoming, claims=count * np.diff(upcoming.policy, prepend=-1))
-        for which, each in outcomes(history, later, draws, ["log_forecast"], exact):
-            found[which, count] = np.exp(each["log_forecast"]).mean(axis=0)
+        if exact:
+            found[count] = np.exp(history.log_forecast(later, draws, past)).mean(axis=0)
+            continue
+        for which, each in outcomes(history, later, draws, ["log_forecast"]):
+            found[count, which] = np.exp(each["log_forecast"]).mean(axis=0)
     return found
 
 
@@ -130,45 +135,41 @@ def predict(
     require_probability("interval", interval)
     require_whole("max_claims", max_claims, 0)
     require_whole("seed", seed or 0, 0)
-    sample = rating_draws(record, draws)
-    outlook = Outlook.of(record, panel, renewals)
+    sample, every = rating_draws(record, draws), chosen_draws(record, draws)
+    outlook, exact = Outlook.of(record, panel, renewals), is_exact(record.n_draws)
     require_plausible(outlook.refused(record, sample), outlook.policies)
-
     costs = outlook.costs(severity, panel, losses, sample.mean())
-    cost: Any = None if severity is None or costs else outlook.severity(severity, sample.mean())
+    totals: Columns = {}
 
-    every, exact = chosen_draws(record, draws), len(record.draws()) <= FEW_DRAWS
-
-    def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
+    def work(part: np.ndarray) -> tuple[Columns, list[np.ndarray]]:
         history, upcoming = outlook.history.take(part), outlook.upcoming.take(part)
         rng = _generator(record, seed, part)
         claims = _draw_totals(history, upcoming, sample, rng)
         mean = mean_frequency(history, upcoming, every, exact)
-        summary, paid = [mean, *_count_interval(claims, interval)], np.zeros(len(sample))
-        if severity is not None:
-            if costs:
-                each, drawn = costs.losses(part, claims, rng)
-            else:
-                each, drawn = cost[part], claims * cost[part]
-            summary += [mean * each, *_count_interval(drawn, interval)]
-            paid = drawn.sum(axis=1)
-        chances = _chances(history, upcoming, sample, max_claims, exact)
-        return np.transpose(summary), chances, claims.sum(axis=1), paid
+        units = [(np.ones(1), claims), *costs.losses(part, claims, rng)]  # claims, then any money
+        columns = {
+            "tables": np.array(
+                [[mean * x, *_count_interval(drawn, interval)] for x, drawn in units]
+            ),
+            "chances": _chances(history, upcoming, sample, max_claims, exact),
+        }
+        return columns, [drawn.sum(axis=1) for _, drawn in units]
 
-    size = len(outlook.policies)
-    summary, chances = (
-        np.empty((size, 3 if severity is None else 6)),
-        np.empty((size, max_claims + 1)),
-    )
-    total, total_loss = np.zeros(len(sample), np.int64), np.zeros(len(sample))
-    for part, result in in_chunks("Predicting", outlook.history.book, len(sample), work):
-        summary[part], chances[part] = result[:2]
-        total += result[2]
-        total_loss += result[3]
+    def pieces() -> Iterator[tuple[np.ndarray, Columns]]:
+        for part, (columns, sums) in in_chunks(
+            "Predicting", outlook.history.book, len(sample), work
+        ):
+            for name, values in zip(("total_claims", "total_loss"), sums, strict=False):
+                totals[name] = totals.get(name, 0) + values
+            yield part, columns
+
+    found = gathered(pieces(), len(outlook.policies))
     table, *loss = (
-        pd.DataFrame(each, outlook.policies, ["mean", "lower", "upper"])
-        for each in np.hsplit(summary, summary.shape[1] // 3)
+        pd.DataFrame(each.T, outlook.policies, ["mean", "lower", "upper"])
+        for each in found["tables"]
     )
+    total, *total_loss = (xr.DataArray(x, dims="sample", name=name) for name, x in totals.items())
+    chances = found["chances"].T
     chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1.0)
     probabilities = pd.DataFrame(chances, outlook.policies).rename_axis(columns="claims")
     probabilities["more"] = np.maximum(1 - chances.sum(axis=1), 0.0)
@@ -177,21 +178,10 @@ def predict(
         notes += (
             f"It counts {lapsed:,} policies that have lapsed. Give renewals to leave them out.",
         )
-    if cost is not None:
-        notes += (
-            "Every claim costs the severity given, so the intervals in money are too narrow.",
-        )
-    elif costs:
-        notes += ("The losses allow for no claim far larger than those fitted, and no dear year.",)
-    return Prediction(
-        table.astype({"lower": int, "upper": int}),
-        probabilities,
-        xr.DataArray(total, dims="sample", name="total_claims", attrs={"notes": list(notes)}),
-        interval,
-        notes,
-        loss[0] if loss else None,
-        xr.DataArray(total_loss, dims="sample", name="total_loss") if loss else None,
-    )
+    notes += costs.notes
+    money: list[Any] = loss + total_loss
+    table, total = table.astype({"lower": int, "upper": int}), total.assign_attrs(notes=list(notes))
+    return Prediction(table, probabilities, total, interval, notes, *money)
 
 
 def find_policies(panel: Panel, policies: Sequence[Any]) -> np.ndarray:
@@ -221,9 +211,7 @@ def theta(
     def work(part: np.ndarray) -> np.ndarray:
         return histories.take(part).draw_theta(sample, _generator(record, seed, part))
 
-    values = np.empty((len(sample), len(chosen)))
-    for part, result in in_chunks("Drawing θ", histories.book, len(sample), work):
-        values[:, part] = result
+    values = joined(in_chunks("Drawing θ", histories.book, len(sample), work), len(chosen))
     coords = {
         "chain": posterior["chain"].values,
         "draw": posterior["draw"].values,

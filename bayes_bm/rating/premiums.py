@@ -12,19 +12,18 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.errors import DataError, warn
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
-from bayes_bm.likelihood.chunks import gathered, in_chunks
+from bayes_bm.likelihood.chunks import gathered, in_chunks, joined
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
-from bayes_bm.rating.costs import Cost, Costs
-from bayes_bm.rating.intervals import with_interval
-from bayes_bm.rating.outcomes import FEW_DRAWS, Outcome, mean_frequency, outcomes
-from bayes_bm.rating.outlook import Outlook, chosen_draws
+from bayes_bm.rating.costs import Columns, Cost, Costs
+from bayes_bm.rating.draws import chosen_draws, is_exact
+from bayes_bm.rating.intervals import mean_product, with_interval
+from bayes_bm.rating.outcomes import Outcome, mean_frequency, outcomes
+from bayes_bm.rating.outlook import Outlook
 from bayes_bm.rating.own_risk import theta_interval
 from bayes_bm.rating.plausible import refusal
 
 _WANTED: tuple[Outcome, ...] = ("prior", "bm", "buhlmann_z", "buhlmann_bm", "log_forecast")
-
-type Columns = dict[str, np.ndarray]
 
 
 def rate_chunk(
@@ -33,7 +32,7 @@ def rate_chunk(
     draws: Draws,
     interval: float,
     exact: bool,
-    costs: Costs | None,
+    costs: Costs,
     policies: np.ndarray,
 ) -> Columns:
     """Return the columns that rest on the draws. To ``costs``, the histories are ``policies``."""
@@ -46,17 +45,12 @@ def rate_chunk(
         columns["theta_lower"], columns["theta_upper"] = theta[:, which]
         columns |= with_interval("buhlmann_z", found["buhlmann_z"], interval)
         columns["buhlmann_bm"] = linear.mean(axis=0)
-        columns["buhlmann_frequency"] = np.einsum("dp,dp->p", prior, linear) / len(draws)
+        columns["buhlmann_frequency"] = mean_product(prior, linear)
         columns |= with_interval("frequency", frequency := prior * found["bm"], interval)
         columns["p_no_claim"] = np.minimum(np.exp(found["log_forecast"]).mean(axis=0), 1.0)
         if history.book.classes:
             columns["shared_var"] = history.take(which).shared_var(draws).mean(axis=0)
-        if costs:
-            cost, coefficient = costs.severity(policies[which], len(draws))
-            columns |= {"severity": cost.mean(axis=0), "severity_bm": coefficient.mean(axis=0)}
-            columns |= with_interval("premium", frequency * cost, interval)
-            columns["premium"] = columns["frequency"] * columns["severity"]  # they are independent
-        return columns
+        return columns | costs.by_draw(policies[which], frequency, interval)
 
     pieces = outcomes(history, upcoming, draws, _WANTED, exact)
     return gathered(((which, summarise(which, found)) for which, found in pieces), len(theta[0]))
@@ -80,14 +74,13 @@ def rate(
     """Return the table that `Fit.rate` describes."""
     require_probability("interval", interval)
     sample = chosen_draws(record, draws)
-    exact = draws is not None or len(sample) <= FEW_DRAWS
+    exact = is_exact(len(sample), draws)
     outlook = Outlook.of(record, panel, renewals)
     costs = outlook.costs(severity, panel, losses, sample.mean())
-    cost = None if severity is None or costs else outlook.severity(severity, sample.mean())
     refused = outlook.refused(record, sample)
     if refused.all():
         raise DataError(refusal(outlook.policies))
-    first, place = outlook.representatives(np.flatnonzero(~refused), costs)
+    first, place = outlook.representatives(priced := np.flatnonzero(~refused), costs)
     history, upcoming = outlook.history.take(first), outlook.upcoming.take(first)
 
     def work(part: np.ndarray) -> Columns:
@@ -97,10 +90,9 @@ def rate(
     # Smaller chunks keep the cores evenly busy, but each builds a saturated effect's tables anew.
     values = len(sample) * (1 if record.laws.saturated else 2)
     columns = gathered(in_chunks("Rating", history.book, values, work), len(first))
-    table = pd.DataFrame(np.nan, outlook.policies, list(columns))
-    table[~refused] = np.column_stack([each[place] for each in columns.values()])
-    if cost is not None:
-        table["premium"] = table["frequency"] * cost
+    columns = {name: each[place] for name, each in columns.items()}
+    columns |= costs.premium(priced, columns)
+    table = pd.DataFrame(columns, priced).reindex(range(len(refused))).set_axis(outlook.policies)
     if (refused := ~np.isfinite(table).all(axis=1).to_numpy()).any():
         table[refused] = np.nan
         warn(f"{refusal(outlook.policies[refused])} Their rates are left empty.")
@@ -118,7 +110,5 @@ def frequencies(record: Record, panel: Panel, renewals: Any, draws: int) -> pd.S
     def work(part: np.ndarray) -> np.ndarray:
         return mean_frequency(history.take(part), upcoming.take(part), sample)
 
-    found = np.empty(upcoming.n_policies)
-    for part, means in in_chunks("Rating", history.book, len(sample), work):
-        found[part] = means
+    found = joined(in_chunks("Rating", history.book, len(sample), work), upcoming.n_policies)
     return pd.Series(found[place], outlook.policies, name="frequency")

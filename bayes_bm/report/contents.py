@@ -1,4 +1,4 @@
-"""What the report shows. All of it is computed before the page is drawn."""
+"""What an analysis found, which is what its report shows."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,29 +18,32 @@ from bayes_bm.rating.predictive import Prediction
 from bayes_bm.severity.model import SeverityFit
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Contents:
-    """An analysis's results, and the tables of the fit that it rates with."""
+    """The fields of an `Analysis`, which describes the public ones."""
 
     verdict: Verdict
-    fit: Fit
-    rated: str  # its name
     rates: pd.DataFrame
     limits: LimitedRates | None
     backtest: Backtest | None
     predictive_checks: PredictiveChecks | None
     sensitivity: Sensitivity | None
     refinement: Refinement | None
-    pointers: tuple[str, ...] | None
     moves: Moves | None
     severity: SeverityFit | None
-    prediction: Prediction | None  # in money, for the policies in force
     warnings: tuple[str, ...]
-    panel: Panel
-    rivals: dict[str, pd.Series]
-    arguments: dict[str, Any]
-    frequency: float  # of the median policy
-    factors: pd.DataFrame
-    coefficients: pd.DataFrame | None  # None without a shared effect
-    classes: pd.DataFrame | None  # None without a variance by class
-    summary: pd.DataFrame
+    _panel: Panel
+    _arguments: dict[str, Any]
+    _rivals: dict[str, pd.Series]  # next period's frequency under other models
+    _pointers: tuple[str, ...] | None  # what the screen points to, where it ran alone
+    _prediction: Prediction | None  # of the losses of the policies in force
+
+    @property
+    def fit(self) -> Fit:
+        """The fit that the rates come from."""
+        return (self.refinement or self.verdict).fit
+
+
+def rated_name(found: Verdict, fit: Fit) -> str:
+    """Return what the report calls the fit that the rates come from."""
+    return found.model if fit is found.fit else f"{found.model} refined"

@@ -12,8 +12,10 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from bayes_bm.data.panel import Panel
+from bayes_bm.fit import Fit
 from bayes_bm.report import plots, tables
-from bayes_bm.report.contents import Contents
+from bayes_bm.report.contents import Contents, rated_name
 
 _WIDE, _HALF = 7.2, 3.9  # inches
 # The browser draws the text, so a script that matplotlib's fonts lack shows all the same.
@@ -42,11 +44,39 @@ def _factor_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     return rows.astype(object).where(rows.notna(), None).to_dict("records")
 
 
+def _typical_frequency(fit: Fit, panel: Panel) -> float:
+    """Return the median policy's a priori claims per unit of exposure, to two digits."""
+    record = fit.record
+    expected = record.book(panel).expected(record.draws().mean())[0]
+    return float(f"{np.median(expected / np.bincount(panel.policy_index, panel.exposure)):.2g}")
+
+
+def _tables_of(fit: Fit, panel: Panel, interval: float) -> dict[str, Any]:
+    """Return those of the fit that the rates come from."""
+    frequency, coefficients = _typical_frequency(fit, panel), None
+    if fit.record.laws.shared:
+        most_claims = int(np.clip(np.ceil(8 * frequency), 4, 8))
+        coefficients = fit.coefficient_table(
+            frequency=frequency, max_claims=most_claims, interval=interval
+        )
+    factors = tables.telling_levels(every := fit.rating_factors(panel, interval=interval))
+    return {
+        "frequency": frequency,
+        "coefficients": coefficients,
+        "experience": coefficients is not None,
+        "classes": fit.credibility_by_class(panel, interval=interval)
+        if fit.model.variance
+        else None,
+        "factors": _factor_rows(factors),
+        "levels_left_out": len(every) - len(factors),
+        "summary": fit.summary(interval=interval),
+    }
+
+
 def render(contents: Contents, title: str | None, command: str | None) -> str:
     """Return the page. The template escapes every value, so users' text stays text."""
-    fits = contents.verdict.comparison.fits | {contents.rated: contents.fit}
-    interval, factors = contents.arguments["interval"], tables.telling_levels(contents.factors)
-    shared = {name: each for name, each in fits.items() if each.record.laws.shared}
+    fit, panel, interval = contents.fit, contents._panel, contents._arguments["interval"]
+    fits = contents.verdict.comparison.fits | {(rated := rated_name(contents.verdict, fit)): fit}
     in_force = contents.rates["in_force"].to_numpy()
     environment = Environment(
         loader=PackageLoader("bayes_bm.report", "."),
@@ -57,18 +87,18 @@ def render(contents: Contents, title: str | None, command: str | None) -> str:
     )
     environment.filters["f"] = format
     return environment.get_template("report.html.jinja").render(
-        vars(contents),
-        title=title or f"Experience rating of {contents.panel.source}",
+        {name.lstrip("_"): value for name, value in vars(contents).items()},
+        **_tables_of(fit, panel, interval),
+        title=title or f"Experience rating of {panel.source}",
         command=command,
         level=f"{interval:.0%}",
-        experience=contents.coefficients is not None,
-        shared=shared,
+        fit=fit,
+        rated=rated,
+        shared={name: each for name, each in fits.items() if each.record.laws.shared},
         fits=fits,
         rates=contents.rates[in_force],
-        rivals={kind: each[in_force] for kind, each in contents.rivals.items()},
+        rivals={kind: each[in_force] for kind, each in contents._rivals.items()},
         lapsed=int((~in_force).sum()),
-        factors=_factor_rows(factors),
-        levels_left_out=len(contents.factors) - len(factors),
         picture=_picture,
         plots=plots,
         tables=tables,

@@ -2,7 +2,6 @@
 
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,8 +9,8 @@ import xarray as xr
 from bayes_bm.errors import warn
 from bayes_bm.inference.diagnostics import Diagnostics
 from bayes_bm.inference.fitting import versions
-from bayes_bm.inference.laplace import Chains
 from bayes_bm.inference.record import posterior_dataset
+from bayes_bm.inference.samplers.laplace import Chains
 from bayes_bm.inference.sampling import diagnose, run_chains
 from bayes_bm.inference.settings import Settings
 from bayes_bm.likelihood.threads import single_threaded_blas
@@ -44,8 +43,16 @@ def fit_record(
         else:
             posterior = AmountPosterior(problem.blocks(), problem.counts, likelihood, cores)
             idata, diagnostics = run_chains(posterior, settings, rng, partial(_assess, posterior))
-        context: Any = idata, diagnostics, verdict, asdict(settings), {}, (), dict(versions())
-        record = AmountRecord(spec, problem.formula, *context)
+        record = AmountRecord(
+            spec=spec,
+            formula=problem.formula,
+            idata=idata,
+            diagnostics=diagnostics,
+            settings=asdict(settings),
+            data={},
+            versions=dict(versions()),
+            verdict=verdict,
+        )
         draws, uses_history = record.draws(), record.uses_history
         levels = draw_levels(claims, draws, uses_history, rng)
         multiples, chances = claim_spread(claims, draws, rng)

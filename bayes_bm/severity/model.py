@@ -1,12 +1,10 @@
 """`Severity`, the model of what a claim costs, and its fit."""
 
-import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bayes_bm.arguments import choose_seed, require_probability, require_whole
 from bayes_bm.data.in_force import latest_rows
@@ -15,7 +13,8 @@ from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.data.renewing import as_renewals
 from bayes_bm.display import Printable, formatted
 from bayes_bm.errors import each_once
-from bayes_bm.inference.diagnostics import Diagnostics, summarise
+from bayes_bm.inference.diagnostics import summarise
+from bayes_bm.inference.sampled import Fitted, cautious
 from bayes_bm.inference.settings import Settings
 from bayes_bm.likelihood.chunks import chunks
 from bayes_bm.rating.costs import Upcoming
@@ -97,7 +96,7 @@ class Severity(SeveritySpec):
         return SeverityFit(record, problem.notes, panel.losses if losses is None else losses)
 
 
-class SeverityFit(Printable):
+class SeverityFit(Fitted[AmountRecord], Printable):
     """A posterior of amounts, from `Severity.fit` or `load`, to pass as ``severity=``.
 
     A policy's past amounts are those given as ``losses=``, or else the panel's own, or else those
@@ -112,27 +111,13 @@ class SeverityFit(Printable):
     def __init__(
         self, record: AmountRecord, notes: tuple[str, ...] = (), losses: Losses | None = None
     ) -> None:
-        self.record, self.notes, self._losses = record, notes, losses
+        super().__init__(record)
+        self.notes, self._losses = notes, losses
 
     @property
     def model(self) -> SeveritySpec:
         """The model that was fitted."""
         return self.record.spec
-
-    @property
-    def idata(self) -> xr.DataTree:
-        """The groups ``posterior`` and ``sample_stats``, for ArviZ."""
-        return self.record.idata
-
-    @property
-    def diagnostics(self) -> Diagnostics:
-        """R-hat, ESS, divergences, the method that ran, and any problems."""
-        return self.record.diagnostics
-
-    @property
-    def seed(self) -> int:
-        """The seed that repeats this fit."""
-        return self.record.settings["seed"]
 
     @property
     def cap(self) -> float:
@@ -156,6 +141,7 @@ class SeverityFit(Printable):
         """
         return summarise(self.idata.children["posterior"], interval)
 
+    @cautious
     def rate(
         self,
         panel: Panel,
@@ -173,7 +159,7 @@ class SeverityFit(Printable):
         table = panel if renewals is None else as_renewals(renewals, panel)
         rows = latest_rows(panel) if renewals is None else np.arange(table.n_rows)
         costs = self._costs(panel, Upcoming.of(table, rows, table.exposure[rows]), losses)
-        size, parts = len(self.record.draws().beta), []
+        size, parts = self.record.n_draws, []
         for part in chunks(table.n_policies, size):
             severity, coefficient = costs.severity(part, size)
             columns = with_interval("severity", severity, interval)
@@ -189,10 +175,6 @@ class SeverityFit(Printable):
             choices.reverse()
         given = next((each for each in (losses, *choices) if each is not None), None)
         return Pricing.of(self.record, panel, upcoming, given)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file, which `load` and ArviZ open. A failed write changes nothing."""
-        self.record.save(path)
 
     def _parts(self) -> list[str | pd.DataFrame]:
         data, table = self.record.data, self.summary()

@@ -10,7 +10,8 @@ import pandas as pd
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, Renewals, match_policies
 from bayes_bm.files.table import name_key
-from bayes_bm.rating.costs import Upcoming
+from bayes_bm.rating.costs import Columns, Costs, Upcoming
+from bayes_bm.rating.intervals import with_interval
 from bayes_bm.severity.cells import Cells, Parameters, summing
 from bayes_bm.severity.claims import Claims, row_times
 from bayes_bm.severity.matching import Matched, match, require_losses, warn_of_unlisted
@@ -45,7 +46,7 @@ def _rated_times(
 
 
 @dataclass(frozen=True, eq=False)
-class Pricing:
+class Pricing(Costs):
     """The `Costs` of a fit of amounts."""
 
     record: AmountRecord
@@ -53,6 +54,7 @@ class Pricing:
     policy: np.ndarray  # of each upcoming row
     terms: np.ndarray
     weight: np.ndarray  # its share of the policy's claims, times the inflation up to its year
+    notes = ("The losses allow for no claim far larger than those fitted, and no dear year.",)
 
     @classmethod
     def of(
@@ -79,14 +81,13 @@ class Pricing:
         terms = design.matrix[design.row[rows]]
         return cls(record, history.take(known), upcoming.policy, terms, upcoming.share * growth)
 
-    @property
-    def keys(self) -> np.ndarray:
+    def keys(self) -> list[np.ndarray]:
         rows = pd.DataFrame(np.column_stack([self.terms, self.weight]))
         hashes = pd.util.hash_pandas_object(rows, index=False).to_numpy()
         ahead = np.add.reduceat(hashes, np.flatnonzero(np.diff(self.policy, prepend=-1)))
         own = np.zeros(len(ahead), np.uint64)
         own[self.history.policy] = self.history.policy + 1
-        return np.column_stack([ahead, own])
+        return [np.column_stack([ahead, own])]
 
     @cached_property
     def _draws(self) -> tuple[Parameters, np.ndarray, np.ndarray]:
@@ -116,9 +117,17 @@ class Pricing:
     def severity(self, policies: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
         return self._at(policies, size)[:2]
 
+    def by_draw(self, policies: np.ndarray, frequency: np.ndarray, interval: float) -> Columns:
+        cost, coefficient = self.severity(policies, len(frequency))
+        means = {"severity": cost.mean(axis=0), "severity_bm": coefficient.mean(axis=0)}
+        return means | with_interval("premium", frequency * cost, interval)
+
+    def premium(self, policies: np.ndarray, columns: Columns) -> Columns:
+        return {"premium": columns["frequency"] * columns["severity"]}  # they are independent
+
     def losses(
         self, policies: np.ndarray, claims: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
         mean, _, variance = self._at(policies, len(claims))
         multiples, chances = self.record.data["multiples"], self.record.data["chances"]
         at, totals = np.nonzero(claims), np.zeros(claims.shape)
@@ -130,4 +139,4 @@ class Pricing:
         ]
         shared = rng.lognormal(-(spread**2) / 2, spread)
         totals[at] = mean[at] * shared * np.concatenate([[], *sums])
-        return mean.mean(axis=0), totals
+        return [(mean.mean(axis=0), totals)]

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any, Self
 
-from bayes_bm.errors import SpecError, suggest
+from bayes_bm.errors import SpecError
 from bayes_bm.formula.syntax import check_formula
 from bayes_bm.inference.priors import Priors, as_table
-from bayes_bm.inference.spec import SEVERITY, SPEC_FORMAT, InToml, check_priors, without_format
+from bayes_bm.inference.spec import SEVERITY, SPEC_FORMAT, InToml, check_priors, settings_of
 
 VARIANCES = ("policy_var", "period_var", "claim_var")  # of log amounts
 
@@ -52,14 +52,9 @@ class SeveritySpec(InToml):
 
     @classmethod
     def _of_table(cls, table: Mapping[str, Any]) -> Self:
-        options = without_format(table)
-        if options.pop("model", None) != SEVERITY:
+        if table.get("model") != SEVERITY:
             raise SpecError(f'A spec of claim amounts has the line: model = "{SEVERITY}"')
-        known = [each.name for each in fields(cls)]
-        for key in options:
-            if key not in known:
-                raise SpecError(f"Unknown setting {key!r}. {suggest(key, known)}")
-        return cls(**options)
+        return cls(**settings_of(table, [each.name for each in fields(cls)]))
 
 
 def _number(value: Any) -> float:

@@ -7,7 +7,7 @@ from bayes_bm.inference.compiled import compiled_density
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import Posterior
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.whitening import Whitening
+from bayes_bm.inference.samplers.whitening import Whitening
 
 HEAVY = {"beta": bm.Prior("student_t", nu=3, mu=0.1, sigma=0.5)}
 
@@ -28,8 +28,9 @@ def test_the_compiled_density_is_the_posteriors_up_to_a_constant(name, priors):
     whitening = Whitening(posterior.mode(), posterior.log_variances)
     z = np.random.default_rng(1).normal(0, 1.5, (6, len(whitening.centre)))
     values, slopes = whitening.gradients(z, posterior.gradients)
-    found, found_slopes = zip(*map(compiled_density(posterior, whitening), z), strict=True)
+    compiled = compiled_density(posterior.spec, posterior.prior, posterior.histories, whitening)
+    found, found_slopes = zip(*map(compiled, z), strict=True)
     assert np.ptp(found - values) < 1e-8
     np.testing.assert_allclose(found_slopes, slopes, atol=1e-8)
     beyond = np.linalg.solve(whitening.axes, 100.0 * (np.arange(z.shape[1]) == posterior.n_skewed))
-    assert compiled_density(posterior, whitening)(beyond)[0] == -np.inf
+    assert compiled(beyond)[0] == -np.inf

@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.special import softmax
 
 import bayes_bm as bm
-from bayes_bm.inference.laplace import Chains
-from bayes_bm.inference.proposal import Proposal
+from bayes_bm.inference.samplers.laplace import Chains
+from bayes_bm.inference.samplers.proposal import Proposal
 
 MODEL = bm.Model("nb_shared", "region + mileage")
 
@@ -175,7 +175,7 @@ def test_a_fit_that_falls_short_draws_more_within_its_bound(book, monkeypatch, r
         diverging = np.arange(chains * draws).reshape(chains, draws) == (0 if repeats > 16 else -1)
         return Chains(peak.point + z @ peak.spread.T, {"diverging": diverging}, "nuts")
 
-    monkeypatch.setattr("bayes_bm.inference.nuts.sample", sticky)
+    monkeypatch.setattr("bayes_bm.inference.samplers.nuts.sample", sticky)
     with warnings.catch_warnings(record=True, action="always") as caught:
         longer = MODEL.fit(panel_of(book), seed=1, method="nuts")
     assert asked == lengths

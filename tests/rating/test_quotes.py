@@ -170,6 +170,13 @@ def test_the_quick_way_takes_only_what_the_readers_take_alike(fit, rows):
     assert said == said_too
 
 
+def test_a_quote_sees_an_edit_of_the_draws_as_rate_does():
+    fit = fit_of(bm.Model("nb_shared", "kind + size"))
+    before = fit.quote([], RENEWAL)["frequency"]
+    fit.idata["posterior"]["beta"].values[..., 0] += np.log(2)
+    assert fit.quote([], RENEWAL)["frequency"] == pytest.approx(2 * before)
+
+
 def test_threads_get_the_quotes_of_a_single_one():
     fit = fit_of(bm.Model("nb_shared", "kind + size"))
     cases = [(rows_of(p), RENEWAL | {"kind": k}) for p in range(1, 21) for k in ("bus", "bus ")]

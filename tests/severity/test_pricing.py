@@ -9,7 +9,7 @@ from amounts import book_with_amounts, losses_of
 from fixed import fixed_fit
 
 import bayes_bm as bm
-from bayes_bm.analysis import SKIPPABLE
+from bayes_bm.analysis.options import SKIPPABLE
 from bayes_bm.cli.main import main
 from bayes_bm.data.spells.simulated import as_lists
 from bayes_bm.rating import partitioned

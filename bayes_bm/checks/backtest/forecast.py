@@ -10,11 +10,12 @@ from bayes_bm.checks.backtest.split import Split
 from bayes_bm.data.panel import match_policies
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
-from bayes_bm.likelihood.chunks import gathered, in_chunks
+from bayes_bm.likelihood.chunks import gathered, in_chunks, joined
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
+from bayes_bm.rating.draws import rating_draws
+from bayes_bm.rating.intervals import log_mean, mean_product
 from bayes_bm.rating.outcomes import outcomes
-from bayes_bm.rating.outlook import rating_draws
 
 _MOST_DRAWS = 2000
 _LEAST_DISPERSION = 1e-7  # as good as Poisson, and the gamma functions still keep their digits
@@ -61,10 +62,8 @@ def _forecast_chunk(
     size = upcoming.n_policies
 
     def log_score(known: Histories) -> np.ndarray:
-        found = np.empty(size)
-        for which, each in outcomes(known, upcoming, draws, ["log_forecast"]):
-            found[which] = _log_mean(each["log_forecast"])
-        return found
+        pieces = outcomes(known, upcoming, draws, ["log_forecast"])
+        return joined(((which, log_mean(each["log_forecast"])) for which, each in pieces), size)
 
     def moments(which: np.ndarray, found: Columns) -> Columns:
         # With Bühlmann's coefficient m, θ has mean m and variance m v (1 − Z).
@@ -73,9 +72,9 @@ def _forecast_chunk(
         square *= prior
         square *= 1 + draws.overdispersion[:, None]
         return {
-            "expected": _mean_product(prior, found["bm"]),
-            "linear": _mean_product(prior, linear),
-            "square": _mean_product(prior * linear, square),
+            "expected": mean_product(prior, found["bm"]),
+            "linear": mean_product(prior, linear),
+            "square": mean_product(prior * linear, square),
         }
 
     exact = {"log_score": log_score(history)} | count_interval(
@@ -94,16 +93,6 @@ def _forecast_chunk(
         premium: columns | {"history_gain": columns["log_score"] - without_history}
         for premium, columns in {"posterior": exact, "buhlmann": buhlmann}.items()
     }
-
-
-def _mean_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("dp,dp->p", a, b) / len(a)
-
-
-def _log_mean(log_values: np.ndarray) -> np.ndarray:
-    top = np.maximum(log_values.max(axis=0), -1e300)
-    with np.errstate(divide="ignore"):
-        return top + np.log(np.exp(log_values - top).mean(axis=0))
 
 
 def _buhlmann(

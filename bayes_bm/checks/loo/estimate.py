@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 from arviz_stats.base import array_stats
-from scipy.special import logsumexp
 
 from bayes_bm.checks.loo.units import Unit, Units
 from bayes_bm.errors import FitError
-from bayes_bm.inference.record import Record, values_of
-from bayes_bm.inference.sampling import draw_posterior, draw_quickly
+from bayes_bm.inference.record import Record
+from bayes_bm.inference.sampling import draw_quickly
 from bayes_bm.inference.settings import Settings
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.threads import in_threads, side_by_side
 from bayes_bm.progress import progress_bar
+from bayes_bm.rating.intervals import log_mean
 
 MAX_REFITS = 10
 # In a book this large one unit hardly moves the posterior, so few draws give a precise answer.
@@ -55,13 +55,11 @@ def largest_k(n_draws: int) -> float:
 
 def importance_sample(log_likelihood: np.ndarray, r_eff: float) -> np.ndarray:
     """Return each unit's elpd, in-sample log density and Pareto k, from draws × units."""
-    lowest, highest = log_likelihood.min(axis=0), log_likelihood.max(axis=0)
+    lowest = log_likelihood.min(axis=0)
     weight = lowest - log_likelihood
     mean_weight = np.exp(weight, out=weight).mean(axis=0)  # as a share of the largest
     elpd = lowest - np.log(mean_weight)
-    in_sample = highest + np.log(
-        np.exp(np.subtract(log_likelihood, highest, out=weight)).mean(axis=0)
-    )
+    in_sample = log_mean(log_likelihood, weight)
     pareto_k = np.full(len(elpd), np.nan)
     even = max(_EVEN_WEIGHT, _EVEN_SHARE * len(log_likelihood))
     for unit in np.flatnonzero(mean_weight * even < 1):
@@ -69,8 +67,7 @@ def importance_sample(log_likelihood: np.ndarray, r_eff: float) -> np.ndarray:
         try:
             with np.errstate(all="ignore"):
                 log_weight, k = array_stats.psislw(values, r_eff)
-                terms = log_weight + values
-                smoothed = terms.max() + np.log(np.exp(terms - terms.max()).sum())
+                smoothed = log_mean(log_weight + values) + math.log(len(values))
         except ValueError:  # too few draws for a tail, or one draw repeated through all of it
             k = smoothed = np.nan
         if np.isfinite(k) and np.isfinite(smoothed):
@@ -100,19 +97,15 @@ def refit(record: Record, units: Units, unit: int) -> float | None:
     # A term that varied only within the unit would now have no spread to scale the search by.
     problem = record.problem(units.without(unit))
     try:
-        drawn = draw_quickly(problem, record.prior, settings)
-        if drawn is None:
-            idata, diagnostics = draw_posterior(problem, record.prior, settings)
-            if (
-                not diagnostics.max_r_hat <= _REFIT_R_HAT
-                or diagnostics.divergences > _REFIT_DIVERGENCES
-            ):
-                return None
-            drawn = values_of(idata)
+        drawn, checks = draw_quickly(problem, record.prior, settings)
     except (FitError, np.linalg.LinAlgError):
         return None
+    if checks and not (
+        checks.max_r_hat <= _REFIT_R_HAT and checks.divergences <= _REFIT_DIVERGENCES
+    ):
+        return None
     values = units.log_likelihood(np.array([unit]), record.draws(drawn))
-    elpd = float(logsumexp(values) - math.log(len(values)))
+    elpd = float(log_mean(values.ravel()))
     return elpd if math.isfinite(elpd) else None
 
 

@@ -16,7 +16,7 @@ from bayes_bm.display import Printable, as_records, formatted
 from bayes_bm.errors import DataError, FitError, SpecError, each_once, held_back
 from bayes_bm.fit import Fit, record_of
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.spec import Spec, to_table
+from bayes_bm.inference.spec import Spec
 from bayes_bm.likelihood.threads import single_threaded_blas
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
@@ -52,7 +52,7 @@ class Refinement(Printable):
     def to_dict(self) -> dict[str, Any]:
         """Return all but the draws as JSON values, with None for a missing number."""
         return {
-            "model": to_table(self.fit.model),
+            "model": self.fit.model._table(),
             "table": as_records(self.table),
             "findings": list(self.findings),
             "seed": self.seed,

@@ -11,9 +11,9 @@ from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import Posterior
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.refinements import Refinements
-from bayes_bm.inference.shrinkage.centred import Centred
-from bayes_bm.inference.shrinkage.quadratic import AS_GOOD_AS_ZERO, Quadratic
-from bayes_bm.inference.shrinkage.summit import Summit, conditional_peak
+from bayes_bm.inference.samplers.shrinkage.centred import Centred
+from bayes_bm.inference.samplers.shrinkage.quadratic import AS_GOOD_AS_ZERO, Quadratic
+from bayes_bm.inference.samplers.shrinkage.summit import Summit, conditional_peak
 from bayes_bm.inference.spec import Spec, as_draws
 from bayes_bm.likelihood.threads import in_threads
 
@@ -35,7 +35,7 @@ class Trials:
         order = np.lexsort((rng.random(book.n_policies), book.policy_claims))
         self._fold = np.argsort(order) % FOLDS
 
-    def _centred(self, refined: Spec) -> Centred:
+    def _centred(self, refined: Spec) -> Centred[Posterior]:
         """Add a spec's refinements to the plain model. Nothing else of that spec is read."""
         refinements = Refinements.learn(refined, self._panel)
         book = refinements.apply(self._problem.book, self._panel)

@@ -8,8 +8,8 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import Posterior
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.shrinkage.centred import Centred
-from bayes_bm.inference.shrinkage.summit import Summit
+from bayes_bm.inference.samplers.shrinkage.centred import Centred
+from bayes_bm.inference.samplers.shrinkage.summit import Summit
 from bayes_bm.inference.spec import Spec, as_draws
 from bayes_bm.likelihood.threads import single_threaded_blas
 

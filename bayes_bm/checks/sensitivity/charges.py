@@ -10,7 +10,8 @@ from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.histories import Histories
-from bayes_bm.rating.outcomes import FEW_DRAWS, Outcome, outcomes
+from bayes_bm.rating.draws import is_exact
+from bayes_bm.rating.outcomes import Outcome, outcomes
 
 BATCHES = 20
 NOISE_MULTIPLE = 3  # a change counts only by what is left after this many standard errors
@@ -76,7 +77,7 @@ class Charges:
         draws, policies = record.draws(), np.bincount(place)
         count = min(most_draws, len(draws))
         used = np.arange(count) * len(draws) // count
-        draws, exact = draws[used], len(draws) <= FEW_DRAWS
+        draws, exact = draws[used], is_exact(len(draws))
         batches = np.vstack([batching(np.ones(count)), *(batching(x[used]) for x in weights)])
 
         def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

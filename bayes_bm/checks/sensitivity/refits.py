@@ -11,10 +11,10 @@ from bayes_bm.errors import SpecError
 from bayes_bm.formula.design import Design
 from bayes_bm.inference.blocks.shrunk import DEFAULT_SD
 from bayes_bm.inference.joint_prior import JointPrior
-from bayes_bm.inference.laplace import efficiency, pareto_k
 from bayes_bm.inference.priors import Prior, Priors
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import Record
+from bayes_bm.inference.samplers.laplace import efficiency, pareto_k
 from bayes_bm.inference.sampling import draw_posterior
 from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import MIXINGS, MODELS, Spec, sampled, shrinking
@@ -103,11 +103,14 @@ def refit(record: Record, problem: Problem, prior: JointPrior, cores: int | None
     return replace(record, spec=problem.spec, prior=prior, idata=idata, diagnostics=diagnostics)
 
 
-def reweighted(record: Record, problem: Problem, prior: JointPrior) -> np.ndarray | None:
+def reweighted(
+    record: Record, own: np.ndarray, problem: Problem, prior: JointPrior
+) -> np.ndarray | None:
     """Return weights that turn the fit's draws into the alternative's, where that is safe.
 
-    Weights cannot show mass that the draws never reached. So this is only for the step from the
-    default priors to a standard set, which adds neither a heavy tail nor mass at zero.
+    ``own`` is each draw's log density under the fit's priors. Weights cannot show mass that the
+    draws never reached. So this is only for the step from the default priors to a standard set,
+    which adds neither a heavy tail nor mass at zero.
     """
     spec = record.spec
     if record.prior is None or record.diagnostics.problems or spec.priors != Priors():
@@ -117,8 +120,7 @@ def reweighted(record: Record, problem: Problem, prior: JointPrior) -> np.ndarra
         or problem.spec not in standard_alternatives(spec).values()
     ):
         return None
-    values = record.values()
-    log_weight: Any = sum(prior.stated(values).values()) - sum(record.prior.stated(values).values())
+    log_weight = sum(prior.stated(record.values()).values()) - own
     if not (efficiency(log_weight) > _LEAST_EFFICIENCY and pareto_k(log_weight) < _LARGEST_K):
         return None
     return softmax(log_weight)

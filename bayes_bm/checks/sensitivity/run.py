@@ -26,10 +26,11 @@ from bayes_bm.fit import Fit, record_of
 from bayes_bm.inference.diagnostics import flatten, near_zero
 from bayes_bm.inference.priors import Priors
 from bayes_bm.inference.record import Record
-from bayes_bm.inference.spec import sampled, shrinking, to_table
+from bayes_bm.inference.spec import sampled, shrinking
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
-from bayes_bm.rating.outlook import Outlook, rating_draws
+from bayes_bm.rating.draws import rating_draws
+from bayes_bm.rating.outlook import Outlook
 
 SHIFT_LIMIT = 0.5  # posterior standard deviations
 FEWEST_DRAWS = 200
@@ -92,7 +93,7 @@ class Sensitivity(Printable):
         frames = ("table", "power_scaling", "parameters", "charges")
         return {name: as_records(getattr(self, name)) for name in frames} | {
             "prior_predictive": self.prior_predictive and self.prior_predictive.to_dict(),
-            "alternatives": {name: to_table(each) for name, each in self.alternatives.items()},
+            "alternatives": {name: each._table() for name, each in self.alternatives.items()},
             "flagged": list(self.flagged),
             "findings": list(self.findings),
             "notes": list(self.notes),
@@ -173,7 +174,10 @@ def sensitivity(
     notes = list(record.diagnostics.problems)
 
     books, n_draws = Outlook.of(record, panel).distinct(), len(rating_draws(record))
-    weights = {name: x for name in posed if (x := reweighted(record, *posed[name])) is not None}
+    own = np.sum(list(log_priors.values()), axis=0)
+    weights = {
+        name: x for name in posed if (x := reweighted(record, own, *posed[name])) is not None
+    }
     values, parameter_rows, charge_rows = _parameters(record), [], []
     with progress_bar("Sensitivity", len(posed) + 1) as bar:
         base, *weighted = Charges.of(record, books, n_draws, list(weights.values()))

@@ -1,23 +1,16 @@
 """What the samplers, the PyMC models and the saved fit need of a block of parameters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from bayes_bm.inference.problem import Problem
+from bayes_bm.inference.samplers.target import Group
 from bayes_bm.likelihood.parameters import Gradient
 
 type Values = dict[str, np.ndarray]  # by name in the saved fit, with draws along the first axis
-
-
-class Group(NamedTuple):
-    """Standard normal coordinates that the likelihood sees times exp(``scale`` / 2)."""
-
-    scale: int  # a coordinate too, with the log density ``prior``
-    members: range
-    prior: Callable[[float], float]
 
 
 class Block(ABC):

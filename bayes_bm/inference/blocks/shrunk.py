@@ -11,11 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from bayes_bm.inference.blocks import scalar_priors
-from bayes_bm.inference.blocks.block import Block, Group, Values
+from bayes_bm.inference.blocks.block import Block, Values
 from bayes_bm.inference.blocks.variances import FREE_RANGE
 from bayes_bm.inference.priors import Prior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.refinements import Refinements
+from bayes_bm.inference.samplers.target import Group
 from bayes_bm.inference.spec import DIMENSIONS, SHRUNK_BY, Spec, shrinking
 from bayes_bm.likelihood.parameters import Gradient
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import require_probability
@@ -17,8 +18,8 @@ from bayes_bm.files.table import Table
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
-from bayes_bm.rating.costs import Cost
-from bayes_bm.rating.outcomes import FEW_DRAWS
+from bayes_bm.rating.costs import Cost, flat_costs
+from bayes_bm.rating.draws import is_exact
 from bayes_bm.rating.plausible import absurd
 from bayes_bm.rating.premiums import about_histories, rate, rate_chunk
 from bayes_bm.rating.quotes.plain import plain_book
@@ -73,10 +74,9 @@ def _quickly(
         return None
     is_past = book.period < n_rows(past)
     history = Histories(book.rows(is_past), record.laws)
-    exact = len(draws) <= FEW_DRAWS
-    columns = rate_chunk(history, book.rows(~is_past), draws, interval, exact, None, book.policy)
-    if severity is not None:
-        columns["premium"] = columns["frequency"] * cost
+    exact, costs, only = is_exact(len(draws)), flat_costs(cost, 1), np.zeros(1, np.int64)
+    columns = rate_chunk(history, book.rows(~is_past), draws, interval, exact, costs, only)
+    columns |= costs.premium(only, columns)
     found = {name: x.item() for name, x in (columns | about_histories(history.book)).items()}
     found |= {"interval": float(interval), "in_force": True}
     return found if all(map(math.isfinite, found.values())) else None

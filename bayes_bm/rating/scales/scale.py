@@ -15,8 +15,8 @@ from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.parameters import Mixing
 from bayes_bm.likelihood.threads import single_threaded_blas
 from bayes_bm.progress import progress_bar
+from bayes_bm.rating.draws import rating_draws, yearly_draws
 from bayes_bm.rating.intervals import central_interval
-from bayes_bm.rating.outlook import rating_draws, yearly_draws
 from bayes_bm.rating.risks import average_class_note
 from bayes_bm.rating.scales import ladder
 from bayes_bm.rating.scales.occupancy import Moments, level_moments

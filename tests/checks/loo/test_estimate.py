@@ -166,10 +166,9 @@ def test_a_failed_refit_is_not_counted(outliers, monkeypatch, fault):
     def fail(*arguments):
         if fault == "raises":
             raise FitError("no")
-        return fit.idata, replace(fit.diagnostics, max_r_hat=1.5)
+        return fit.record.values(), replace(fit.diagnostics, max_r_hat=1.5)
 
-    monkeypatch.setattr(loo, "draw_quickly", lambda *_: None)
-    monkeypatch.setattr(loo, "draw_posterior", fail)
+    monkeypatch.setattr(loo, "draw_quickly", fail)
     with pytest.warns(bm.BayesBMWarning, match="3 of 40 units after 0 refit.*did not converge"):
         bm.compare([fit], panel)
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from bayes_bm.errors import FitError
-from bayes_bm.inference.peak import Peak, Target, ascend, climb
-from bayes_bm.inference.posterior import BlockPosterior
-from bayes_bm.inference.regions import ZERO, Bridge, Floor, Hill, Profile, Region
+from bayes_bm.inference.samplers.peak import Peak, Target, ascend, climb
+from bayes_bm.inference.samplers.regions import ZERO, Bridge, Floor, Hill, Profile, Region
+from bayes_bm.inference.samplers.target import Density
 
 _MOST_PEAKS = 16
 # The share of the mass from which a region counts. One far from the rest moves the means more.
@@ -83,7 +83,7 @@ class Survey:
         )
 
 
-def survey(posterior: BlockPosterior, first: Peak) -> Survey:
+def survey(posterior: Density, first: Peak) -> Survey:
     """Search from a first peak."""
     peaks, floors, shoulders, searched = (
         [_narrowed(posterior, first)],
@@ -118,7 +118,7 @@ def survey(posterior: BlockPosterior, first: Peak) -> Survey:
 
 
 def _shoulder(
-    posterior: BlockPosterior, variant: BlockPosterior, start: np.ndarray, peak: Peak, best: float
+    posterior: Density, variant: Density, start: np.ndarray, peak: Peak, best: float
 ) -> list[Bridge]:
     """Cover the place where the data alone would put a coefficient, if it could hold mass.
 

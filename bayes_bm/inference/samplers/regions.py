@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import exprel, gammaln, logsumexp, softmax
 
-from bayes_bm.inference.peak import Peak, Target
-from bayes_bm.inference.proposal import Proposal
+from bayes_bm.inference.samplers.peak import Peak, Target
+from bayes_bm.inference.samplers.proposal import Proposal
 
 ZERO = -40.0  # a log variance at which the likelihood is flat
 _DEPTHS = np.concatenate([[0], np.geomspace(0.25, 1e5, 38)])  # of a floor's knots

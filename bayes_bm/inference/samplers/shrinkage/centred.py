@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayes_bm.errors import FitError
-from bayes_bm.inference.peak import Peak
-from bayes_bm.inference.posterior import Posterior
-from bayes_bm.inference.whitening import Whitening
+from bayes_bm.inference.samplers.peak import Peak
+from bayes_bm.inference.samplers.target import Grouped
+from bayes_bm.inference.samplers.whitening import Whitening
 
 _LARGEST_DENSE_GROUP = 300
 _MOST_DENSE = 3000  # coordinates; the work of a draw grows with their cube
@@ -13,14 +13,14 @@ _MEMBER_STEP, _PLAIN_STEP = 1e-5, 1e-3  # of finite differences
 _AT_ONCE = _COLOURS = 16
 
 
-class Centred:
+class Centred[P: Grouped]:
     """The log density f(w), where w holds the groups' coefficients and then the plain model's.
 
     The plain model's are whitened at its peak. The first ``n_diagonal`` coordinates are one large
     group, whose levels are taken to act on the likelihood apart from each other.
     """
 
-    def __init__(self, posterior: Posterior, plain: Peak) -> None:
+    def __init__(self, posterior: P, plain: Peak) -> None:
         self.posterior, self.n_plain = posterior, len(plain.point)
         self.groups = sorted(posterior.groups, key=lambda each: -len(each.members))
         self.sizes = np.array([len(each.members) for each in self.groups], int)

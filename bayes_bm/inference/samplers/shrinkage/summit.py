@@ -9,9 +9,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from bayes_bm.inference.peak import Peak, ascend
-from bayes_bm.inference.shrinkage.centred import Centred
-from bayes_bm.inference.shrinkage.quadratic import Normal, Quadratic
+from bayes_bm.inference.samplers.peak import Peak, ascend
+from bayes_bm.inference.samplers.shrinkage.centred import Centred
+from bayes_bm.inference.samplers.shrinkage.quadratic import Normal, Quadratic
 
 FIRST_SCALE = -4.0
 _ROUNDS = 6

@@ -7,7 +7,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.linalg import solve_triangular
 from scipy.special import gammaln, logsumexp
 
-from bayes_bm.inference.peak import Peak, Target
+from bayes_bm.inference.samplers.peak import Peak, Target
 
 _SIDE = np.array([0.8, 1.7, 2.8, 4.2, 6.5, 10.0, 16.0])  # in standard deviations
 _KNOTS = np.concatenate([-_SIDE[::-1], [0.0], _SIDE])

@@ -18,10 +18,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayes_bm.errors import FitError
-from bayes_bm.inference.laplace import Chains
-from bayes_bm.inference.regions import Piecewise
-from bayes_bm.inference.shrinkage.quadratic import SCALES, Normal, Quadratic
-from bayes_bm.inference.shrinkage.summit import Summit
+from bayes_bm.inference.samplers.laplace import Chains
+from bayes_bm.inference.samplers.regions import Piecewise
+from bayes_bm.inference.samplers.shrinkage.quadratic import SCALES, Normal, Quadratic
+from bayes_bm.inference.samplers.shrinkage.summit import Summit
 from bayes_bm.progress import progress_bar
 
 _TEMPER = 0.7  # widens the proposals of a scale

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import bayes_bm as bm
-from bayes_bm.inference.shrinkage import centred, hmc
+from bayes_bm.inference.samplers.shrinkage import centred, hmc
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
 PRIORS = bm.Priors(intercept=bm.Prior("normal", mu=0, sigma=1))

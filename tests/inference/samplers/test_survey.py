@@ -13,7 +13,7 @@ import bayes_bm as bm
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import Posterior
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.survey import survey
+from bayes_bm.inference.samplers.survey import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
 LEVEL = bm.Prior("normal", mu=-1, sigma=1)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
-from bayes_bm.inference.peak import Peak
+from bayes_bm.inference.samplers.peak import Peak
 
 type Gradients = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 

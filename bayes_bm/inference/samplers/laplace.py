@@ -15,8 +15,8 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
-from bayes_bm.inference.posterior import BlockPosterior
-from bayes_bm.inference.survey import Survey
+from bayes_bm.inference.samplers.survey import Survey
+from bayes_bm.inference.samplers.target import Density
 from bayes_bm.progress import progress_bar
 
 LARGEST_PARETO_K = 0.7
@@ -46,7 +46,7 @@ class Chains:
 
 
 def sample(
-    posterior: BlockPosterior, survey: Survey, draws: int, chains: int, rng: np.random.Generator
+    posterior: Density, survey: Survey, draws: int, chains: int, rng: np.random.Generator
 ) -> Chains | None:
     """Run the chains, or return None if the proposal fails its own checks."""
     if not survey.peak.converged:

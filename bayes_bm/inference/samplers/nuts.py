@@ -1,15 +1,14 @@
-"""NUTS by nutpie on the marginal posterior, whitened by the curvature at its mode."""
+"""NUTS by nutpie on a posterior, whitened by the curvature at its mode."""
 
 from typing import Any
 
 import numpy as np
 
 from bayes_bm.errors import FitError
-from bayes_bm.inference.compiled import compiled_density
-from bayes_bm.inference.laplace import Chains
-from bayes_bm.inference.peak import Gradient, Peak
-from bayes_bm.inference.posterior import BlockPosterior, Posterior
-from bayes_bm.inference.whitening import Whitening
+from bayes_bm.inference.samplers.laplace import Chains
+from bayes_bm.inference.samplers.peak import Peak
+from bayes_bm.inference.samplers.target import Density
+from bayes_bm.inference.samplers.whitening import Whitening
 from bayes_bm.likelihood.threads import available_cores, single_threaded_blas
 from bayes_bm.progress import progress_bar
 
@@ -23,19 +22,8 @@ _STATISTICS = {
 }
 
 
-def _density(posterior: BlockPosterior, whitening: Whitening, cores: int) -> Gradient:
-    """Return one chain's own. A small book has a compiled one, unless it has refinements."""
-
-    def density(z: np.ndarray) -> tuple[float, np.ndarray]:
-        values, slopes = whitening.gradients(z[None], lambda x: posterior.gradients(x, cores))
-        return values[0], slopes[0]
-
-    compiled = compiled_density(posterior, whitening) if isinstance(posterior, Posterior) else None
-    return compiled or density
-
-
 def sample(
-    posterior: BlockPosterior,
+    posterior: Density,
     peak: Peak,
     draws: int,
     chains: int,
@@ -52,7 +40,7 @@ def sample(
     cores = posterior.cores or available_cores()
     model = from_pyfunc(
         size,
-        lambda: _density(posterior, whitening, max(1, cores // chains)),
+        lambda: posterior.whitened(whitening, max(1, cores // chains)),
         lambda *seeds: lambda z: {"z": z.copy()},
         [np.dtype(float)],
         [(size,)],

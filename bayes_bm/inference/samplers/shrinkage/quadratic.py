@@ -12,8 +12,8 @@ from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpotrf
 
 from bayes_bm.errors import FitError
-from bayes_bm.inference.regions import Piecewise
-from bayes_bm.inference.shrinkage.centred import Centred
+from bayes_bm.inference.samplers.regions import Piecewise
+from bayes_bm.inference.samplers.shrinkage.centred import Centred
 
 AS_GOOD_AS_ZERO = -60.0  # a log variance
 _KNOTS = np.array([-200.0, -100, -50, -30, -20, -14, -10, -8, -6, -4, -2, 0, 2, 6])

@@ -1,0 +1,1 @@
+"""The whole job on one book: its options, its steps and its result."""

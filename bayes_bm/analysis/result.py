@@ -1,0 +1,76 @@
+"""What `analyse` found, and the files that it makes."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from bayes_bm.errors import SpecError, suggest
+from bayes_bm.files.output import check_output, write_table, write_text
+from bayes_bm.report.contents import Contents
+
+TABLE_FORMATS = ("csv", "parquet", "xlsx")
+
+
+class Analysis(Contents):
+    """Everything that `analyse` found. It prints as its verdict.
+
+    Attributes
+    ----------
+    verdict
+        With the score tests as ``verdict.tests`` and every fit in ``verdict.comparison``.
+    rates
+        The table of `Fit.rate` from the model that the verdict supports, with any limits applied.
+        With today's premiums, it has them as ``current``, and each policy's relative ``change``.
+    limits, backtest, predictive_checks, sensitivity, refinement, moves, severity
+        Each part's own result, or None where it did not run.
+    warnings
+        Every warning raised on the way.
+    """
+
+    def save(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        table_format: str = "csv",
+        title: str | None = None,
+        command: str | None = None,
+    ) -> None:
+        """Write ``report.html``, ``premiums.csv`` and ``fit.nc`` into a folder.
+
+        A model of amounts goes into ``severity.nc``.
+
+        ``table_format`` may also be ``"parquet"`` or ``"xlsx"``. ``title`` heads the report, and
+        ``command`` is quoted in it as the way to repeat the analysis.
+        """
+        from bayes_bm.report.page import render  # matplotlib is slow to import
+
+        report, premiums, fit, severity = check_folder(folder, table_format)
+        report.parent.mkdir(parents=True, exist_ok=True)
+        write_table(self.rates, premiums)
+        self.fit.save(fit)
+        if self.severity:
+            self.severity.save(severity)
+        write_text(render(self, title, command), report)
+
+    def __repr__(self) -> str:
+        parts = [self.verdict, self.refinement, self.severity and self.severity.verdict]
+        return "\n\n".join(map(str, filter(None, parts)))
+
+    def _repr_html_(self) -> str:
+        return self.verdict._repr_html_() + (
+            self.refinement._repr_html_() if self.refinement else ""
+        )
+
+
+def check_folder(
+    folder: str | os.PathLike[str], table_format: str, inputs: Sequence[Path] = ()
+) -> list[Path]:
+    """Return the paths of the report, the premiums and the fits, if they can be written."""
+    if table_format not in TABLE_FORMATS:
+        raise SpecError(f"Unknown format {table_format!r}. {suggest(table_format, TABLE_FORMATS)}")
+    target = check_output(folder, inputs, folder=True)
+    paths = [
+        target / name
+        for name in ("report.html", f"premiums.{table_format}", "fit.nc", "severity.nc")
+    ]
+    return [check_output(path, inputs) for path in paths] if target.exists() else paths
