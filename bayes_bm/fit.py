@@ -18,6 +18,8 @@ from bayes_bm.inference.sampled import Fitted, cautious
 from bayes_bm.inference.spec import Spec, splits_noise
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating import coefficient_table, explanation, predictive, premiums
+from bayes_bm.rating.basis.basis import Basis
+from bayes_bm.rating.basis.exposure import Exposure
 from bayes_bm.rating.classes import credibility_by_class
 from bayes_bm.rating.costs import Cost
 from bayes_bm.rating.factors import rating_factors
@@ -33,8 +35,8 @@ _MIRROR_NOTE = " With a gamma effect the two can be swapped, so alpha is taken a
 class Fit[M: Spec](Fitted[Record]):
     """A posterior, from `Model.fit`, `Model.from_draws` or `load`.
 
-    It holds no policyholder's data. ``record`` is what the library's own checks work from, and is
-    not part of the stable interface.
+    It holds no policy's claims or id, only the names of its factors' levels. ``record`` is what
+    the library's own checks work from, and is not part of the stable interface.
     """
 
     _quoted: tuple[int, Draws] | None = None
@@ -104,6 +106,7 @@ class Fit[M: Spec](Fitted[Record]):
         interval: float = 0.9,
         draws: int | None = None,
         losses: Losses | None = None,
+        exposure: Exposure = None,
     ) -> pd.DataFrame:
         """Rate next period for any histories, without a refit.
 
@@ -117,7 +120,8 @@ class Fit[M: Spec](Fitted[Record]):
             The claim histories.
         renewals
             A table or file with next period's policies, covariates and exposure. Without it,
-            every policy in the panel is rated at its latest covariates and exposure 1.
+            every policy in the panel is rated at its latest covariates, for the year after the
+            history.
         severity
             The expected cost of a claim: a number, a column of the renewals (without them, of
             the panel), or a fit of `Severity`.
@@ -129,6 +133,11 @@ class Fit[M: Spec](Fitted[Record]):
         losses
             For a fit of `Severity`, the histories' amounts. By default the panel's own, or else
             those that it was fitted to.
+        exposure
+            Without renewals, how much of each policy is priced. By default a year of each vehicle
+            or cover in force if the panel has their dates, and otherwise 1. ``"latest"`` is the
+            policy's exposure in its latest year, which suits a table of fleets. A number is that
+            much for every policy.
 
         Returns
         -------
@@ -137,8 +146,9 @@ class Fit[M: Spec](Fitted[Record]):
             coefficient), ``theta_lower`` and ``theta_upper`` (the policy's own risk),
             ``buhlmann_z``, ``buhlmann_bm``, ``buhlmann_frequency``, ``frequency`` (the mean of
             λ × coefficient), ``p_no_claim``, ``premium`` (with a severity), ``past_periods``,
-            ``past_claims``, ``is_new``, ``interval`` and ``in_force``, which is False for a policy
-            that has lapsed and is rated only because there are no renewals. ``bm``, ``buhlmann_z``
+            ``past_claims``, ``is_new``, ``interval``, the ``exposure`` that was priced, and
+            ``in_force``, which is False for a policy that has lapsed and is rated only because
+            there are no renewals. ``bm``, ``buhlmann_z``
             and ``frequency`` have ``_lower`` and ``_upper`` columns, which say how well they are
             estimated. A policy whose a priori rate is absurd or not finite gets NaN, and a warning
             names it. With ``variance``, the column ``shared_var`` is that of the policy's class.
@@ -154,7 +164,8 @@ class Fit[M: Spec](Fitted[Record]):
         >>> bool((rates.query("past_claims == 0")["bm"] < 1).all())
         True
         """
-        return premiums.rate(self.record, panel, renewals, severity, interval, draws, losses)
+        basis = Basis.of(panel, renewals, self, severity, exposure=exposure, losses=losses)
+        return premiums.rate(self.record, basis, severity, interval, draws)
 
     @cautious
     def quote(
@@ -165,6 +176,7 @@ class Fit[M: Spec](Fitted[Record]):
         *,
         interval: float = 0.9,
         losses: Losses | None = None,
+        exposure: Exposure = None,
     ) -> dict[str, Any]:
         """Rate one policy from plain Python values, with the checks and the figures of `rate`.
 
@@ -175,12 +187,13 @@ class Fit[M: Spec](Fitted[Record]):
         history
             A list with a mapping for each row, or a mapping from each column to a list or to one
             value, under the column names used at fitting. The id may be left out, and so may the
-            period if the rows are years, oldest first. A bare list of counts means full years at
-            the renewal's rating factors, and an empty one a new policy.
+            period if the rows are years, oldest first, up to the one that is priced. A bare list
+            of counts means full years at the renewal's rating factors, and an empty one a new
+            policy.
         renewal
             A mapping with next period's covariates, and the exposure and tariff if the model has
-            them. Without it, the latest covariates at exposure 1.
-        severity, interval, losses
+            them. Without it, the latest covariates.
+        severity, interval, losses, exposure
             As in `rate`.
 
         Returns
@@ -198,7 +211,9 @@ class Fit[M: Spec](Fitted[Record]):
         >>> fit.quote(history, {"region": "Coast"})["bm"] > fit.quote([], {"region": "Coast"})["bm"]
         True
         """
-        return quote(self.record, self._draws, history, renewal, severity, interval, losses)
+        return quote(
+            self.record, self._draws, history, renewal, severity, interval, losses, exposure
+        )
 
     @property
     def _draws(self) -> Draws:
@@ -221,6 +236,7 @@ class Fit[M: Spec](Fitted[Record]):
         interval: float = 0.9,
         client: Any = None,
         losses: Losses | None = None,
+        exposure: Exposure = None,
     ) -> int:
         """Rate a book that is too large for memory, part by part, into one Parquet file.
 
@@ -240,10 +256,10 @@ class Fit[M: Spec](Fitted[Record]):
         int
             The number of policies rated.
         """
-        from bayes_bm.rating.partitioned import rate_parquet
+        from bayes_bm.rating.partitioned import Request, rate_parquet
 
-        options = {"severity": severity, "interval": interval, "losses": losses}
-        return rate_parquet(self.record, source, out, renewals, client, options)
+        asked = Request(self.record, severity, interval, losses, exposure)
+        return rate_parquet(asked, source, out, renewals, client)
 
     @cautious
     def predict(
@@ -257,6 +273,7 @@ class Fit[M: Spec](Fitted[Record]):
         draws: int | None = None,
         seed: int | None = None,
         losses: Losses | None = None,
+        exposure: Exposure = None,
     ) -> predictive.Prediction:
         """Return the distribution of next period's claims, by policy and for the whole book.
 
@@ -265,9 +282,8 @@ class Fit[M: Spec](Fitted[Record]):
         for all but the means 500 if the model was fitted to more than 20,000 policies. The
         other arguments are those of `rate`.
         """
-        return predictive.predict(
-            self.record, panel, renewals, max_claims, interval, draws, seed, severity, losses
-        )
+        basis = Basis.of(panel, renewals, self, severity, exposure=exposure, losses=losses)
+        return predictive.predict(self.record, basis, severity, max_claims, interval, draws, seed)
 
     @cautious
     def theta(
@@ -346,6 +362,7 @@ class Fit[M: Spec](Fitted[Record]):
         interval: float = 0.9,
         draws: int | None = None,
         losses: Losses | None = None,
+        exposure: Exposure = None,
     ) -> explanation.Explanation:
         """Show how each period moved one policy's coefficient, and what next period could do.
 
@@ -361,8 +378,9 @@ class Fit[M: Spec](Fitted[Record]):
         >>> (story.next_period["change"] > 0).tolist()
         [False, True, True]
         """
+        basis = Basis.of(panel, renewals, self, severity, exposure=exposure, losses=losses)
         return explanation.explain(
-            self.record, panel, policy, renewals, max_claims, interval, draws, severity, losses
+            self.record, basis, policy, severity, max_claims, interval, draws
         )
 
     def __repr__(self) -> str:

@@ -4,8 +4,11 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from bayes_bm.errors import SpecError, suggest
+import pandas as pd
+
+from bayes_bm.errors import SpecError, each_once, suggest, warn
 from bayes_bm.files.output import check_output, write_table, write_text
+from bayes_bm.report import tables
 from bayes_bm.report.contents import Contents
 
 TABLE_FORMATS = ("csv", "parquet", "xlsx")
@@ -24,8 +27,17 @@ class Analysis(Contents):
     limits, backtest, predictive_checks, sensitivity, refinement, moves, severity
         Each part's own result, or None where it did not run.
     warnings
-        Every warning raised on the way.
+        Every warning raised on the way. Any about a gap in the `totals` come first.
     """
+
+    @property
+    def totals(self) -> pd.DataFrame:
+        """The ``exposure``, ``claims`` and ``losses`` of the ``last_year`` and the ``next_year``.
+
+        Last year's are actual, from the last whole year of the book. Next year's are expected, for
+        the policies in force. The ``gap`` is the relative change for each unit of exposure.
+        """
+        return self._totals.table
 
     def save(
         self,
@@ -37,7 +49,8 @@ class Analysis(Contents):
     ) -> None:
         """Write ``report.html``, ``premiums.csv`` and ``fit.nc`` into a folder.
 
-        A model of amounts goes into ``severity.nc``.
+        A model of amounts goes into ``severity.nc``. Without one, an earlier run's is renamed
+        ``severity.nc.old``.
 
         ``table_format`` may also be ``"parquet"`` or ``"xlsx"``. ``title`` heads the report, and
         ``command`` is quoted in it as the way to repeat the analysis.
@@ -47,13 +60,27 @@ class Analysis(Contents):
         report, premiums, fit, severity = check_folder(folder, table_format)
         report.parent.mkdir(parents=True, exist_ok=True)
         write_table(self.rates, premiums)
-        self.fit.save(fit)
-        if self.severity:
-            self.severity.save(severity)
+        earlier = fit.read_bytes() if fit.is_file() else None
+        with each_once(unless=lambda message: message.startswith("The saved fit holds")):
+            self.fit.save(fit)  # analyse has warned of that already
+            if self.severity:
+                self.severity.save(severity)
+        if not self.severity and severity.is_file():
+            old = severity.replace(severity.with_name("severity.nc.old"))
+            warn(f"This analysis has no model of amounts. An earlier run's is now {old}.")
+        others = (premiums.with_suffix(f".{each}") for each in TABLE_FORMATS)
+        for stale in others if earlier not in (None, fit.read_bytes()) else ():
+            if stale != premiums and stale.is_file():
+                warn(f"{stale} is from an earlier run. The new premiums are in {premiums.name}.")
         write_text(render(self, title, command), report)
 
     def __repr__(self) -> str:
-        parts = [self.verdict, self.refinement, self.severity and self.severity.verdict]
+        parts: list[object] = [
+            self.verdict,
+            self.refinement,
+            self.severity and self.severity.verdict,
+        ]
+        parts.append(tables.totals(self._totals).to_string(index_names=False))
         return "\n\n".join(map(str, filter(None, parts)))
 
     def _repr_html_(self) -> str:

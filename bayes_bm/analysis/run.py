@@ -41,6 +41,9 @@ def analyse(
 ) -> Analysis:
     """Find out whether history predicts claims, and rate with the model that the answer supports.
 
+    Where the periods differ as a whole, each policy's past is judged against its own years' level.
+    A table of fleets is priced at its latest year's exposure.
+
     Parameters
     ----------
     formula
@@ -81,7 +84,7 @@ def analyse(
     """
     require_panel(panel)
     named, formula = name_models(models, formula, variance, calendar)
-    with _collected() as said, zero_is_expected(), progress_bar("Analysing", len(named) + 7) as bar:
+    with _collected() as said, zero_is_expected(), progress_bar("Analysing", len(named) + 8) as bar:
         options = Options(
             formula=formula,
             models=named,
@@ -97,10 +100,11 @@ def analyse(
             calendar=calendar,
             refine=refine,
             current=current,
-            renewals=None if renewals is None else as_renewals(renewals, panel),
+            renewals=None if renewals is None else as_renewals(renewals, panel.columns),
             losses=losses,
         )
         found = _steps(Job(panel, options, bar))
+        said += found["_totals"].gaps  # these come first
     return Analysis(**found, warnings=tuple(said), _panel=Years.of(panel).panel)
 
 
@@ -108,16 +112,20 @@ def _steps(job: Job) -> dict[str, Any]:
     problems = job.pose()
     current = job.read_current()
     cost = job.fit_amounts()
-    verdict = job.judge(job.fit_counts(problems))
+    tests = job.test()
+    verdict = job.judge(job.fit_counts(problems, tests), tests)
     refinement = job.refine(verdict)
     fit = (refinement or verdict).fit
     rates, checks = job.rate_and_check(verdict, fit, cost)
+    charged = job.charge(fit, rates, current)
+    totals = job.add_up(charged["rates"], cost)
     return {
         "verdict": verdict,
         "refinement": refinement,
         "severity": cost if isinstance(cost, SeverityFit) else None,
         **checks,
-        **job.charge(fit, rates, current),
+        **charged,
+        "_totals": totals,
         "_arguments": job.options.shown(cost),
     }
 
@@ -131,6 +139,6 @@ def _collected() -> Iterator[list[str]]:
         with held_back() as held:
             yield said
     finally:
-        for cause, message in held.items():
-            said.append(message)
+        for cause, message in [*zip(said, said, strict=True), *held.items()]:
             warn(message, cause)
+        said += held.values()

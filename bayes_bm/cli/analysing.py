@@ -1,6 +1,5 @@
 """The commands ``analyse`` and ``demo``."""
 
-import shlex
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,6 +9,7 @@ import typer
 from bayes_bm.cli import options as o
 from bayes_bm.cli.amounts import AmountModel, LossFile, choose_severity
 from bayes_bm.cli.preparing import Spells
+from bayes_bm.cli.quoting import command_text
 from bayes_bm.errors import SpecError
 
 if TYPE_CHECKING:
@@ -169,7 +169,7 @@ def _finish(
     typer.echo(f"\n{result}")
     if result.limits is not None:
         typer.echo(f"\n{result.limits}")
-    command = shlex.join(["bayes-bm", *arguments])
+    command = command_text(["bayes-bm", *arguments])
     result.save(out, table_format=table_format, title=title, command=command)
     fits = ", fit.nc and severity.nc" if result.severity else " and fit.nc"
     o.say(f"\nWrote {out / 'report.html'}, with premiums.{table_format}{fits} beside it.")

@@ -49,7 +49,7 @@ def rate(
     out: Annotated[Path, typer.Option(help="The premiums: .csv, .parquet or .xlsx.")] = Path(
         "premiums.csv"
     ),
-    columns: o.RenamedColumns,
+    columns: o.PricedColumns,
     reading: o.Reading,
 ) -> None:
     """Price next period for the policies in a claims file, from a saved fit."""
@@ -63,10 +63,12 @@ def rate(
     if limited := pricing.floor is not None or pricing.cap is not None:
         check_limits(pricing.floor, pricing.cap)
     fitted = load_counts(fit_file)
-    panel = o.load_history(fitted, file, columns, reading)
+    panel, exposure = columns.load(fitted, file, reading)
     severity, interval = choose_severity(pricing.severity), pricing.interval
     renewals, losses = pricing.load_renewals(panel), loss_file.load(panel, amount)
-    rates = fitted.rate(panel, renewals, severity, interval=interval, losses=losses)
+    rates = fitted.rate(
+        panel, renewals, severity, interval=interval, losses=losses, exposure=exposure
+    )
     if refused := rates["frequency"].isna().sum():
         write_table(rates, out)
         unlimited = " The floor and cap were not applied." * limited

@@ -163,7 +163,7 @@ def explain(
     amount: AmountColumn = None,
     interval: o.Interval = 0.9,
     out: Out = None,
-    columns: o.RenamedColumns,
+    columns: o.PricedColumns,
     reading: o.Reading,
 ) -> None:
     """Show how each period moved one policy's coefficient, and what next period could do."""
@@ -173,7 +173,7 @@ def explain(
 
     _check(out, fit_file, file, renewals, *loss_file.inputs(severity))
     fitted = load_counts(fit_file)
-    panel = o.load_history(fitted, file, columns, reading)
+    panel, exposure = columns.load(fitted, file, reading)
     story = fitted.explain(
         panel,
         policy_id,
@@ -182,6 +182,7 @@ def explain(
         max_claims=max_claims,
         interval=interval,
         losses=loss_file.load(panel, amount),
+        exposure=exposure,
     )
     typer.echo(story)
     outcomes = story.next_period.reset_index().assign(

@@ -12,10 +12,14 @@ import pyarrow.compute as pc
 
 from bayes_bm.data.ids import ids_as_text, warn_of_near_misses
 from bayes_bm.data.losses import Losses, Reconciliation
-from bayes_bm.data.timeline import Timeline
+from bayes_bm.data.timeline import Timeline, When
 from bayes_bm.errors import DataError
 from bayes_bm.files.cells import Cells, as_floats, cell_text
-from bayes_bm.files.table import ambiguous_column, find_column, list_rows, some
+from bayes_bm.files.table import ambiguous_column, find_column, list_rows, name_key, some
+
+# The columns that `build_panel` makes. They are also used where a panel was read with them.
+COVERED_FROM, COVERED_TO = "covered_from", "covered_to"
+IN_FORCE, COVER_IN_FORCE = "in_force", "cover_in_force"
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class _PolicyRows:
     _numbers: np.ndarray  # each row's number in the source
     _faults: Mapping[str, str] = field(default_factory=dict)  # why a column is not numbers
     _repeated: frozenset[str] = frozenset()  # names that the source had twice
+    _when: When | None = None  # once the rows are on a fit's clock
 
     @property
     def n_rows(self) -> int:
@@ -74,6 +79,18 @@ class _PolicyRows:
         """
         columns = {name: self._covariate(name, name in factors) for name in names}
         return pd.DataFrame(columns, index=self.frame.index, copy=False)
+
+    def _own_name(self, name: str | None) -> str | None:
+        """Return how this table spells a column's name, if it has that column."""
+        if name is None or name in self.column_names:
+            return name
+        return next((x for x in self.column_names if name_key(x) == name_key(name)), None)
+
+    def _with_column(self, name: str, values: Any) -> Self:
+        name, frame = self._own_name(name) or name, self.frame.copy(deep=False)
+        frame[name] = values
+        faults = {other: text for other, text in self._faults.items() if other != name}
+        return replace(self, frame=frame, _faults=faults)
 
     def _covariate(self, asked: str, is_factor: bool) -> np.ndarray | pd.Categorical:
         names = self.column_names
@@ -186,6 +203,11 @@ class Panel(_PolicyRows):
             digest.update(part[order].astype(part.dtype.newbyteorder("<"), copy=False).data)
         return digest.hexdigest()
 
+    @cached_property
+    def _cover(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Each row's first and last day of cover, as days since 1970, if it has those columns."""
+        return _days_in(self.frame.get(COVERED_FROM)), _days_in(self.frame.get(COVERED_TO))
+
     def subset(self, rows: np.ndarray) -> Self:
         """Return the rows of a boolean mask, with only the policies and periods that they hold."""
         mask = np.asarray(rows)
@@ -215,6 +237,7 @@ class Panel(_PolicyRows):
             tariff=self.tariff[mask],
             _numbers=self._numbers[mask],
             _timeline=self._timeline.subset(mask),
+            _when=self._when and self._when.take(mask),
         )
 
     def find_period(self, label: object) -> int:
@@ -236,6 +259,15 @@ class Panel(_PolicyRows):
         return "\n".join(["\n  ".join([summary, *self.notes]), *account])
 
 
+def _days_in(column: pd.Series | None) -> np.ndarray | None:
+    if column is not None and column.dtype.kind != "M":
+        codes, labels = pd.factorize(column, use_na_sentinel=False)
+        column = pd.to_datetime(labels.astype("str"), format="ISO8601", errors="coerce")[codes]
+    if column is None or column.isna().any():
+        return None
+    return column.to_numpy("datetime64[D]").astype(np.int64)
+
+
 def _in_use(labels: pd.Index, index: np.ndarray) -> tuple[pd.Index, np.ndarray]:
     used = np.bincount(index, minlength=len(labels)) > 0
     return labels[used], (np.cumsum(used, dtype=np.int64) - 1)[index]
@@ -244,6 +276,18 @@ def _in_use(labels: pd.Index, index: np.ndarray) -> tuple[pd.Index, np.ndarray]:
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Renewals(_PolicyRows):
     """Next period's policies, in order of first appearance. A policy's rows add up."""
+
+    @classmethod
+    def _of_rows(cls, table: _PolicyRows, rows: np.ndarray) -> Self:
+        """Return some rows of any table, in their order, with only the policies that they hold."""
+        policies, policy_index = _in_use(table.policies, table.policy_index[rows])
+        return cls(
+            frame=table.frame.iloc[rows].reset_index(drop=True),
+            policies=policies,
+            policy_index=policy_index,
+            **{name: getattr(table, name)[rows] for name in ("exposure", "tariff", "_numbers")},
+            **{name: getattr(table, name) for name in ("notes", "source", "_faults", "_repeated")},
+        )
 
     def __repr__(self) -> str:
         summary = f"Renewals from {self.source}: {self.n_rows:,} rows, {self.n_policies:,} policies"

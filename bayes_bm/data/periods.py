@@ -267,12 +267,17 @@ def _read_labels(table: Table, place: int, cells: Cells, options: Options) -> li
     raise DataError(table.describe(place, fewest, "has periods whose order is unknown", remedy))
 
 
+def are_plain(first: float, last: float) -> bool:
+    """Say whether whole numbers in this range can only be counters or years."""
+    return last < 95 or 1900 <= first <= last <= 2100
+
+
 def read_periods(table: Table, place: int, options: Options) -> tuple[np.ndarray, pd.Index]:
     """Return each row's position among the distinct periods, and those, earliest first."""
     column, name = table.columns[place], table.names[place]
     if isinstance(column, pd.Series) and column.dtype == np.int64 and not options.period_order:
         codes, distinct = pd.factorize(column.to_numpy(), sort=True)
-        if distinct[-1] < 95 or 1900 <= distinct[0] <= distinct[-1] <= 2100:  # counters or years
+        if are_plain(distinct[0], distinct[-1]):
             return codes.astype(np.int64, copy=False), pd.Index(distinct, name=name)
     cells = Cells.of(column)
     missing = cells.blank | matches(cells.text, NO_VALUE)

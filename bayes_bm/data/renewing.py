@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_bm.data.panel import Panel, Renewals, list_policies
+from bayes_bm.data.panel import Columns, Panel, Renewals, list_policies
 from bayes_bm.data.read import read_renewals
 from bayes_bm.data.rows import A_YEAR
 from bayes_bm.data.timeline import cell_exposure
@@ -12,12 +12,12 @@ from bayes_bm.errors import DataError, warn
 from bayes_bm.files.table import name_key, some
 
 
-def as_renewals(source: Any, panel: Panel, **options: Any) -> Renewals:
+def as_renewals(source: Any, columns: Columns, **options: Any) -> Renewals:
     """Read renewals by the column names of the history, unless they are read already."""
     if isinstance(source, Renewals):
         return source
-    renewals = read_renewals(source, panel.columns, **options)
-    if not panel.columns.exposure and "exposure" in map(name_key, renewals.column_names):
+    renewals = read_renewals(source, columns, **options)
+    if not columns.exposure and "exposure" in map(name_key, renewals.column_names):
         warn(
             f"The exposure column of {renewals.source} is not used, because the history was read "
             "without exposure: every renewal is rated for one full period. To use it, give the "
@@ -26,7 +26,7 @@ def as_renewals(source: Any, panel: Panel, **options: Any) -> Renewals:
     return renewals
 
 
-def require_one_period(renewals: Renewals, panel: Panel) -> None:
+def require_one_period(renewals: Renewals, columns: Columns, panel: Panel | None) -> None:
     """Refuse renewals in which a policy's rows, which add up, are of several periods.
 
     The parts of one year are one renewal, whatever their labels.
@@ -35,17 +35,18 @@ def require_one_period(renewals: Renewals, panel: Panel) -> None:
     too_much = (np.bincount(policy) > 1) & (np.bincount(policy, renewals.exposure) > A_YEAR)
     if not too_much.any():
         return
-    for name in renewals.column_names:
-        if name_key(name) == name_key(panel.columns.period):
-            labels = renewals.frame[name]
-            if (several := too_much & (labels.groupby(policy).nunique() > 1).to_numpy()).any():
-                raise DataError(
-                    f"{renewals.source} holds several periods ({some(labels.unique().tolist())}) "
-                    f"for {list_policies(renewals.policies[several])}, and their premiums would be "
-                    "added up. Keep only the rows of the period to be rated."
-                )
-            return
-    if cell_exposure(panel.policy_index, panel.period_index, panel.exposure).max() <= A_YEAR:
+    if name := renewals._own_name(columns.period):
+        labels = renewals.frame[name]
+        if (several := too_much & (labels.groupby(policy).nunique() > 1).to_numpy()).any():
+            raise DataError(
+                f"{renewals.source} holds several periods ({some(labels.unique().tolist())}) for "
+                f"{list_policies(renewals.policies[several])}, and their premiums would be added "
+                "up. Keep only the rows of the period to be rated."
+            )
+    elif (
+        panel
+        and cell_exposure(panel.policy_index, panel.period_index, panel.exposure).max() <= A_YEAR
+    ):
         warn(
             f"In {renewals.source} the rows of {list_policies(renewals.policies[too_much])} add up "
             "to over a year of exposure, as no period of the history does. They are priced "

@@ -1,9 +1,10 @@
 """Where a panel's periods lie in time, and which of them make up one year."""
 
 import re
+from calendar import monthrange
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -39,14 +40,41 @@ class YearRule:
     per_year: int = 1
     start: int = 0
 
+    @property
+    def marks_ends(self) -> bool:
+        """Nobody's year starts on the last day of a month, so such dates are where cover ends."""
+        month, day = divmod(self.start if self.unit == "day" else 0, 100)
+        return month > 0 and day >= monthrange(2001, month)[1]
+
+
+class When(NamedTuple):
+    """Each row of a table on a fit's `Clock`.
+
+    ``time`` is that of the row's label, and ``middle`` that of its cover. Both are in years, on a
+    scale where the whole of 2020 is at 2020.
+    """
+
+    column: str  # that holds the labels
+    time: np.ndarray
+    middle: np.ndarray
+    year: np.ndarray
+    near: bool = False  # whether the rows are to be priced, within a year of the fit's end
+
+    def take(self, rows: np.ndarray) -> "When":
+        return self._replace(time=self.time[rows], middle=self.middle[rows], year=self.year[rows])
+
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The time of each period as it was read, and each row's position among those periods."""
+    """The time of each period as it was read, and each row's position among those periods.
+
+    Periods that are not ``labelled`` were numbered by us, and so say only in what order they come.
+    """
 
     times: np.ndarray
     index: np.ndarray
     rule: YearRule
+    labelled: bool = True
 
     @classmethod
     def of(
@@ -78,6 +106,12 @@ class Timeline:
     def subset(self, mask: np.ndarray) -> Self:
         return replace(self, index=self.index[mask])
 
+    def rule_beside(self, fitted: YearRule) -> YearRule:
+        """A few policies cannot show their book's rule, so take a fit's if it suits them."""
+        own = self.rule
+        same = own.unit == fitted.unit != "year" and own.per_year in (1, fitted.per_year)
+        return fitted if same and self.labelled else own
+
     def years(self, policy: np.ndarray, rule: YearRule) -> np.ndarray:
         """Return each row's year: the one in which it starts, or for counts 1, 2, ..."""
         if rule.unit == "year":
@@ -90,10 +124,7 @@ class Timeline:
         own = _policy_years(self.times[self.index], policy)
         if not rule.start:
             return own
-        # Nobody's year starts on the last day of a month, so such dates are where cover ends.
-        month, day = divmod(rule.start, 100)
-        ends = day >= pd.Period(year=2001, month=month, freq="M").days_in_month
-        first = (month % 12 + 1) * 100 + 1 if ends else rule.start
+        first = (rule.start // 100 % 12 + 1) * 100 + 1 if rule.marks_ends else rule.start
         renews_then = np.bincount(policy, month_day == rule.start)[policy] > 0
         return np.where(renews_then, year - (month_day < first), own)
 

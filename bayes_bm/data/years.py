@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.data.panel import Panel
-from bayes_bm.data.timeline import YearRule, cell_exposure, cell_starts
+from bayes_bm.data.timeline import Timeline, YearRule, cell_exposure, cell_starts
 from bayes_bm.errors import warn
 
 _NAMES = {2: "half-years", 4: "quarters", 12: "months", 52: "weeks"}
@@ -153,12 +153,31 @@ class PeriodLength:
         """Return how many periods there are in each of these exposures, up to a year's."""
         return np.clip(np.rint(exposure / self.exposure), 1, self.per_year).astype(np.int64)
 
+    def in_periods(self, panel: Panel) -> Panel:
+        """Cut the rows of one policy's history, which are years, into periods as they were read.
+
+        The claims are spread evenly. Without an exposure column, each period counts as one.
+        """
+        per_year, has_exposure = self.rule.per_year, bool(panel.columns.exposure)
+        if per_year == 1 or (self.yearly and has_exposure):
+            return panel
+        parts = np.rint(panel.exposure * per_year).clip(1, per_year).astype(np.int64)
+        row, index = np.repeat(np.arange(panel.n_rows), parts), np.arange(parts.sum())
+        each, left = np.divmod(panel.claims, parts)
+        return replace(
+            panel,
+            frame=panel.frame.iloc[row].reset_index(drop=True),
+            periods=pd.Index(index + 1, name=panel.periods.name),
+            period_index=index,
+            claims=each[row] + (np.cumsum(parts)[row] - index <= left[row]),
+            exposure=(panel.exposure / (parts if has_exposure else 1))[row],
+            **{name: getattr(panel, name)[row] for name in ("policy_index", "tariff", "_numbers")},
+            _timeline=Timeline(index, index, YearRule("count", per_year), labelled=False),
+        )
+
     def align(self, panel: Panel) -> Panel:
         """Return any panel with periods of this length, or warn that it has others."""
-        own = panel._timeline.rule
-        # A few policies cannot show the book's rule, and must be rated as they are within it.
-        same = own.unit == self.rule.unit != "year" and own.per_year in (1, self.rule.per_year)
-        rule = self.rule if same else own
+        rule = panel._timeline.rule_beside(self.rule)
         theirs = (
             "years" if panel.group_periods == "year" or rule.per_year == 1 else _kind(rule.per_year)
         )

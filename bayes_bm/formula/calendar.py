@@ -5,12 +5,13 @@ forward as if it were a trend.
 """
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from bayes_bm.data.panel import Panel
+from bayes_bm.data.clock import Clock, when_of
+from bayes_bm.data.panel import Panel, Renewals
 from bayes_bm.data.timeline import YearRule
 from bayes_bm.errors import DataError
 from bayes_bm.files.cells import cell_text
@@ -47,38 +48,29 @@ class Calendar:
         """The number of steps from each fitted year to the next."""
         return np.diff(self.years) / self._step
 
-    def positions(self, panel: Panel) -> np.ndarray:
+    def positions(self, table: Panel | Renewals) -> np.ndarray:
         """Return each row's place among the fitted years and the `AHEAD` after them.
 
-        Any other year takes the level of the fitted one before it, or of the first.
+        Any other year takes the level of the fitted one before it, or of the first. A period that
+        is priced lies at least one step ahead, and a risk without a date in the last fitted year.
         """
-        years = self._years(panel)
-        ahead = np.clip(-((self.years[-1] - years) // self._step), 0, AHEAD)
-        return np.maximum(np.searchsorted(self.years, years, side="right") - 1, 0) + ahead
+        if (when := when_of(table)) is None:
+            return np.full(table.n_rows, len(self.years) - 1)
+        ahead = np.clip(-((self.years[-1] - when.year) // self._step), 0, AHEAD)
+        if isinstance(table, Renewals):
+            return len(self.years) - 1 + np.maximum(ahead, 1)
+        return np.maximum(np.searchsorted(self.years, when.year, side="right") - 1, 0) + ahead
 
-    def unknown(self, panel: Panel) -> np.ndarray:
-        """Return whether each row is of a year that was not fitted."""
-        return ~np.isin(self._years(panel), self.years)
-
-    def _years(self, panel: Panel) -> np.ndarray:
-        own = panel._timeline.rule
-        if (own.unit == "count") != (self.rule.unit == "count"):
-            raise DataError(
-                f"The calendar was fitted to {self.labels[0]} to {self.labels[-1]}, and the "
-                f"periods of {panel.source}, such as {panel.periods[0]}, cannot be placed in it. "
-                "Label them as they were at fitting."
-            )
-        rule = self.rule if own.unit == self.rule.unit else own
-        years = panel._timeline.years(panel.policy_index, rule)
-        if not _only_counts(rule):
-            return years
-        # Labels without numbers are counted from the file's own first, so one in common places it.
-        for position, label in enumerate(map(cell_text, panel.periods)):
-            if label in self.labels:
-                there = years[np.argmax(panel.period_index == position)]
-                return years - there + self.years[self.labels.index(label)]
-        overlap = self.years[-1] + self._step - years.min()
-        return years + max(overlap, 0) * (years.max() >= self.years[0])
+    def clock(self, panel: Panel | None) -> Clock:
+        """Return the clock of a fit of format 2, which knew only its calendar."""
+        rule, years = self.rule, np.array(self.years, float)
+        if rule.unit != "count":
+            return replace(Clock.guessed(panel, years[-1]), rule=rule)
+        times = years - 1 + rule.start / rule.per_year
+        clock = Clock(rule, bool(times[0] >= 1900), times[-1] + 1)
+        labels = [int(each) if each.isdecimal() else each for each in self.labels]
+        own = replace(clock, labels=tuple(labels), times=tuple(times.tolist()))
+        return own if _only_counts(rule) else clock
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

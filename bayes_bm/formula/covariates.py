@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayes_bm.data.clock import when_of
 from bayes_bm.data.panel import Panel, Renewals, list_policies
 from bayes_bm.errors import SpecError
 from bayes_bm.files.table import list_rows, name_key
@@ -40,6 +41,10 @@ def covariates_of(table: Panel | Renewals, factors: Sequence[Factor]) -> Covaria
     """Return the columns of some factors."""
     names = list(dict.fromkeys(name for each in factors for name in each.expression.names))
     columns: dict[str, Any] = {}
+    period = (
+        table.columns.period if isinstance(table, Panel) else table._when and table._when.column
+    )
+    periods = [name for name in names if period and name_key(name) == name_key(period)]
     if names:
         # Codes such as 1, 2 and 2A are stray text to the reader, unless it is told otherwise.
         numeric = {name for each in factors for name in each.numeric_names()}
@@ -47,9 +52,23 @@ def covariates_of(table: Panel | Renewals, factors: Sequence[Factor]) -> Covaria
         for name, column in frame.items():
             is_text = isinstance(column.dtype, pd.CategoricalDtype)
             columns[str(name)] = column.array if is_text else column.to_numpy(np.float64)
+            if (
+                is_text
+                and name in periods
+                and _as_number(factors, name)
+                and (when := when_of(table))
+            ):
+                columns[name] = when.time
 
     def name_policies(rows: NDArray[np.bool_]) -> str:
         return list_policies(table.policies[np.unique(table.policy_index[rows])])
 
     name_rows = partial(list_rows, table._numbers)
-    return Covariates(columns, table.n_rows, table.source, name_rows, name_policies)
+    ahead = frozenset(periods if table._when and table._when.near else ())
+    return Covariates(columns, table.n_rows, table.source, name_rows, name_policies, ahead)
+
+
+def _as_number(factors: Sequence[Factor], name: str) -> bool:
+    """Say whether a column must be a number. Standing alone, a column of text makes a factor."""
+    must = (x for x in factors if x.reach or x.expression.tree.operation != "column")
+    return any(name in each.numeric_names() for each in must)

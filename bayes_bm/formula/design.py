@@ -191,7 +191,7 @@ class Formula:
         """Return that of columns which have been read already."""
         return self._build([factor.values(covariates) for factor in self.factors], covariates)
 
-    def unseen_levels(self, table: Panel) -> dict[str, tuple[list[str], NDArray]]:
+    def unseen_levels(self, table: Panel | Renewals) -> dict[str, tuple[list[str], NDArray]]:
         """Return, by factor, the levels that `design` would refuse and the rows that have them."""
         covariates = covariates_of(table, self.factors)
         found = {f.expression.label: f.unseen(covariates) for f in self.factors if f.levels}

@@ -60,6 +60,7 @@ class Covariates:
     source: str
     name_rows: Callable[[NDArray[np.bool_]], str]
     name_policies: Callable[[NDArray[np.bool_]], str]
+    ahead: frozenset[str] = frozenset()  # columns that are meant to lie beyond the fitted range
 
 
 @dataclass(frozen=True)

@@ -77,7 +77,8 @@ class PooledTerm:
                 f"(1 | {self.name}) has {len(new):,} level{'s' * (len(new) > 1)} in {table.source} "
                 f"that the fit never saw: {some(shown)}, for "
                 f"{covariates.name_policies(level[row] < 0)}. Each is priced at the mean of all "
-                "levels, and its intervals leave out how far it may lie from that."
+                "levels, and its intervals leave out how far it may lie from that.",
+                ("unseen", self.name, table.source),
             )
         return level[row]
 

@@ -140,14 +140,16 @@ def warn_of_extrapolation(factor: Factor, x: NDArray, table: Covariates) -> None
     """Warn of values beyond a spline's knots, or far outside any other term's fitted range."""
     if factor.expression.tree.operation in ("bs", "cr"):
         _warn_beyond_knots(factor, x, table)
-    elif factor.reach:
+    elif factor.reach and not table.ahead.issuperset(factor.expression.names):
         lower, upper, near = factor.reach
         if (far := (x < lower - near) | (x > upper + near)).any():
             worst = x[np.maximum(lower - x, x - upper).argmax()]
             warn(
                 f"{factor.expression.label} was fitted from about {lower:g} to {upper:g}, but in "
                 f"{table.source} it goes to {worst:g}, for {table.name_policies(far)}. Their rates "
-                f"are extrapolated. Correct {some(factor.expression.names)}, or cap it with clip()."
+                f"are extrapolated. Correct {some(factor.expression.names)}, or cap it with "
+                "clip().",
+                ("extrapolated", factor.expression.label, table.source),
             )
 
 
@@ -161,7 +163,8 @@ def _warn_beyond_knots(factor: Factor, x: NDArray, table: Covariates) -> None:
             f"{factor.expression.label} was fitted from {lower:g} to {upper:g}, but in "
             f"{table.source} it runs from {x.min():g} to {x.max():g} ({table.name_rows(beyond)}; "
             f"{table.name_policies(beyond)}). Rows beyond the fitted range are rated as at its "
-            "nearest edge."
+            "nearest edge.",
+            ("extrapolated", factor.expression.label, table.source),
         )
 
 

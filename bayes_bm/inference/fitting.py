@@ -8,9 +8,11 @@ from typing import Any
 
 import xarray as xr
 
+from bayes_bm.data.clock import Clock
 from bayes_bm.data.panel import Panel
 from bayes_bm.data.years import PeriodLength
 from bayes_bm.errors import warn
+from bayes_bm.formula.levels import Levels
 from bayes_bm.inference.diagnostics import Diagnostics, near_zero
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import Posterior
@@ -28,9 +30,15 @@ _AT_ZERO = {
 }
 
 
-def fit_record(spec: Spec, panel: Panel, settings: Settings, cores: int | None = None) -> Record:
+def fit_record(
+    spec: Spec,
+    panel: Panel,
+    settings: Settings,
+    cores: int | None = None,
+    levels: Levels | None = None,
+) -> Record:
     """Fit a spec to a panel, and warn of anything doubtful."""
-    return fit_problem(Problem.pose(spec, panel), panel, settings, cores)
+    return fit_problem(Problem.pose(spec, panel).at(levels, panel), panel, settings, cores)
 
 
 def fit_problem(
@@ -100,6 +108,7 @@ def as_record(
         settings=asdict(settings),
         data=data,
         versions=dict(versions()),
+        clock=Clock.of(panel),
         columns=panel.columns,
         prior=prior,
         periods=PeriodLength.of(panel),

@@ -10,6 +10,7 @@ from bayes_bm.data.panel import Panel, Renewals, require_panel
 from bayes_bm.data.years import warn_of_short_periods
 from bayes_bm.errors import warn
 from bayes_bm.formula.design import Design, Formula
+from bayes_bm.formula.levels import Levels
 from bayes_bm.formula.support import moments, row_chunks, triangle
 from bayes_bm.inference.refinements import Refinements
 from bayes_bm.inference.spec import MODELS, Spec, laws
@@ -61,6 +62,13 @@ class Problem:
                 "model's assumptions, not on evidence. Add periods before you charge by them."
             )
         return cls(spec, formula, book, design, None, refinements)
+
+    def at(self, levels: Levels | None, panel: Panel) -> Self:
+        """Hold each period of the posed panel at its level. A calendar learns them for itself."""
+        if levels is None or self.spec.calendar:
+            return self
+        book = Refinements(levels=levels).apply(self.book, panel)
+        return replace(self, book=book, refinements=replace(self.refinements, levels=levels))
 
     def plain(self) -> Self:
         """Return the problem with every refinement held at zero."""

@@ -7,9 +7,11 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from bayes_bm.data.clock import Clock
 from bayes_bm.data.panel import Columns, Panel, Renewals, require_panel
 from bayes_bm.data.years import PeriodLength
 from bayes_bm.errors import DataError
+from bayes_bm.files.table import name_key
 from bayes_bm.formula.design import Design
 from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.blocks.coefficients import sources_of
@@ -57,6 +59,27 @@ class Record(Sampled):
         levels |= {x.expression.label for term in self.refinements.pooled for x in term.factors}
         return [name for name in self.variables if {name, f"C({name})"} & levels]
 
+    @property
+    def named_levels(self) -> dict[str, tuple[str, ...]]:
+        variance, pooled = self.refinements.variance, self.refinements.pooled
+        found = {x.expression.label: x.levels for term in pooled for x in term.factors}
+        return self.formula.levels | found | (variance.formula.levels if variance else {})
+
+    def uses(self, column: str | None) -> bool:
+        """Say whether a column is among the rating factors."""
+        return column is not None and name_key(column) in map(name_key, self.variables)
+
+    @property
+    def uses_time(self) -> bool:
+        """Whether it matters when a period was."""
+        by_year = self.refinements.calendar or self.refinements.levels
+        return bool(by_year) or self.uses(self.columns.period)
+
+    def clock_for(self, panel: Panel | None) -> Clock:
+        if self.clock is None and self.refinements.calendar:
+            return self.refinements.calendar.clock(panel)
+        return super().clock_for(panel)
+
     def problem(self, book: Book, design: Design | None = None) -> Problem:
         """Pose the model again, on the fitted book or most of it, with the terms scaled as then."""
         scaling = self.centre_and_scale
@@ -92,6 +115,10 @@ class Record(Sampled):
                 "model was fitted without a tariff, so the frequency would count twice. Read it "
                 "without tariff=, or fit again with it."
             )
+        if self.uses_time and not panel._when:
+            clock = self.clock_for(panel)
+            panel = clock.place(panel)
+            panel = clock.labelled(panel) if self.uses(panel.columns.period) else panel
         return self.arranged(panel)
 
     def arranged(self, table: Panel | Renewals) -> Book:

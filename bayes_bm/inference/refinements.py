@@ -5,7 +5,7 @@ for rating, then the years ahead and each pooled term's mean.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from bayes_bm.data.panel import Panel, Renewals
 from bayes_bm.errors import DataError
 from bayes_bm.formula.calendar import AHEAD, Calendar
 from bayes_bm.formula.design import MAX_CELLS
+from bayes_bm.formula.levels import Levels
 from bayes_bm.formula.pooled import PooledTerm
 from bayes_bm.formula.rows import rank_rows
 from bayes_bm.formula.syntax import parse_formula
@@ -28,11 +29,15 @@ _IRRATIONALS = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29])[:AHEAD]
 
 @dataclass(frozen=True, eq=False)
 class Refinements:
-    """Pooled terms, a calendar and a variance by class. By default there is none of them."""
+    """Pooled terms, a calendar and a variance by class. By default there is none of them.
+
+    The ``levels`` of periods are no parameters: `analyse` finds them first, and they are an offset.
+    """
 
     pooled: tuple[PooledTerm, ...] = ()
     calendar: Calendar | None = None
     variance: VarianceTerms | None = None
+    levels: Levels | None = None
 
     @classmethod
     def learn(cls, spec: Spec, panel: Panel) -> Self:
@@ -74,28 +79,19 @@ class Refinements:
         return self.starts[-1] + (len(self.calendar.years) if self.calendar else 0)
 
     def apply(self, book: Book, table: Panel | Renewals) -> Book:
-        """Give a table's book its levels and classes. Renewals are in the latest fitted year."""
+        """Give a table's book its levels and classes."""
         means = self.n_effects + AHEAD * bool(self.calendar)
         levels = []
         for k, term in enumerate(self.pooled):
             found = term.positions(table)
             levels.append(np.where(found < 0, means + k, found + self.starts[k]))
-        if self.calendar and isinstance(table, Panel):
+        if self.calendar:
             levels.append(self.calendar.positions(table) + self.starts[-1])
-        elif self.calendar:
-            levels.append(np.full(table.n_rows, self.n_effects - 1))
+        if self.levels and isinstance(table, Panel):
+            book = replace(book, base=book.base * np.nan_to_num(self.levels.by_row(table), nan=1.0))
         if self.variance:
             book = replace(book, classes=Classes(*self.variance.classes(table)))
         return _with_levels(book, levels) if levels else book
-
-    def a_year_on(self, upcoming: Book, history: Book) -> Book:
-        """Put each policy's upcoming rows in the year after its history, and after the fit."""
-        if not self.calendar or upcoming.levels is None or history.levels is None:
-            return upcoming
-        latest = np.full(history.n_policies, self.n_effects - 1)
-        np.maximum.at(latest, history.policy, history.levels[history.design, -1])
-        year = np.minimum(latest + 1, self.n_effects + AHEAD - 1)[upcoming.policy]
-        return _with_levels(upcoming, [*upcoming.levels[upcoming.design, :-1].T, year])
 
     def beyond(self, values: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         """Return the effects that rating needs beside the fitted ones, a row for each draw.
@@ -118,6 +114,7 @@ class Refinements:
             "pooled": [term.to_dict() for term in self.pooled],
             "calendar": self.calendar and self.calendar.to_dict(),
             "variance": self.variance and self.variance.to_dict(),
+            "levels": self.levels and asdict(self.levels),
         }
 
     @classmethod
@@ -126,6 +123,7 @@ class Refinements:
             tuple(map(PooledTerm.from_dict, saved["pooled"])),
             saved["calendar"] and Calendar.from_dict(saved["calendar"]),
             saved["variance"] and VarianceTerms.from_dict(saved["variance"]),
+            Levels.from_dict(saved["levels"]) if saved.get("levels") else None,
         )
 
 

@@ -1,6 +1,7 @@
 """What a fit of counts and a fit of amounts both hold, and both show."""
 
 import os
+import re
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import wraps
@@ -8,16 +9,21 @@ from typing import Any, ClassVar, Concatenate
 
 import xarray as xr
 
-from bayes_bm.errors import each_once
+from bayes_bm.data.clock import Clock
+from bayes_bm.data.panel import Panel
+from bayes_bm.errors import each_once, warn
 from bayes_bm.formula.design import Formula
 from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.diagnostics import Diagnostics, warn_of_problems
 from bayes_bm.inference.storage import write_fit
 
+_MANY_LEVELS, _FEW_POLICIES = 10, 20  # to a level
+_PERSONAL = re.compile(r"(?i)customer|client|holder|insured|account|household|name")
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sampled:
-    """A posterior with its context. It holds nothing about any one policy."""
+    """A posterior with its context. Of the book it holds summaries, and the names of levels."""
 
     parameters: ClassVar[tuple[str, ...]]  # all that such a posterior can have
 
@@ -28,6 +34,7 @@ class Sampled:
     settings: dict[str, Any]  # those of Settings
     data: dict[str, Any]  # the size and fingerprint of what was fitted, and a few summaries of it
     versions: dict[str, str]
+    clock: Clock | None  # unknown for a fit of format 1 or 2
 
     @property
     def name(self) -> str:
@@ -39,6 +46,10 @@ class Sampled:
         sizes = self.idata["posterior"].sizes
         return sizes["chain"] * sizes["draw"]
 
+    def clock_for(self, panel: Panel | None) -> Clock:
+        """Return the fit's clock. An older fit has none, and so takes what it can from a panel."""
+        return self.clock or Clock.guessed(panel)
+
     def values(self) -> Values:
         """Return the posterior draws by name, chain after chain."""
         return chained(self.idata, self.parameters)
@@ -47,12 +58,30 @@ class Sampled:
         """Repeat the fit's problems wherever numbers are drawn from it."""
         warn_of_problems(self.diagnostics, self.name)
 
+    @property
+    def named_levels(self) -> dict[str, tuple[str, ...]]:
+        """The levels of every factor, whose names are part of the fit."""
+        return self.formula.levels
+
+    def warn_of_names(self, where: str) -> None:
+        """Warn of a factor whose levels may be the policyholders themselves."""
+        for factor, levels in self.named_levels.items():
+            each = self.data["n_policies"] / len(levels)
+            if len(levels) >= _MANY_LEVELS and (each < _FEW_POLICIES or _PERSONAL.search(factor)):
+                warn(
+                    f"{where} the names of {factor}'s {len(levels):,} levels, as rating needs "
+                    "them. If they identify policyholders, take care with whom you share that, or "
+                    "put codes in their place before you fit and save.",
+                    ("names", factor),
+                )
+
     def saved(self) -> dict[str, Any]:
         """Return all but the draws as JSON values."""
         return {
             "spec": self.spec._table(),
             "formula": self.formula.to_dict(),
             "diagnostics": asdict(self.diagnostics),
+            "clock": self.clock and asdict(self.clock),
             **{name: getattr(self, name) for name in ("settings", "data", "versions")},
         }
 
@@ -62,6 +91,7 @@ class Sampled:
         return {
             "formula": Formula.from_dict(saved["formula"]),
             "diagnostics": Diagnostics.from_dict(saved["diagnostics"]),
+            "clock": Clock.from_dict(saved["clock"]) if saved.get("clock") else None,
             **{name: saved[name] for name in ("settings", "data", "versions")},
         }
 
@@ -97,12 +127,13 @@ class Fitted[R: Sampled]:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, which `load` and ArviZ open. A failed write changes nothing."""
         write_fit(self.record.idata, self.record.saved(), path)
+        self.record.warn_of_names("The saved fit holds")
 
 
 def cautious[F: Fitted[Any], **P, R](
     method: Callable[Concatenate[F, P], R],
 ) -> Callable[Concatenate[F, P], R]:
-    """Make a method that draws figures from a fit repeat its problems, and warn of each cause once."""
+    """Make a method repeat the fit's problems first, and give each warning once."""
 
     @wraps(method)
     def run(fit: F, /, *arguments: P.args, **options: P.kwargs) -> R:

@@ -9,6 +9,7 @@ import hashlib
 import math
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from bayes_bm.likelihood.cache import ForgivingCache
 
 WIDTH = 16
 
@@ -40,10 +43,10 @@ def compiled(function: Callable[..., Any]) -> Any:
     paths = {*Path(__file__).parent.glob("*.py"), Path(function.__code__.co_filename)}
     sources = b"".join(path.read_bytes() for path in sorted(paths) if path.exists())
     function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:10]
-    try:
-        return njit(error_model="numpy", nogil=True, cache=True)(function)
-    except RuntimeError:
-        return njit(error_model="numpy", nogil=True)(function)
+    entry: Any = njit(error_model="numpy", nogil=True)(function)
+    with suppress(RuntimeError):
+        entry._cache = ForgivingCache(function)  # as cache=True does with numba's own
+    return entry
 
 
 class _LanesType(types.Type):

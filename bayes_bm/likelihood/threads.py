@@ -8,6 +8,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
+from typing import Any
 
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
@@ -15,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 from bayes_bm.errors import SpecError, held_back, warn
 
 _MOST_JOBS = 2  # each holds a book in memory
+_WAIT = 0.2  # seconds
 
 
 @cache
@@ -62,6 +64,16 @@ single_threaded_blas = _BlasLimit()
 _abandoned: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
 
 
+def result_of(future: Any) -> Any:
+    """Wait for a thread's or a cluster's result. On Windows, Ctrl-C cannot end an endless wait."""
+    while True:
+        try:
+            return future.result(timeout=_WAIT)
+        except TimeoutError:
+            if future.done():  # the work itself timed out, or has just ended
+                return future.result()
+
+
 def in_threads[T, R](
     work: Callable[[T], R], items: Iterable[T], cores: int | None = None
 ) -> Iterator[R]:
@@ -88,9 +100,9 @@ def in_threads[T, R](
             for item in items:
                 pending.append(pool.submit(context.copy().run, checked, item))
                 if len(pending) > 2 * cores:
-                    yield pending.popleft().result()
+                    yield result_of(pending.popleft())
             while pending:
-                yield pending.popleft().result()
+                yield result_of(pending.popleft())
         finally:
             ended.set()
             pool.shutdown(cancel_futures=True)

@@ -2,30 +2,16 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, Renewals
 from bayes_bm.errors import DataError, SpecError
+from bayes_bm.rating.basis.basis import Basis
 
 type Columns = dict[str, np.ndarray]
-
-
-class Upcoming(NamedTuple):
-    """Rows of a table that are to be priced, by policy. Each policy's shares add up to one."""
-
-    table: Panel | Renewals
-    rows: np.ndarray
-    policy: np.ndarray
-    share: np.ndarray
-
-    @classmethod
-    def of(cls, table: Panel | Renewals, rows: np.ndarray, weight: np.ndarray) -> "Upcoming":
-        policy, weight = table.policy_index[rows], weight + 1e-300
-        return cls(table, rows, policy, weight / np.bincount(policy, weight)[policy])
 
 
 class Costs:
@@ -73,21 +59,29 @@ class _Known(Costs):
 class CostModel(Protocol):
     """A fit of amounts."""
 
-    def _costs(self, panel: Panel, upcoming: Upcoming, losses: Losses | None) -> Costs: ...
+    def _costs(self, basis: Basis, share: np.ndarray, seed: int | None) -> Costs: ...
 
 
 type Cost = float | str | CostModel | None  # what users give as severity
 
 
-def costs_of(severity: Cost, panel: Panel, upcoming: Upcoming, losses: Losses | None) -> Costs:
-    """Return the costs under any severity. This is the one place that tells the kinds apart."""
+def costs_of(
+    severity: Cost, basis: Basis, weight: np.ndarray | None = None, seed: int | None = None
+) -> Costs:
+    """Return the costs under any severity. This is the one place that tells the kinds apart.
+
+    A policy's rows count by ``weight``, or else by exposure. ``seed`` is that of the counts.
+    """
+    table, policy = basis.upcoming, basis.upcoming.policy_index
+    weight = (table.exposure if weight is None else weight) + 1e-300
+    share = weight / np.bincount(policy, weight)[policy]
     if isinstance(severity, CostModel):
-        return severity._costs(panel, upcoming, losses)
-    if losses is not None:
+        return severity._costs(basis, share, seed)
+    if basis.losses is not None:
         raise SpecError("losses need a fit of bm.Severity as the severity.")
     if isinstance(severity, str):
-        return _Known(np.bincount(upcoming.policy, upcoming.share * _column(severity, upcoming)))
-    return flat_costs(severity, upcoming.table.n_policies)
+        return _Known(np.bincount(policy, share * _column(severity, table)))
+    return flat_costs(severity, table.n_policies)
 
 
 def flat_costs(severity: Any, n_policies: int) -> Costs:
@@ -102,14 +96,13 @@ def flat_costs(severity: Any, n_policies: int) -> Costs:
     return _Known(np.full(n_policies, float(severity)))
 
 
-def _column(name: str, upcoming: Upcoming) -> np.ndarray:
-    table = upcoming.table
+def _column(name: str, table: Panel | Renewals) -> np.ndarray:
     column, where = table.covariates([name])[name], f"{table.source}: the severity column {name!r}"
     if not pd.api.types.is_numeric_dtype(column):
         raise DataError(f"{where} holds text. It must hold the expected cost of a claim.")
-    cost = column.to_numpy()[upcoming.rows]
+    cost = column.to_numpy()
     if (bad := ~(np.isfinite(cost) & (cost > 0))).any():
-        policies = table.policies[np.unique(upcoming.policy[bad])[:5]].tolist()
+        policies = table.policies[np.unique(table.policy_index[bad])[:5]].tolist()
         raise DataError(
             f"{where} is not positive for policies {policies}. Give the expected cost of a claim, "
             "not the cost of past claims."

@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass, replace
 from html import escape
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import require_probability, require_whole
-from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, match_policies
 from bayes_bm.errors import DataError, SpecError
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
+from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.costs import Cost
 from bayes_bm.rating.draws import chosen_draws, is_exact
 from bayes_bm.rating.intervals import with_interval
@@ -58,7 +58,8 @@ class Explanation:
         parts: list[str | pd.DataFrame] = [
             f"Policy {self.policy}: a priori frequency {rate['prior_frequency']:.4g}, coefficient "
             f"{rate['bm']:.3f} ({self.interval:.0%} interval {rate['bm_lower']:.3f} to "
-            f"{rate['bm_upper']:.3f}), so {rate['frequency']:.4g} claims are expected next period.",
+            f"{rate['bm_upper']:.3f}), so {rate['frequency']:.4g} claims are expected next period, "
+            f"on an exposure of {rate['exposure']:.4g}.",
             f"Its own risk lies between {rate['theta_lower']:.2f} and {rate['theta_upper']:.2f} "
             f"times the a priori frequency, with probability {self.interval:.0%}.",
         ]
@@ -110,14 +111,12 @@ _STYLE: dict[str, Any] = {
 
 def explain(
     record: Record,
-    panel: Panel,
+    basis: Basis,
     policy: Any,
-    renewals: Any = None,
-    max_claims: int = 2,
-    interval: float = 0.9,
-    draws: int | None = None,
-    severity: Cost = None,
-    losses: Losses | None = None,
+    severity: Cost,
+    max_claims: int,
+    interval: float,
+    draws: int | None,
 ) -> Explanation:
     """Return what `Fit.explain` describes."""
     require_probability("interval", interval)
@@ -126,32 +125,28 @@ def explain(
         raise SpecError(f"max_claims is at most {_MOST_CLAIMS}, not {max_claims}.")
     if pd.api.types.is_list_like(policy):
         raise SpecError("explain takes one policy's id. For several, call it for each.")
-    sample = chosen_draws(record, draws)
-    panel = record.aligned(panel)
-    outlook, wanted = Outlook.of(record, panel, renewals), pd.Index([policy])
-    place = match_policies(wanted, outlook.policies)
-    if place[0] < 0:
+    if (place := match_policies(pd.Index([policy]), basis.policies)[0]) < 0:
         raise DataError(
-            f"{outlook.table.source} has no policy {policy!r}. Its ids look like "
-            f"{outlook.policies[:3].tolist()}."
+            f"{basis.upcoming.source} has no policy {policy!r}. Its ids look like "
+            f"{basis.policies[:3].tolist()}."
         )
-    history, upcoming = outlook.history.take(place), outlook.upcoming.take(place)
-    own = replace(outlook, history=history, upcoming=upcoming)
-    require_plausible(own.refused(record, sample), wanted)
-    costs = outlook.costs(severity, panel, losses, sample.mean())
-    exact = is_exact(len(sample), draws)
-    columns = rate_chunk(history, upcoming, sample, interval, exact, costs, place)
-    columns |= costs.premium(place, columns)
+    sample, basis = chosen_draws(record, draws), basis.only(np.arange(len(basis.known)) == place)
+    outlook, only = Outlook.of(record, basis), np.zeros(1, np.int64)
+    history, upcoming = outlook.history, outlook.upcoming
+    require_plausible(outlook.refused(sample), basis.policies)
+    costs, exact = outlook.costs(severity, sample.mean()), is_exact(len(sample), draws)
+    columns = rate_chunk(history, upcoming, sample, interval, exact, costs, only)
+    columns |= costs.premium(only, columns) | {"exposure": basis.exposure}
     rate = pd.Series({name: values[0] for name, values in columns.items()})
     if rate["prior_frequency"] == 0:
         max_claims = 0  # without exposure, no other outcome can happen
-    exposure = panel.exposure[panel.policy_index == match_policies(wanted, panel.policies)[0]]
-    rows = np.unique(outlook.table_rows[outlook.upcoming.policy == place[0]])
-    profile = outlook.table.covariates(record.variables).iloc[rows].reset_index(drop=True)
+    profile = outlook.table.covariates(record.variables)
     if record.columns.tariff:
-        profile[record.columns.tariff] = outlook.table.tariff[rows]
+        profile[record.columns.tariff] = outlook.table.tariff
+    panel = record.aligned(cast("Panel", basis.history))
+    exposure = panel.exposure[panel.policy_index == basis.known[0]]
     return Explanation(
-        outlook.policies[place].tolist()[0],
+        basis.policies.tolist()[0],
         rate,
         profile,
         _history(history, exposure, panel.periods, sample, interval),

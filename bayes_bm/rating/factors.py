@@ -10,7 +10,8 @@ from scipy.special import logsumexp
 from bayes_bm.arguments import require_probability
 from bayes_bm.data.panel import Columns, Panel, require_panel
 from bayes_bm.data.read import read_renewals
-from bayes_bm.files.table import name_key
+from bayes_bm.files.table import find_column, name_key
+from bayes_bm.formula.covariates import covariates_of
 from bayes_bm.formula.design import Formula
 from bayes_bm.inference.record import Record
 from bayes_bm.rating.intervals import central_interval
@@ -76,6 +77,9 @@ def _fixed(record: Record, panel: Panel, interval: float) -> pd.DataFrame:
     formula, names = record.formula, record.formula.variables
     factors = [name for name in names if {name, f"C({name})"} & set(formula.levels)]
     covariates = panel.covariates(names, factors=factors)
+    for name, column in covariates_of(panel, formula.factors).columns.items():
+        if name_key(name) == name_key(panel.columns.period):  # a trend sees a label as its time
+            covariates[names[find_column(name, names, "")]] = column
     shown = {name: _values(covariates[name], panel, name in factors) for name in names}
     base = {name: value for name, (_, value) in shown.items()}
     keys = [(name, value) for name in names for value in shown[name][0].index]

@@ -107,7 +107,8 @@ def apply_limits(
 
     The limited coefficient is min(max(k × bm, floor), cap), with the one factor k that keeps the
     total. Each policy's frequency and premium change in proportion to its coefficient. With a
-    fit of amounts, the limits are on all that history does: bm × severity_bm.
+    fit of amounts, the limits are on all that history does: bm × severity_bm. The frequency then
+    takes only the part of the change that is due to ``bm``.
 
     Parameters
     ----------
@@ -154,7 +155,10 @@ def apply_limits(
     limited = np.clip(factor * coefficient, low, high)
     table, change = rates.assign(limited_bm=limited), {}
     for name in rates.columns.intersection(["frequency", "premium"]):
-        table[f"limited_{name}"] = rates[name] * (limited / coefficient)
+        ratio = limited / coefficient
+        if name == "frequency" and "severity_bm" in rates:
+            ratio = _on_the_counts(rates, ratio, factor, counted, balance == "frequency")
+        table[f"limited_{name}"] = rates[name] * ratio
         change[name] = float(
             table[f"limited_{name}"][counted].sum() / rates[name][counted].sum() - 1
         )
@@ -175,6 +179,22 @@ def apply_limits(
         gain_lost=extra / gain if gain > _ROUNDING * best.sum() else np.nan,
         _counted=len(book),
     )
+
+
+def _on_the_counts(
+    rates: pd.DataFrame, ratio: np.ndarray, factor: float, counted: np.ndarray, keep: bool
+) -> np.ndarray:
+    """Return the part of each policy's change that falls on its frequency, and not its severity.
+
+    The two share a limit as they pushed the policy toward it, and the factor as in the whole book.
+    """
+    logs = np.log(rates[["bm", "severity_bm"]].to_numpy(float))
+    frequency, size = rates["frequency"].to_numpy(float) * counted, np.abs(logs)
+    in_book = (frequency @ size[:, 0] + _ROUNDING) / (frequency @ size.sum(axis=1) + _ROUNDING)
+    push = np.maximum(logs * np.sign(factor - ratio)[:, None], 0)
+    share = (push[:, 0] + 1e-9 * in_book) / (push.sum(axis=1) + 1e-9)
+    held = (ratio / factor) ** share
+    return held * (frequency.sum() / (frequency @ held) if keep else factor**in_book)
 
 
 def limit_book(

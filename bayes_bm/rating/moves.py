@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.in_force import in_force, latest_rows
 from bayes_bm.data.panel import Panel, Renewals, list_policies
 from bayes_bm.errors import DataError, warn
 from bayes_bm.files.table import find_column
 from bayes_bm.inference.record import Record
+from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.classes import classes_of
 
 BANDS = {
@@ -46,27 +46,23 @@ class Moves:
     loss_ratio: float | None
 
 
-def _rated_rows(table: Panel | Renewals) -> np.ndarray:
-    return latest_rows(table) if isinstance(table, Panel) else np.arange(table.n_rows)
+def current_premiums(name: str, basis: Basis) -> np.ndarray:
+    """Return each policy's premium today, or NaN. It is for the cover that is priced.
 
-
-def current_premiums(name: str, table: Panel | Renewals) -> np.ndarray:
-    """Return each policy's premium today, or NaN. It is for the cover that is rated.
-
-    So a policy's rows of renewals add up, and its latest rows of history are averaged.
+    So a policy's rows of renewals add up. A row of the history gives a full year's premium, and
+    counts for as much of a year as is priced.
     """
+    table = basis.upcoming
     name = table.column_names[find_column(name, table.column_names, table.source)]
-    column, rows = table.frame[name], _rated_rows(table)
+    column = table.frame[name]
     if name in table._faults or not pd.api.types.is_numeric_dtype(column):
         raise DataError(
             table._faults.get(name)
             or f"{table.source}: column {name!r} holds text. It must hold today's premium."
         )
-    policy, values = table.policy_index[rows], column.to_numpy(float, na_value=np.nan)[rows]
-    if isinstance(table, Panel):
-        values = values * table.exposure[rows] / np.bincount(policy, table.exposure[rows])[policy]
-    premium = np.bincount(policy, values)
-    counted = in_force(table) if isinstance(table, Panel) else np.ones(len(premium), bool)
+    share = 1.0 if basis.renewals else np.minimum(table.exposure, 1)
+    premium = np.bincount(table.policy_index, column.to_numpy(float, na_value=np.nan) * share)
+    counted = basis.in_force
     known = (premium > 0) & (premium < np.inf)
     if not (known & counted).any():
         raise DataError(f"{table.source}: no policy in force has a premium in column {name!r}.")
@@ -98,8 +94,7 @@ def moves(
 
     bands = pd.cut(pd.Series(change), [-np.inf, *BANDS.values()], labels=list(BANDS))
     # A policy with several rows is shown under the one with the most exposure.
-    rows = _rated_rows(table)
-    rows = rows[np.lexsort((table.exposure[rows], table.policy_index[rows]))]
+    rows = np.lexsort((table.exposure, table.policy_index))
     rows = rows[np.diff(table.policy_index[rows], append=-1) != 0]
     found = {}
     for factor, column in table.covariates(record.variables, factors=record.factors).items():

@@ -1,4 +1,4 @@
-"""The policies to be rated: each one's history, lined up with its next period."""
+"""A basis as the arrays of a model of counts: each history, lined up with its next period."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -6,89 +6,55 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.in_force import latest_rows
-from bayes_bm.data.losses import Losses
-from bayes_bm.data.panel import Panel, Renewals, match_policies
-from bayes_bm.data.renewing import as_renewals, require_one_period
-from bayes_bm.errors import warn
+from bayes_bm.data.clock import Clock
+from bayes_bm.data.panel import Panel, Renewals
+from bayes_bm.errors import DataError, warn
 from bayes_bm.files.table import name_key, some
+from bayes_bm.inference.problem import as_book
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book, distinct
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
-from bayes_bm.rating.costs import Cost, Costs, Upcoming, costs_of
+from bayes_bm.rating.basis.basis import Basis
+from bayes_bm.rating.costs import Cost, Costs, costs_of
 from bayes_bm.rating.plausible import absurd
-
-
-def _in_periods(record: Record, upcoming: Book, exposure: np.ndarray) -> tuple[Book, np.ndarray]:
-    """Cut exposure into periods of the fitted length. Also return each new row's source."""
-    if record.periods is None or record.periods.per_year == 1:
-        return upcoming, np.arange(len(upcoming.policy))
-    return upcoming.in_parts(record.periods.parts(exposure))
-
-
-def _warn_of_other_years(record: Record, panel: Panel) -> None:
-    if (calendar := record.refinements.calendar) and (unknown := calendar.unknown(panel)).any():
-        periods = panel.periods[np.unique(panel.period_index[unknown])].tolist()
-        warn(
-            f"The calendar was fitted from {calendar.labels[0]} to {calendar.labels[-1]}, and has "
-            f"no level for {some(periods)} of {panel.source}. That is carried on from the nearest "
-            "earlier year, or from the first. Fit again to learn it from those claims."
-        )
 
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """Two books with the same policies. A new policy's history is empty."""
+    """Two books with the policies of a basis. A new policy's history is empty."""
 
-    policies: pd.Index
+    record: Record
+    basis: Basis
     history: Histories
     upcoming: Book
-    table: Panel | Renewals  # where the upcoming rows come from
-    table_rows: np.ndarray
+    table: Panel | Renewals  # the priced rows, as the formula saw them
+    table_rows: np.ndarray  # where each row of ``upcoming`` comes from
 
     @classmethod
-    def of(cls, record: Record, panel: Panel, renewals: Any = None) -> Self:
-        """Line up the renewals, or without them each policy's latest period at exposure one."""
-        history = record.histories(panel)
-        _warn_of_other_years(record, panel)
-        if renewals is None:
-            rows = latest_rows(panel)
-            latest = history.book.rows(rows)
-            # Of several rows in the period none is known to be last, so each counts by exposure.
-            exposure = np.bincount(latest.policy, panel.exposure[rows])[latest.policy]
-            upcoming = replace(latest, base=latest.base / exposure, claims=latest.claims * 0)
-            table = panel
-            if (name := panel.columns.exposure) and name_key(name) in map(
-                name_key, record.variables
-            ):
-                table = replace(panel, frame=panel.frame.assign(**{name: 1.0}))
-                full = record.arranged(table.subset(np.isin(np.arange(panel.n_rows), rows)))
-                upcoming = replace(
-                    upcoming, design=full.design, matrix=full.matrix, levels=full.levels
-                )
-            upcoming = record.refinements.a_year_on(upcoming, history.book)
-            upcoming, source = _in_periods(record, upcoming, np.ones(panel.n_policies))
-            return cls(panel.policies, history, upcoming, table, rows[source])
-        renewals = as_renewals(renewals, panel)
-        require_one_period(renewals, panel)
-        upcoming = record.arranged(renewals)
-        known = match_policies(renewals.policies, panel.policies)
-        if (known < 0).all():
-            warn(
-                f"No policy in {renewals.source} has a history in {panel.source}, so all are rated "
-                f"as new. If that is wrong, compare the ids: {renewals.policies[0]!r} there, "
-                f"{panel.policies[0]!r} in the history."
-            )
-        history = history.before(upcoming, known)
-        upcoming = record.refinements.a_year_on(upcoming, history.book)
-        exposure = np.bincount(renewals.policy_index, renewals.exposure)
-        upcoming, rows = _in_periods(record, upcoming, exposure)
-        return cls(renewals.policies, history, upcoming, renewals, rows)
+    def of(cls, record: Record, basis: Basis) -> Self:
+        past, table = _dated(record, basis)
+        # A policy keeps the class of its first period, so only a new one needs any here.
+        new = (basis.known < 0).any()
+        refinements = record.refinements if new else replace(record.refinements, variance=None)
+        book = record.book(past) if past else None
+        upcoming = as_book(table, record.formula.design(table), refinements)
+        book = book.before(upcoming, basis.known) if book else upcoming.rows(np.zeros(0, np.int64))
+        upcoming, rows = replace(upcoming, classes=book.classes), np.arange(table.n_rows)
+        if isinstance(table, Panel):  # one held-out period, whatever it was read as
+            upcoming = replace(upcoming, period=0 * upcoming.period)
+        elif record.periods and record.periods.per_year > 1:
+            upcoming, rows = upcoming.in_parts(record.periods.parts(basis.exposure))
+        return cls(record, basis, Histories(book, record.laws), upcoming, table, rows)
 
-    def refused(self, record: Record, draws: Draws) -> np.ndarray:
+    @property
+    def policies(self) -> pd.Index:
+        return self.basis.policies
+
+    def refused(self, draws: Draws) -> np.ndarray:
         """Return which policies cannot be priced, as some a priori rate of theirs is absurd."""
-        return absurd(record, self.upcoming, draws) | absurd(record, self.history.book, draws)
+        books = self.upcoming, self.history.book
+        return np.logical_or(*(absurd(self.record, each, draws) for each in books))
 
     def representatives(
         self, among: np.ndarray, costs: Costs | None = None
@@ -103,12 +69,60 @@ class Outlook:
         first, place = self.representatives(np.arange(len(self.policies)))
         return self.history.take(first), self.upcoming.take(first), place
 
-    def _to_price(self, point: Draws) -> Upcoming:
-        """A policy's rows count by their expected claims."""
-        upcoming = self.upcoming
+    def costs(self, severity: Cost, point: Draws) -> Costs:
+        """Return what the policies' claims cost. A policy's rows count by their expected claims."""
+        upcoming, seed = self.upcoming, self.record.settings["seed"]
         rates = np.exp(np.minimum(upcoming.log_rates(point)[0], 300))
-        return Upcoming.of(self.table, self.table_rows, upcoming.base * rates[upcoming.design])
+        claims = np.bincount(self.table_rows, upcoming.base * rates[upcoming.design])
+        return costs_of(severity, self.basis, claims, seed)
 
-    def costs(self, severity: Cost, panel: Panel, losses: Losses | None, point: Draws) -> Costs:
-        """Return what the policies' claims cost."""
-        return costs_of(severity, panel, self._to_price(point), losses)
+
+def _dated(record: Record, basis: Basis) -> tuple[Panel | None, Any]:
+    """Return the history and the priced rows, on the fit's clock if it matters when they are."""
+    if not record.uses_time:
+        return basis.history, basis.upcoming
+    clock = record.clock_for(basis.history)
+    past, table, own = basis.on(clock)
+    if past is not None:
+        _warn_of_other_years(record, past)
+    if record.uses(basis.columns.period):
+        past, table = past and clock.labelled(past), clock.labelled(table, own)
+        table = table if own.all() else _at_a_fitted_level(record, table, clock)
+    return past, table
+
+
+def _at_a_fitted_level(record: Record, table: Any, clock: Clock) -> Any:
+    """Where the period is a factor, next period has no level, and so takes the latest."""
+    period, formula = table._when.column, record.formula
+    for factor in (each for each in formula.factors if each.levels):
+        label, names = factor.expression.label, map(name_key, factor.expression.names)
+        if name_key(period) in names and label in formula.unseen_levels(table):
+            if not clock.labels:
+                raise DataError(f"{label} needs a period. Give the renewal a column {period!r}.")
+            warn(
+                f"{label} is a factor, and has no level for the period that is priced. The "
+                f"premiums are at the level of {clock.labels[-1]}. For a trend, write "
+                f"center({period}); for a level that is drawn forward, fit with calendar=True."
+            )
+            return table._with_column(period, clock.labels[-1])
+    return table
+
+
+def _warn_of_other_years(record: Record, panel: Panel) -> None:
+    when: Any = panel._when
+    calendar, levels = record.refinements.calendar, record.refinements.levels
+    if calendar:
+        unknown = ~np.isin(when.year, calendar.years)
+        fitted = f"The calendar was fitted from {calendar.labels[0]} to {calendar.labels[-1]}, and"
+        taken = "That is carried on from the nearest earlier year, or from the first."
+    elif levels:
+        unknown = np.isnan(levels.by_row(panel))
+        fitted = "The fit judges each period at its own level, and"
+        taken = "Those claims are judged against the average level."
+    if (calendar or levels) and unknown.any():
+        periods = panel.periods[np.unique(panel.period_index[unknown])].tolist()
+        warn(
+            f"{fitted} has no level for {some(periods)} of {panel.source}. {taken} Fit again to "
+            "learn it from those claims.",
+            "other years",
+        )

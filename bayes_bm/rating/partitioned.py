@@ -1,17 +1,17 @@
 """Rating a Parquet data set that need not fit in memory, in one process or on a Dask cluster.
 
 A policy's rows may lie in any files. Rows are dealt into buckets by a hash of the policy's id,
-and each bucket is rated as a panel of its own: a policy's rate depends on no other policy.
+and each bucket is rated as a panel of its own: a policy's rate depends on the others only
+through where the book ends, which a first pass finds.
 """
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -19,21 +19,25 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from bayes_bm.cluster import connect
+from bayes_bm.data.horizon import Horizon
 from bayes_bm.data.ids import ids_as_text
-from bayes_bm.data.panel import Columns
-from bayes_bm.data.periods import read_periods
+from bayes_bm.data.losses import Losses
+from bayes_bm.data.panel import Panel
 from bayes_bm.data.read import read_panel
 from bayes_bm.errors import DataError, OutputError, held_back, warn
-from bayes_bm.files.options import Options
 from bayes_bm.files.output import atomic_path, check_output
-from bayes_bm.files.table import Table, find_column
 from bayes_bm.inference.record import Record
+from bayes_bm.likelihood.threads import result_of
 from bayes_bm.progress import progress_bar
+from bayes_bm.rating.basis.basis import Basis
+from bayes_bm.rating.basis.exposure import Exposure, require_exposure
+from bayes_bm.rating.costs import Cost
 from bayes_bm.rating.premiums import rate
 
 _BUCKET_ROWS = 2_000_000
 
 type PathLike = str | os.PathLike[str]
+type Rated = tuple[pd.DataFrame | None, dict[Hashable, str]]  # a bucket's rates, and its warnings
 
 
 @dataclass(frozen=True)
@@ -74,59 +78,60 @@ def _deal(file: ds.Fragment, schema: pa.Schema, policy: str, buckets: int) -> li
     return [table.filter(bucket == each) for each in range(buckets)]
 
 
-def _latest_row(source: _Source, columns: Columns) -> pa.Table:
-    """Return one row of the book's last period."""
-    period = source.schema.names[find_column(columns.period, source.schema.names, source.name)]
-    found = []
-    for file in source.files:
-        table = file.to_table(schema=source.schema)
-        found.append(
-            table.take(pc.index_in(pc.unique(table[period]), table[period].combine_chunks()))
-        )
-    rows = pa.concat_tables(found)
-    labels = Table(
-        source.name, [period], [rows[period].to_pandas()], np.arange(len(rows)) + 1, typed=True
-    )
-    return rows.slice(int(read_periods(labels, 0, Options())[0].argmax()), 1)
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A fit, and the arguments of `Fit.rate` that every part of the book is rated with."""
+
+    record: Record
+    severity: Cost
+    interval: float
+    losses: Losses | None
+    exposure: Exposure
+
+
+def _history(asked: Request, parts: list[pa.Table]) -> Panel | None:
+    rows = pa.concat_tables(parts)
+    return read_panel(rows.to_pandas(), **asdict(asked.record.columns)) if len(rows) else None
+
+
+def _horizon(asked: Request, history: list[pa.Table]) -> Horizon | None:
+    """Return where a bucket's policies end. Who is in force, and when, depends on all buckets."""
+    with held_back():
+        panel = _history(asked, history)
+    return Horizon.of(panel, asked.record.clock_for(panel).spans(panel)) if panel else None
 
 
 def _rate_bucket(
-    record: Record,
+    asked: Request,
+    horizon: Horizon,
     history: list[pa.Table],
-    renewals: list[pa.Table] | None,
-    latest: pa.Table,
-    options: dict[str, Any],
-) -> tuple[pd.DataFrame | None, list[str]]:
-    """Return a bucket's rates, and the warnings that they raised."""
-    past, name = pa.concat_tables(history), record.columns.policy
+    renewals: list[pa.Table] | None = None,
+) -> Rated:
     upcoming = None if renewals is None else pa.concat_tables(renewals).to_pandas()
-    if not len(past if upcoming is None else upcoming):
-        return None, []
+    if not (sum(map(len, history)) if upcoming is None else len(upcoming)):
+        return None, {}
+    record = asked.record
+    shared: dict[str, Any] = {"losses": asked.losses, "horizon": horizon}
     with held_back() as held:
-        # A panel needs a row, and must know the book's last period to tell who is in force.
-        borrowed = not pc.any(pc.is_in(_ids(past[name]), _ids(latest[name]))).as_py()
-        rows = pa.concat_tables([past, latest]) if borrowed else past
-        panel = read_panel(rows.to_pandas(), **asdict(record.columns))
-        rates = rate(record, panel, upcoming, **options)
-    if borrowed and upcoming is None:
-        rates = rates.drop(panel.policies[panel.policy_index[panel._numbers == len(rows)]])
-    # That one bucket's policies are all new says nothing about the book.
-    return rates, [each for each in held.values() if "all are rated as new" not in each]
+        if panel := _history(asked, history):
+            basis = Basis.of(
+                panel, upcoming, record, asked.severity, exposure=asked.exposure, **shared
+            )
+        else:
+            basis = Basis.of_newcomers(upcoming, record.columns, record, asked.severity, **shared)
+        return rate(record, basis, asked.severity, asked.interval), held
 
 
-def _results(
-    record: Record, sources: list[_Source], options: dict[str, Any], buckets: int, client: Any
-) -> Iterator[tuple[pd.DataFrame | None, list[str]]]:
+def _results(asked: Request, sources: list[_Source], buckets: int, client: Any) -> Iterator[Rated]:
     """Yield each bucket's result, in order."""
-    latest = _latest_row(sources[0], record.columns)
     if client is None:
         # Reading the files again for each bucket keeps only one bucket in memory.
+        def part(source: _Source, bucket: int) -> list[pa.Table]:
+            return [_deal(x, source.schema, source.policy, buckets)[bucket] for x in source.files]
+
+        horizon = Horizon.of_parts([_horizon(asked, part(sources[0], k)) for k in range(buckets)])
         for bucket in range(buckets):
-            parts = [
-                [_deal(file, each.schema, each.policy, buckets)[bucket] for file in each.files]
-                for each in sources
-            ]
-            yield _rate_bucket(record, parts[0], (*parts, None)[1], latest, options)
+            yield _rate_bucket(asked, horizon, *(part(each, bucket) for each in sources))
         return
     from dask import delayed
 
@@ -137,50 +142,47 @@ def _results(
         ]
         for each in sources
     ]
-    shared, tasks = delayed(record, traverse=False), []
-    for bucket in range(buckets):
-        parts = [[file[bucket] for file in source] for source in dealt]
-        tasks.append(delayed(_rate_bucket)(shared, parts[0], (*parts, None)[1], latest, options))
+    parts = [[[file[k] for file in source] for source in dealt] for k in range(buckets)]
+    shared = delayed(asked, traverse=False)
+    whole = delayed(Horizon.of_parts)([delayed(_horizon)(shared, each[0]) for each in parts])
     # Every task can be made again from the files, so the scheduler survives a worker's death.
-    futures = client.compute(tasks)
+    futures = client.compute([delayed(_rate_bucket)(shared, whole, *each) for each in parts])
     while futures:
-        yield futures.pop(0).result()
+        yield result_of(futures.pop(0))
 
 
 def rate_parquet(
-    record: Record,
+    asked: Request,
     source: PathLike,
     out: PathLike,
     renewals: PathLike | None,
     client: Any,
-    options: dict[str, Any],
 ) -> int:
     """Do what `Fit.rate_parquet` describes."""
+    require_exposure(asked.exposure, renewals is not None)
     paths = [source] if renewals is None else [source, renewals]
     target = check_output(out, paths)
     if target.suffix.lower() != ".parquet":
         raise OutputError(f"Cannot write {out}: these rates go to a file that ends in .parquet.")
     if any(target.resolve().is_relative_to(Path(each).resolve()) for each in paths):
         raise OutputError(f"Cannot write {out}: it would become part of the input. Put it outside.")
-    sources = [_Source.open(each, record.columns.policy) for each in paths]
+    sources = [_Source.open(each, asked.record.columns.policy) for each in paths]
     buckets = math.ceil(max(each.n_rows for each in sources) / _BUCKET_ROWS)
     if client is None:
-        return _write(_results(record, sources, options, buckets, None), buckets, target)
+        return _write(_results(asked, sources, buckets, None), buckets, target)
     with connect(client) as connected:
         buckets = max(buckets, 2 * len(connected.nthreads()))
-        return _write(_results(record, sources, options, buckets, connected), buckets, target)
+        return _write(_results(asked, sources, buckets, connected), buckets, target)
 
 
-def _write(
-    results: Iterator[tuple[pd.DataFrame | None, list[str]]], buckets: int, out: Path
-) -> int:
+def _write(results: Iterator[Rated], buckets: int, out: Path) -> int:
     written, new, writer = 0, 0, None
-    messages: dict[str, None] = {}
+    messages: dict[Hashable, str] = {}
     with atomic_path(out) as draft, progress_bar("Rating in parts", buckets) as bar:
         try:
             for rates, said in results:
                 bar.update()
-                messages |= dict.fromkeys(said)
+                messages |= {x: text for x, text in said.items() if x not in messages}
                 if rates is not None:
                     table = pa.Table.from_pandas(rates.reset_index(), preserve_index=False)
                     writer = writer or pq.ParquetWriter(draft, table.schema)
@@ -191,7 +193,7 @@ def _write(
         finally:
             if writer is not None:
                 writer.close()
-    for message in messages:
+    for message in messages.values():
         warn(message)
     if new == written:
         warn("No policy in the renewals has a history, so all are rated as new. Compare the ids.")

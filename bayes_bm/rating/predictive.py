@@ -9,8 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from bayes_bm.arguments import require_probability, require_whole
-from bayes_bm.data.in_force import in_force
-from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, match_policies
 from bayes_bm.data.simulate import draw_counts
 from bayes_bm.errors import DataError, SpecError
@@ -19,6 +17,7 @@ from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import gathered, in_chunks, joined
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
+from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.costs import Columns, Cost
 from bayes_bm.rating.draws import chosen_draws, is_exact, rating_draws
 from bayes_bm.rating.outcomes import mean_frequency, outcomes
@@ -122,23 +121,21 @@ def _chances(
 
 def predict(
     record: Record,
-    panel: Panel,
-    renewals: Any = None,
-    max_claims: int = 4,
-    interval: float = 0.9,
-    draws: int | None = None,
-    seed: int | None = None,
-    severity: Cost = None,
-    losses: Losses | None = None,
+    basis: Basis,
+    severity: Cost,
+    max_claims: int,
+    interval: float,
+    draws: int | None,
+    seed: int | None,
 ) -> Prediction:
     """Return what `Fit.predict` describes."""
     require_probability("interval", interval)
     require_whole("max_claims", max_claims, 0)
     require_whole("seed", seed or 0, 0)
     sample, every = rating_draws(record, draws), chosen_draws(record, draws)
-    outlook, exact = Outlook.of(record, panel, renewals), is_exact(record.n_draws)
-    require_plausible(outlook.refused(record, sample), outlook.policies)
-    costs = outlook.costs(severity, panel, losses, sample.mean())
+    outlook, exact = Outlook.of(record, basis), is_exact(record.n_draws)
+    require_plausible(outlook.refused(sample), outlook.policies)
+    costs = outlook.costs(severity, sample.mean())
     totals: Columns = {}
 
     def work(part: np.ndarray) -> tuple[Columns, list[np.ndarray]]:
@@ -174,7 +171,7 @@ def predict(
     probabilities = pd.DataFrame(chances, outlook.policies).rename_axis(columns="claims")
     probabilities["more"] = np.maximum(1 - chances.sum(axis=1), 0.0)
     notes: tuple[str, ...] = () if record.spec.calendar else (NO_CALENDAR_RISK,)
-    if renewals is None and (lapsed := (~in_force(panel)).sum()):
+    if lapsed := (~basis.in_force).sum():
         notes += (
             f"It counts {lapsed:,} policies that have lapsed. Give renewals to leave them out.",
         )

@@ -1,20 +1,16 @@
 """Coefficients, Bühlmann factors and premiums, from the posterior draws."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import require_probability
-from bayes_bm.data.in_force import in_force
-from bayes_bm.data.losses import Losses
-from bayes_bm.data.panel import Panel
 from bayes_bm.errors import DataError, warn
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import gathered, in_chunks, joined
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
+from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.costs import Columns, Cost, Costs
 from bayes_bm.rating.draws import chosen_draws, is_exact
 from bayes_bm.rating.intervals import mean_product, with_interval
@@ -63,21 +59,15 @@ def about_histories(book: Book) -> Columns:
 
 
 def rate(
-    record: Record,
-    panel: Panel,
-    renewals: Any = None,
-    severity: Cost = None,
-    interval: float = 0.9,
-    draws: int | None = None,
-    losses: Losses | None = None,
+    record: Record, basis: Basis, severity: Cost, interval: float, draws: int | None = None
 ) -> pd.DataFrame:
     """Return the table that `Fit.rate` describes."""
     require_probability("interval", interval)
     sample = chosen_draws(record, draws)
     exact = is_exact(len(sample), draws)
-    outlook = Outlook.of(record, panel, renewals)
-    costs = outlook.costs(severity, panel, losses, sample.mean())
-    refused = outlook.refused(record, sample)
+    outlook = Outlook.of(record, basis)
+    costs = outlook.costs(severity, sample.mean())
+    refused = outlook.refused(sample)
     if refused.all():
         raise DataError(refusal(outlook.policies))
     first, place = outlook.representatives(priced := np.flatnonzero(~refused), costs)
@@ -96,15 +86,13 @@ def rate(
     if (refused := ~np.isfinite(table).all(axis=1).to_numpy()).any():
         table[refused] = np.nan
         warn(f"{refusal(outlook.policies[refused])} Their rates are left empty.")
-    table = table.assign(**about_histories(outlook.history.book))
-    table["interval"] = interval
-    table["in_force"] = in_force(panel) if renewals is None else True
-    return table
+    facts = {"interval": interval, "in_force": basis.in_force, "exposure": basis.exposure}
+    return table.assign(**about_histories(outlook.history.book), **facts)
 
 
-def frequencies(record: Record, panel: Panel, renewals: Any, draws: int) -> pd.Series:
+def frequencies(record: Record, basis: Basis, draws: int) -> pd.Series:
     """Return the column ``frequency`` of `rate` alone, for policies that are known to be sound."""
-    outlook, sample = Outlook.of(record, panel, renewals), chosen_draws(record, draws)
+    outlook, sample = Outlook.of(record, basis), chosen_draws(record, draws)
     history, upcoming, place = outlook.distinct()
 
     def work(part: np.ndarray) -> np.ndarray:

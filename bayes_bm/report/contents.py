@@ -15,6 +15,7 @@ from bayes_bm.fit import Fit
 from bayes_bm.rating.limits import LimitedRates
 from bayes_bm.rating.moves import Moves
 from bayes_bm.rating.predictive import Prediction
+from bayes_bm.rating.totals import Totals
 from bayes_bm.severity.model import SeverityFit
 
 
@@ -32,6 +33,7 @@ class Contents:
     moves: Moves | None
     severity: SeverityFit | None
     warnings: tuple[str, ...]
+    _totals: Totals
     _panel: Panel
     _arguments: dict[str, Any]
     _rivals: dict[str, pd.Series]  # next period's frequency under other models

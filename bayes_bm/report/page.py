@@ -16,6 +16,7 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.fit import Fit
 from bayes_bm.report import plots, tables
 from bayes_bm.report.contents import Contents, rated_name
+from bayes_bm.severity.matching import without_ids
 
 _WIDE, _HALF = 7.2, 3.9  # inches
 # The browser draws the text, so a script that matplotlib's fonts lack shows all the same.
@@ -40,20 +41,21 @@ def _factor_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     place = 50 + 48 * logs / max(np.abs(logs.to_numpy()).max(initial=0), 0.1)
     rows = table.join(place.add_prefix("at_")).reset_index()
     rows["first"] = ~rows["factor"].duplicated()
-    rows["value"] = [plots.show_value(each) for each in rows["value"]]
+    rows["value"] = [tables.show_value(each) for each in rows["value"]]
     return rows.astype(object).where(rows.notna(), None).to_dict("records")
 
 
-def _typical_frequency(fit: Fit, panel: Panel) -> float:
-    """Return the median policy's a priori claims per unit of exposure, to two digits."""
+def _typical_frequency(fit: Fit, panel: Panel, exposure: pd.Series) -> float:
+    """Return the median policy's a priori claims a period, to two digits."""
     record = fit.record
     expected = record.book(panel).expected(record.draws().mean())[0]
-    return float(f"{np.median(expected / np.bincount(panel.policy_index, panel.exposure)):.2g}")
+    rate = np.median(expected / np.bincount(panel.policy_index, panel.exposure))
+    return float(f"{rate * max(exposure.median(), 1):.2g}")
 
 
-def _tables_of(fit: Fit, panel: Panel, interval: float) -> dict[str, Any]:
+def _tables_of(fit: Fit, panel: Panel, exposure: pd.Series, interval: float) -> dict[str, Any]:
     """Return those of the fit that the rates come from."""
-    frequency, coefficients = _typical_frequency(fit, panel), None
+    frequency, coefficients = _typical_frequency(fit, panel, exposure), None
     if fit.record.laws.shared:
         most_claims = int(np.clip(np.ceil(8 * frequency), 4, 8))
         coefficients = fit.coefficient_table(
@@ -85,10 +87,10 @@ def render(contents: Contents, title: str | None, command: str | None) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["f"] = format
+    environment.filters |= {"f": format, "without_ids": without_ids}
     return environment.get_template("report.html.jinja").render(
         {name.lstrip("_"): value for name, value in vars(contents).items()},
-        **_tables_of(fit, panel, interval),
+        **_tables_of(fit, panel, contents.rates["exposure"][in_force], interval),
         title=title or f"Experience rating of {panel.source}",
         command=command,
         level=f"{interval:.0%}",

@@ -17,6 +17,7 @@ from bayes_bm.errors import SpecError, suggest
 from bayes_bm.fit import Fit
 from bayes_bm.rating.intervals import central_interval
 from bayes_bm.rating.risks import frequencies
+from bayes_bm.report.tables import show_value
 
 __all__ = [
     "calibration",
@@ -96,13 +97,6 @@ def rating_factors(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     _name_rows(ax, [f"{name} = {show_value(value)}" for name, value in table.index])
     _ratio_ticks(ax.xaxis)
     return ax
-
-
-def show_value(value: object) -> str:
-    """Return a covariate's value as a label."""
-    if not isinstance(value, float):
-        return str(value)
-    return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def coefficients(rates: pd.DataFrame, *, policies: int = 40, ax: Axes | None = None) -> Axes:

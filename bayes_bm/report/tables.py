@@ -10,7 +10,7 @@ from bayes_bm.data.losses import Reconciliation
 from bayes_bm.data.panel import Panel
 from bayes_bm.fit import Fit
 from bayes_bm.rating.moves import BANDS
-from bayes_bm.report.plots import show_value
+from bayes_bm.rating.totals import Totals
 from bayes_bm.severity.model import SeverityFit
 
 _CLAIMS = {"0": 0, "1": 1, "2": 2, "3 to 5": 5, "6 to 10": 10, "Over 10": np.inf}
@@ -30,6 +30,13 @@ _REFITS = {
 }
 _MOST_PERIODS = 24
 _MOST_LEVELS = 12  # of a pooled term
+
+
+def show_value(value: object) -> str:
+    """Return a covariate's value as a label."""
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def as_text(frame: pd.DataFrame, columns: Mapping[str, tuple[str, str]]) -> pd.DataFrame:
@@ -55,6 +62,16 @@ def by_period(panel: Panel) -> pd.DataFrame:
     columns = {"policy": ("Policies", ",.0f"), "exposure": ("Exposure", ",.1f")}
     columns |= {"claims": ("Claims", ",.0f"), "frequency": ("Frequency", ".3f")}
     return as_text(table.rename_axis("Period"), columns)
+
+
+def totals(found: Totals) -> pd.DataFrame:
+    """Return next year's totals beside last year's."""
+    columns = {
+        "last_year": (f"Actual, {found.last_year}", ",.0f"),
+        "next_year": ("Expected next year", ",.0f"),
+    }
+    columns |= {"gap": ("Change per unit of exposure", "+z.1%")}
+    return as_text(found.table.rename(index=str.capitalize), columns)
 
 
 def telling_levels(factors: pd.DataFrame) -> pd.DataFrame:

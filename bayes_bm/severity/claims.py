@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
 from bayes_bm.data.panel import Panel
+from bayes_bm.data.timeline import When
 from bayes_bm.formula.design import Design
 from bayes_bm.severity.cells import Cells, summing
 from bayes_bm.severity.matching import Matched
@@ -14,12 +15,11 @@ from bayes_bm.severity.matching import Matched
 _OVER_THE_CAP = 0.01  # of the claims, by default
 
 
-def row_times(panel: Panel, cell_of_row: np.ndarray) -> np.ndarray:
-    """Return the time of each row's cell, in years."""
-    line = panel._timeline
-    unit = {"year": 1, "day": 365.25, "count": line.rule.per_year}[line.rule.unit]
-    times = line.times[line.index] / unit + 1970 * (line.rule.unit == "day")
-    return (np.bincount(cell_of_row, times) / np.bincount(cell_of_row))[cell_of_row]
+def cell_times(panel: Panel, cell_of_row: np.ndarray) -> np.ndarray:
+    """Return by row the middle of its cell's cover, for a panel that is on a clock."""
+    middle = cast("When", panel._when).middle
+    sums = (np.bincount(cell_of_row, panel.exposure * each) for each in (middle, 1))
+    return np.divide(*sums).round(9)[cell_of_row]
 
 
 def default_cap(amounts: np.ndarray) -> float:

@@ -51,6 +51,7 @@ def fit_record(
             settings=asdict(settings),
             data={},
             versions=dict(versions()),
+            clock=problem.clock,
             verdict=verdict,
         )
         draws, uses_history = record.draws(), record.uses_history

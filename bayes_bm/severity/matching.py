@@ -14,6 +14,7 @@ from bayes_bm.files.cells import cell_text
 from bayes_bm.files.table import some
 
 _MATERIAL = 0.03  # of the claims or the money
+_NAMING = " They belong to "
 
 
 class Matched(NamedTuple):
@@ -106,7 +107,8 @@ def reconcile(panel: Panel, losses: Losses, found: Matched) -> list[str]:
         money = np.nansum(np.abs(amount[lost])) / max(np.nansum(np.abs(amount[within])), 1e-300)
         named = some(losses.frame["policy"][lost].unique().tolist(), 3)
         note(
-            f"Left out {these(lost)}, whose policy is not in the panel for that period: {named}.",
+            f"Left out {these(lost)}, whose policy is not in the panel for that period."
+            f"{_NAMING}{named}.",
             max(lost.sum() / within.sum(), money),
         )
     if (unknown := placed & np.isnan(amount)).any():
@@ -127,6 +129,11 @@ def reconcile(panel: Panel, losses: Losses, found: Matched) -> list[str]:
             max(more, fewer) / placed.sum(),
         )
     return notes
+
+
+def without_ids(note: str) -> str:
+    """Return a note of `reconcile` for the report, which names a policy only in a warning."""
+    return note.partition(_NAMING)[0]
 
 
 def warn_of_unlisted(panel: Panel, losses: Losses, found: Matched) -> None:

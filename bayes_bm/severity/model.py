@@ -1,23 +1,23 @@
 """`Severity`, the model of what a claim costs, and its fit."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import choose_seed, require_probability, require_whole
-from bayes_bm.data.in_force import latest_rows
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, require_panel
-from bayes_bm.data.renewing import as_renewals
 from bayes_bm.display import Printable, formatted
 from bayes_bm.errors import each_once
 from bayes_bm.inference.diagnostics import summarise
 from bayes_bm.inference.sampled import Fitted, cautious
 from bayes_bm.inference.settings import Settings
 from bayes_bm.likelihood.chunks import chunks
-from bayes_bm.rating.costs import Upcoming
+from bayes_bm.rating.basis.basis import Basis
+from bayes_bm.rating.basis.exposure import Exposure
+from bayes_bm.rating.costs import costs_of
 from bayes_bm.rating.intervals import with_interval
 from bayes_bm.severity.evidence import AmountVerdict
 from bayes_bm.severity.fitting import fit_record
@@ -40,12 +40,12 @@ class Severity(SeveritySpec):
     Parameters
     ----------
     formula
-        The rating factors, from the panel's columns. The period, as a number of years, is a trend.
+        The rating factors, from the panel's columns. The period is a trend, however labelled.
     cap
         Larger claims count as this much, and their excess becomes a loading on all premiums. By
         default the 99th percentile of the positive amounts; ``math.inf`` for none.
     inflation
-        A yearly rate, such as 0.03, in place of a trend. The cap is in the last period's money.
+        A yearly rate, such as 0.03, in place of a trend. The cap is in the last year's money.
     policy_effect
         Whether the model has the lasting effect.
     priors
@@ -91,16 +91,17 @@ class Severity(SeveritySpec):
         if cores is not None:
             require_whole("cores", cores, 1)
         settings = Settings(choose_seed(seed), draws, chains, method, tune, target_accept)
-        problem = AmountProblem.pose(self, panel, losses)
-        record = fit_record(problem, settings, panel.fingerprint, cores)
-        return SeverityFit(record, problem.notes, panel.losses if losses is None else losses)
+        return SeverityFit._of(
+            AmountProblem.pose(self, panel, losses), panel, losses, settings, cores
+        )
 
 
 class SeverityFit(Fitted[AmountRecord], Printable):
     """A posterior of amounts, from `Severity.fit` or `load`, to pass as ``severity=``.
 
     A policy's past amounts are those given as ``losses=``, or else the panel's own, or else those
-    that were fitted. A saved file holds none of them.
+    that were fitted. If ``losses`` took the place of a panel's own at fitting, they go on doing so
+    while those are unchanged. A saved file holds no amounts.
 
     Attributes
     ----------
@@ -109,10 +110,28 @@ class SeverityFit(Fitted[AmountRecord], Printable):
     """
 
     def __init__(
-        self, record: AmountRecord, notes: tuple[str, ...] = (), losses: Losses | None = None
+        self,
+        record: AmountRecord,
+        notes: tuple[str, ...] = (),
+        losses: Losses | None = None,
+        replaced: Losses | None = None,
     ) -> None:
         super().__init__(record)
-        self.notes, self._losses = notes, losses
+        self.notes, self._losses, self._replaced = notes, losses, replaced
+
+    @classmethod
+    def _of(
+        cls,
+        problem: AmountProblem,
+        panel: Panel,
+        losses: Losses | None,
+        settings: Settings,
+        cores: int | None = None,
+    ) -> Self:
+        record = fit_record(problem, settings, panel.fingerprint, cores)
+        if losses is None or losses is panel.losses:
+            return cls(record, problem.notes, panel.losses)
+        return cls(record, problem.notes, losses, panel.losses)
 
     @property
     def model(self) -> SeveritySpec:
@@ -149,32 +168,43 @@ class SeverityFit(Fitted[AmountRecord], Printable):
         *,
         losses: Losses | None = None,
         interval: float = 0.9,
+        exposure: Exposure = None,
     ) -> pd.DataFrame:
         """Return next year's ``severity`` and its coefficient ``severity_bm``, with intervals.
 
-        The policies are those that `Fit.rate` would rate. Their rows count by exposure.
+        The policies are those that `Fit.rate` would rate with these arguments. A policy's rows
+        count by their exposure.
         """
-        require_panel(panel)
         require_probability("interval", interval)
-        table = panel if renewals is None else as_renewals(renewals, panel)
-        rows = latest_rows(panel) if renewals is None else np.arange(table.n_rows)
-        costs = self._costs(panel, Upcoming.of(table, rows, table.exposure[rows]), losses)
+        require_panel(panel)
+        by_size = panel.columns.exposure in self.record.formula.variables
+        with each_once(unless=lambda message: "priced for one unit" in message and not by_size):
+            basis = Basis.of(panel, renewals, self, exposure=exposure, losses=losses)
+        costs = cast("Pricing", costs_of(self, basis))
         size, parts = self.record.n_draws, []
-        for part in chunks(table.n_policies, size):
+        for part in chunks(len(basis.policies), size):
             severity, coefficient = costs.severity(part, size)
             columns = with_interval("severity", severity, interval)
             parts.append(
                 pd.DataFrame(columns | with_interval("severity_bm", coefficient, interval))
             )
-        return pd.concat(parts).set_axis(table.policies)
+        return pd.concat(parts).set_axis(basis.policies)
 
-    def _costs(self, panel: Panel, upcoming: Upcoming, losses: Losses | None) -> Pricing:
+    def _amounts(self, panel: Panel | None, given: Losses | None) -> Losses | None:
+        """Return a history's amounts: those given, or else its own, or else those fitted."""
+        own = None if panel is None else panel.losses
+        if (
+            own is not None
+            and self._replaced is not None
+            and own.frame.equals(self._replaced.frame)
+        ):
+            own = None
+        return next((each for each in (given, own, self._losses) if each is not None), None)
+
+    def _costs(self, basis: Basis, share: np.ndarray, seed: int | None) -> Pricing:
         self.record.warn_if_unreliable()
-        choices = [panel.losses, self._losses]
-        if all(choices) and panel.fingerprint == self.record.data["fingerprint"]:
-            choices.reverse()
-        given = next((each for each in (losses, *choices) if each is not None), None)
-        return Pricing.of(self.record, panel, upcoming, given)
+        basis = replace(basis, losses=self._amounts(basis.history, basis.losses))
+        return Pricing.of(self.record, basis, share, seed)
 
     def _parts(self) -> list[str | pd.DataFrame]:
         data, table = self.record.data, self.summary()

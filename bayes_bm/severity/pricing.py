@@ -1,48 +1,46 @@
 """The cost of a claim next year, for any histories."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.losses import Losses
-from bayes_bm.data.panel import Panel, Renewals, match_policies
-from bayes_bm.files.table import name_key
-from bayes_bm.rating.costs import Columns, Costs, Upcoming
+from bayes_bm.data.panel import Panel
+from bayes_bm.rating.basis.basis import Basis
+from bayes_bm.rating.costs import Columns, Costs
 from bayes_bm.rating.intervals import with_interval
 from bayes_bm.severity.cells import Cells, Parameters, summing
-from bayes_bm.severity.claims import Claims, row_times
+from bayes_bm.severity.claims import Claims, cell_times
 from bayes_bm.severity.matching import Matched, match, require_losses, warn_of_unlisted
-from bayes_bm.severity.problem import uses_period
+from bayes_bm.severity.problem import at_times, uses_period
 from bayes_bm.severity.record import AmountRecord
 
 _MOST_CLAIMS = 2**22  # that are drawn at once
 
 
+def _is_timed(record: AmountRecord, period: str) -> bool:
+    return bool(record.spec.inflation) or uses_period(record.spec.formula, period)
+
+
 def claims_of(record: AmountRecord, panel: Panel, found: Matched) -> Claims:
-    """Return any panel's claims under the fit's formula, cap and money."""
-    years = record.data["latest"] - row_times(panel, found.cell_of_row)
-    growth = (1 + record.spec.inflation) ** years
-    return Claims.of(panel, found, record.formula.design(panel), growth, record.data["cap"])
+    """Return the claims of a panel from `dated`, under the fit's formula, cap and money."""
+    times = latest = np.full(panel.n_rows, record.data["latest"])
+    if panel._when:
+        times = cell_times(panel, found.cell_of_row)
+    design = record.formula.design(
+        at_times(panel, record.spec.formula, panel.columns.period, times)
+    )
+    growth = (1 + record.spec.inflation) ** (latest - times)
+    return Claims.of(panel, found, design, growth, record.data["cap"])
 
 
-def _rated_times(
-    record: AmountRecord, panel: Panel, table: Panel | Renewals, known: np.ndarray
-) -> np.ndarray:
-    """Return by row the table's own year, or else its policy's first after the fitted ones."""
-    latest, times = record.data["latest"], row_times(panel, np.arange(panel.n_rows))
-    for name in table.column_names if table is not panel else ():
-        own = table.frame[name]
-        is_period = name_key(name) == name_key(panel.columns.period) and own.dtype.kind in "iuf"
-        if is_period and (own - latest).abs().lt(100).all():
-            return own.to_numpy(float)
-    last = np.append(times[np.diff(panel.policy_index, append=-1) != 0], latest)[known]
-    step = 1 / panel._timeline.rule.per_year if panel.group_periods == "none" else 1.0
-    return (last + step * np.maximum(np.floor((latest - last) / step + 1e-6) + 1, 1))[
-        table.policy_index
-    ]
+def dated(record: AmountRecord, basis: Basis) -> tuple[Panel | None, Any]:
+    """Return the history and the priced rows, on the fit's clock if it matters when they are."""
+    if not _is_timed(record, basis.columns.period):
+        return basis.history, basis.upcoming
+    return basis.on(record.clock_for(basis.history))[:2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,36 +48,33 @@ class Pricing(Costs):
     """The `Costs` of a fit of amounts."""
 
     record: AmountRecord
-    history: Cells  # by rated policy; empty where amounts do not predict
+    past: Claims | None  # of the whole history, where amounts predict
+    history: Cells  # by rated policy; empty where they do not
     policy: np.ndarray  # of each upcoming row
     terms: np.ndarray
-    weight: np.ndarray  # its share of the policy's claims, times the inflation up to its year
+    weight: np.ndarray  # its share of the policy's claims, times the inflation up to its middle
+    shuffled: bool  # whether the counts have the same seed, and so draws that move with ours
     notes = ("The losses allow for no claim far larger than those fitted, and no dear year.",)
 
     @classmethod
-    def of(
-        cls, record: AmountRecord, panel: Panel, upcoming: Upcoming, losses: Losses | None
-    ) -> Self:
-        table, rows = upcoming.table, upcoming.rows
-        own = table.policies is panel.policies
-        known = (
-            np.arange(panel.n_policies) if own else match_policies(table.policies, panel.policies)
+    def of(cls, record: AmountRecord, basis: Basis, share: np.ndarray, seed: int | None) -> Self:
+        panel, table = dated(record, basis)
+        latest, losses, known = record.data["latest"], basis.losses, basis.known
+        times = table._when.middle if table._when else np.full(table.n_rows, latest)
+        design = record.formula.design(
+            at_times(table, record.spec.formula, basis.columns.period, times)
         )
-        times = _rated_times(record, panel, panel if own else table, known)
-        if uses_period(record.formula, panel):
-            name = panel.columns.period
-            others = [x for x in table.column_names if name_key(x) != name_key(name)]
-            table = replace(table, frame=table.frame[others].assign(**{name: times}))
-        design = record.formula.design(table)
-        none = np.zeros(0, np.int64)
-        history = Cells(panel.n_policies, none, none, np.zeros((0, design.matrix.shape[1] + 1)))
-        if record.uses_history:
-            found = match(panel, losses := require_losses(losses))
-            warn_of_unlisted(panel, losses, found)
-            history = claims_of(record, panel, found).cells
-        growth = (1 + record.spec.inflation) ** (times[rows] - record.data["latest"])
-        terms = design.matrix[design.row[rows]]
-        return cls(record, history.take(known), upcoming.policy, terms, upcoming.share * growth)
+        none, past = np.zeros(0, np.int64), None
+        history = Cells(0, none, none, np.zeros((0, design.matrix.shape[1] + 1)))
+        if record.uses_history and panel is not None:
+            claimed = np.append(np.bincount(panel.policy_index, panel.claims), 0)[known].any()
+            if claimed or losses is not None:
+                found = match(panel, losses := require_losses(losses))
+                warn_of_unlisted(panel, losses, found)
+                history = (past := claims_of(record, panel, found)).cells
+        weight = share * (1 + record.spec.inflation) ** (times - latest)
+        rows = table.policy_index, design.matrix[design.row], weight
+        return cls(record, past, history.take(known), *rows, seed == record.settings["seed"])
 
     def keys(self) -> list[np.ndarray]:
         rows = pd.DataFrame(np.column_stack([self.terms, self.weight]))
@@ -101,6 +96,7 @@ class Pricing(Costs):
         """Also return the variance of the log of what next period's claims share."""
         draws, level, whole = self._draws
         some = np.arange(size) * len(level) // size
+        some = np.random.default_rng(0).permutation(some) if self.shuffled else some
         draws = draws.take(some)
         # The money of the book must not depend on which draws are kept.
         level = level[some] * whole.mean() / whole[some].mean()

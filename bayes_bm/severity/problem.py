@@ -1,13 +1,13 @@
 """A model of amounts applied to a panel and its losses."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
+from bayes_bm.data.clock import Clock
 from bayes_bm.data.losses import Losses
-from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.data.panel import Panel, Renewals, require_panel
 from bayes_bm.errors import DataError, SpecError
 from bayes_bm.files.table import name_key
 from bayes_bm.formula.design import Formula
@@ -19,15 +19,22 @@ from bayes_bm.inference.joint_prior import DEFAULT_VARIANCE
 from bayes_bm.inference.problem import Problem, as_book
 from bayes_bm.inference.refinements import Refinements
 from bayes_bm.inference.spec import Spec
-from bayes_bm.severity.claims import Claims, row_times
+from bayes_bm.severity.claims import Claims, cell_times
 from bayes_bm.severity.matching import match, reconcile, require_losses
 from bayes_bm.severity.spec import VARIANCES, SeveritySpec
 
 _FEWEST_CLAIMS = 20
 
 
-def uses_period(formula: Formula, panel: Panel) -> bool:
-    return name_key(panel.columns.period) in map(name_key, formula.variables)
+def uses_period(text: str, period: str) -> bool:
+    """Say whether a formula of amounts has a trend. It sees the period as a time in years."""
+    names = (name for each in parse_formula(text).factors for name in each.names)
+    return name_key(period) in map(name_key, names)
+
+
+def at_times(table: Panel | Renewals, text: str, period: str, times: np.ndarray) -> Any:
+    """Return a table as a formula of amounts sees it."""
+    return table._with_column(period, times) if uses_period(text, period) else table
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +49,8 @@ class AmountProblem:
     formula: Formula
     claims: Claims
     counts: Problem
-    latest: float  # the time, in years, whose money the amounts are in
+    clock: Clock
+    latest: float  # the time whose money the amounts are in: the middle of the book's last year
     notes: tuple[str, ...]
 
     @classmethod
@@ -58,13 +66,16 @@ class AmountProblem:
                 f"model of them needs {_FEWEST_CLAIMS}. Give the cost of a claim as a number."
             )
         counts = np.bincount(found.row[positive], minlength=panel.n_rows)
-        formula, design = Formula.learn(spec.formula, replace(panel, claims=counts))
+        clock, period = Clock.of(panel), panel.columns.period
+        times = cell_times(clock.place(panel), found.cell_of_row)
+        seen = at_times(replace(panel, claims=counts), spec.formula, period, times)
+        formula, design = Formula.learn(spec.formula, seen)
         if parse_formula(spec.formula).pooled:
             notes.append("Left the pooled terms out of the model of amounts, which has none.")
-        times = row_times(panel, found.cell_of_row)
-        if uses_period(formula, panel):
-            _require_trend(spec, formula, panel, times)
-        growth = (1 + spec.inflation) ** (times.max() - times)
+        if uses_period(spec.formula, period):
+            _require_trend(spec, formula, period)
+        latest = clock.horizon - 0.5 - clock.lag
+        growth = (1 + spec.inflation) ** (latest - times)
         claims = Claims.of(panel, found, design, growth, spec.cap)
         logs = claims.rows[:, -1]
         if np.mean(claims.amount[claims.positive] > claims.cap) > 0.5:
@@ -82,7 +93,13 @@ class AmountProblem:
         book = replace(as_book(panel, design, Refinements()), claims=counts, base=base)
         priors = spec.priors._with(**dict.fromkeys(VARIANCES))
         posed = Problem(Spec("poisson", spec.formula, priors=priors), formula, book, design)
-        return cls(spec, formula, claims, posed, float(times.max()), tuple(notes))
+        return cls(spec, formula, claims, posed, clock, latest, tuple(notes))
+
+    def check(self, table: Panel | Renewals, period: str) -> None:
+        """Refuse rows that the fit could not price, before it is made."""
+        self.formula.design(
+            at_times(table, self.spec.formula, period, np.full(table.n_rows, self.latest))
+        )
 
     def blocks(self) -> list[Block]:
         """Return the prior, from the best determined block to the least."""
@@ -91,12 +108,9 @@ class AmountProblem:
         return [Coefficients.resolve(self.counts), Parts({name: stated[name] for name in order})]
 
 
-def _require_trend(spec: SeveritySpec, formula: Formula, panel: Panel, times: np.ndarray) -> None:
+def _require_trend(spec: SeveritySpec, formula: Formula, name: str) -> None:
     """The period is a term only where next year's value of it is known."""
-    name = panel.columns.period
-    labels = panel.frame[name]
-    as_factor = {name_key(name), name_key(f"C({name})")} & {*map(name_key, formula.levels)}
-    if as_factor or not pd.api.types.is_numeric_dtype(labels) or not np.allclose(labels, times):
+    if {name_key(name), name_key(f"C({name})")} & {*map(name_key, formula.levels)}:
         raise SpecError(
             f"A model of amounts can use {name!r} only as a number of years, because it must carry "
             "it to next year. Leave it out of the formula, and give a yearly rate as inflation."

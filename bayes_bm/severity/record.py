@@ -5,6 +5,8 @@ from typing import Any, Self
 
 import xarray as xr
 
+from bayes_bm.data.clock import Clock
+from bayes_bm.data.panel import Panel
 from bayes_bm.inference.sampled import Sampled
 from bayes_bm.inference.spec import SEVERITY
 from bayes_bm.severity.cells import Parameters
@@ -29,6 +31,9 @@ class AmountRecord(Sampled):
     @property
     def uses_history(self) -> bool:
         return self.verdict.outcome == "amounts_predict"
+
+    def clock_for(self, panel: Panel | None) -> Clock:
+        return self.clock or Clock.guessed(panel, self.data["latest"])
 
     def draws(self) -> Parameters:
         return Parameters.of(self.values())

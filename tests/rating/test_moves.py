@@ -6,6 +6,7 @@ import pytest
 from fixed import fixed_fit, panel_of
 
 import bayes_bm as bm
+from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.moves import current_premiums, moves
 
 BOOK = pd.DataFrame(
@@ -51,7 +52,12 @@ def test_limits_can_balance_the_policies_in_force_alone():
 
 def test_moves_are_at_todays_total_and_leave_the_lapsed_out():
     (fit, rates), panel = rates_of(BOOK), panel_of(BOOK)
-    found, change = moves(fit.record, rates, panel, current_premiums("Today", panel))
+    found, change = moves(
+        fit.record,
+        rates,
+        Basis.of(panel, None).upcoming,
+        current_premiums("Today", Basis.of(panel, None)),
+    )
     new = np.array([1 / 3, 4 / 3, np.nan, 1 / 2])  # (1 + claims) / (1 + years)
     expected = new * 400 / np.nansum(new) / [100, 100, 100, 200] - 1
     assert change == pytest.approx(expected, nan_ok=True)
@@ -63,7 +69,9 @@ def test_moves_are_at_todays_total_and_leave_the_lapsed_out():
 
 def test_todays_premium_must_be_a_number_and_may_be_missing():
     with pytest.raises(bm.DataError, match="holds text"):
-        current_premiums("kind", panel_of(BOOK))
+        current_premiums("kind", Basis.of(panel_of(BOOK), None))
     with pytest.warns(bm.BayesBMWarning, match="for policy 4"):
-        found = current_premiums("today", panel_of(BOOK.replace({"today": {200: np.nan}})))
+        found = current_premiums(
+            "today", Basis.of(panel_of(BOOK.replace({"today": {200: np.nan}})), None)
+        )
     assert found == pytest.approx([100, 100, 100, np.nan], nan_ok=True)

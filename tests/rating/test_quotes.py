@@ -98,8 +98,8 @@ def test_a_refined_fit_quotes_as_it_rates():
     rates = fit.rate(PANEL, pd.DataFrame({"policy": [5, 999], **renewal}))
     for policy in rates.index:
         assert_same(fit.quote(rows_of(policy), renewal), rates.loc[policy])
-    with pytest.raises(bm.DataError, match="needs a column 'period'"):
-        fit.quote([0, 1], renewal)
+    dated = {"period": [2022, 2023], "claims": [0, 1], **renewal, "exposure": 1}
+    assert fit.quote([0, 1], renewal) == pytest.approx(fit.quote(dated, renewal))
 
 
 @pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")

@@ -151,9 +151,12 @@ def test_a_file_that_starts_later_finds_its_place_in_the_calendar(labels):
     pd.testing.assert_frame_equal(found, with_calendar(draws=50).rate(panel_of(BOOK[late])))
 
 
-def test_periods_of_another_kind_cannot_be_placed():
-    with pytest.raises(bm.DataError, match="cannot be placed"):
-        with_calendar().rate(panel_of(BOOK.assign(period=BOOK["period"] - 2019)))
+def test_numbered_periods_count_back_from_the_end_of_a_dated_calendar():
+    numbered = panel_of(BOOK.assign(period=BOOK["period"] - 2019))
+    pd.testing.assert_frame_equal(with_calendar().rate(numbered), with_calendar().rate(PANEL))
+    with pytest.warns(bm.BayesBMWarning, match="fitted to numbered periods, so 2023"):
+        found = with_calendar(numbered).rate(PANEL)
+    pd.testing.assert_frame_equal(found, with_calendar().rate(PANEL))
 
 
 @pytest.mark.parametrize("make", [by_class, pooled, with_calendar])

@@ -7,7 +7,6 @@ from scipy.special import gammaln, xlogy
 
 from bayes_bm.checks.backtest.counts import count_interval
 from bayes_bm.checks.backtest.split import Split
-from bayes_bm.data.panel import match_policies
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import gathered, in_chunks, joined
@@ -16,6 +15,7 @@ from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.draws import rating_draws
 from bayes_bm.rating.intervals import log_mean, mean_product
 from bayes_bm.rating.outcomes import outcomes
+from bayes_bm.rating.outlook import Outlook
 
 _MOST_DRAWS = 2000
 _LEAST_DISPERSION = 1e-7  # as good as Poisson, and the gamma functions still keep their digits
@@ -26,9 +26,8 @@ type Columns = dict[str, np.ndarray]
 def forecast(record: Record, split: Split, interval: float) -> dict[str, pd.DataFrame]:
     """Return the ``posterior`` forecast, and the ``buhlmann`` one if there is a shared effect."""
     draws, held_out = rating_draws(record).thin(_MOST_DRAWS), split.held_out
-    known = match_policies(held_out.policies, split.past.policies)
-    upcoming = record.book(held_out)
-    history = record.histories(split.past).before(upcoming, known)
+    outlook = Outlook.of(record, basis := split.basis(record))
+    history, upcoming = outlook.history, outlook.upcoming
     levels = np.array([(1 - interval) / 2, (1 + interval) / 2])
 
     def work(part: np.ndarray) -> dict[str, pd.DataFrame]:
@@ -41,8 +40,8 @@ def forecast(record: Record, split: Split, interval: float) -> dict[str, pd.Data
         {
             "period": split.label,
             "policy": held_out.policies,
-            "is_new": known < 0,
-            "exposure": np.bincount(held_out.policy_index, held_out.exposure),
+            "is_new": basis.known < 0,
+            "exposure": basis.exposure,
             "claims": upcoming.policy_claims,
         }
     )

@@ -1,17 +1,19 @@
 """A held-out period's forecasts in money."""
 
+from typing import Any, cast
+
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
 from bayes_bm.checks.backtest.split import Split
 from bayes_bm.data.losses import Losses
-from bayes_bm.data.panel import match_policies
-from bayes_bm.rating.costs import Upcoming
+from bayes_bm.rating.costs import costs_of
+from bayes_bm.severity.claims import Claims
 from bayes_bm.severity.likelihood import log_forecast
 from bayes_bm.severity.matching import match, require_losses
 from bayes_bm.severity.model import SeverityFit
-from bayes_bm.severity.pricing import claims_of
+from bayes_bm.severity.pricing import Pricing, claims_of, dated
 
 MODELLED, ONE_MEAN = "modelled amounts", "one mean"
 _DRAWS = 200
@@ -27,20 +29,21 @@ def in_money(
 ) -> pd.DataFrame:
     """Return each policy's scores, with that frequency times each cost of a claim."""
     record, held_out, size = cost.record, split.held_out, split.held_out.n_policies
-    past, claims = (
-        claims_of(
-            record, each, match(each, require_losses(each.losses if losses is None else losses))
-        )
-        for each in (split.past, held_out)
-    )
-    upcoming = Upcoming.of(held_out, np.arange(held_out.n_rows), held_out.exposure)
-    costs = cost._costs(split.past, upcoming, None)
+    basis = split.basis(cost)
+    costs = cast("Pricing", costs_of(cost, basis))
+
+    def claims_in(panel: Any) -> Claims:
+        found = match(panel, require_losses(panel.losses if losses is None else losses))
+        return claims_of(record, panel, found)
+
+    earlier, later = dated(record, basis)
+    past, claims = costs.past or claims_in(earlier), claims_in(later)
     parts = np.array_split(np.arange(size), size // 10_000 + 1)
     severity = np.concatenate([costs.severity(part, _DRAWS)[0].mean(axis=0) for part in parts])
     # The claims are in the money of the fit's last period, and all that is scored goes there too.
     growth = np.bincount(costs.policy, costs.weight)
-    known, draws = match_policies(held_out.policies, split.past.policies), record.draws()
-    density = log_forecast(past.cells, claims, known, draws.thin(_DRAWS), record.uses_history)
+    draws = record.draws().thin(_DRAWS)
+    density = log_forecast(past.cells, claims, basis.known, draws, record.uses_history)
     log_score = np.bincount(claims.cells.policy, logsumexp(density, axis=1, b=1 / _DRAWS), size)
     actual, frames = np.bincount(claims.policy, claims.amount, size) * growth, []
     capped_share = past.capped.sum() / past.amount.sum()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from bayes_bm.errors import DataError
 from bayes_bm.files.cells import cell_text
 from bayes_bm.files.table import some
 from bayes_bm.formula.design import Formula
+from bayes_bm.rating.basis.basis import Basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,10 @@ class Split:
             replace(past, source=f"{panel.source} before {label}"),
             replace(held_out, source=f"period {label} of {panel.source}"),
         )
+
+    def basis(self, fit: Any) -> Basis:
+        """Return what a fit of the past is to price."""
+        return Basis.of(self.past, self.held_out, fit)
 
     def without_unseen_levels(self, formulas: Iterable[Formula]) -> Self:
         """Leave out each policy that some formula cannot rate, so that all score the same ones."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -15,7 +15,9 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.display import Printable, as_records, formatted
 from bayes_bm.errors import DataError, FitError, SpecError, each_once, held_back
 from bayes_bm.fit import Fit, record_of
+from bayes_bm.inference.fitting import fit_record
 from bayes_bm.inference.record import Record
+from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import Spec
 from bayes_bm.likelihood.threads import single_threaded_blas
 from bayes_bm.model import Model
@@ -109,12 +111,9 @@ def refine(
     seed = choose_seed(fit.seed if seed is None else seed)
     model, table, findings = choose(record, panel, pooled, seed, cores)
     if model != record.spec:
-        settings: dict[str, Any] = record.settings | {
-            "seed": seed,
-            "method": "auto",
-            "form": "marginal",
-        }
-        fit = model.fit(record.aligned(panel), **settings, cores=cores)
+        settings = replace(Settings(**record.settings), seed=seed, method="auto", form="marginal")
+        levels = record.refinements.levels
+        fit = Fit(fit_record(model, record.aligned(panel), settings, cores, levels))
     return Refinement(fit, table, findings, seed)
 
 
@@ -180,6 +179,8 @@ def _quietly() -> Iterator[None]:
 def _screened(
     record: Record, panel: Panel, pooled: Sequence[str], seed: int, cores: int | None
 ) -> tuple[Trials, dict[Candidate, float]]:
+    # The calendar would gain nothing on periods that are at their own levels already.
+    record = replace(record, refinements=replace(record.refinements, levels=None))
     panel = record.aligned(panel)
     found = candidates(record, panel, [pooled] if isinstance(pooled, str) else pooled)
     trials, screens = Trials(record, panel, seed, cores), {}

@@ -64,7 +64,7 @@ class ScoreTests:
     permutations: int
     seed: int
     notes: tuple[str, ...]
-    _levels: Floats | None = None  # by period, if the periods differ
+    _levels: Floats | None = None  # by period and averaging one, if the periods differ
 
     @property
     def table(self) -> pd.DataFrame:
@@ -244,7 +244,8 @@ def score_tests_from_arrays(
         levelled, levels = regression.with_period_levels(null, period)
         if found := _period_notes(counts, null, period, levels):
             notes, by_period = notes + found, np.ones(original.max() + 1)
-            by_period[original] = levels[period]
+            average = levelled.mean.sum() / (levelled.mean / levels[period]).sum()
+            by_period[original] = levels[period] / average
         statistics["permutation"], p_values["permutation"] = permutation_test(
             counts[at_risk],
             np.maximum(levelled.mean[at_risk], _NO_RISK),
@@ -325,8 +326,9 @@ def _period_notes(counts: Floats, null: NullFit, period: Integers, levels: Float
     return [
         f"{PERIODS_DIFFER}, as with a trend or a storm year: from {levels.min():.2f} to "
         f"{levels.max():.2f} times what the formula expects, and {levels[-1]:.2f} in the latest. "
-        "The permutation test takes that out. The other tests and the models do not, and can read "
-        "some of it as history. Premiums are at the average level unless the model has "
+        "The permutation test takes that out, and so do the premiums of analyse, which judge a "
+        "policy's past against its own years' level. The other tests and a plain fit can read some "
+        "of it as history. Next year is priced at the average level unless the model has "
         "calendar=True, or a trend in its formula."
     ]
 

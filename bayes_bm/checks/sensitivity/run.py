@@ -29,6 +29,7 @@ from bayes_bm.inference.record import Record
 from bayes_bm.inference.spec import sampled, shrinking
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
+from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.draws import rating_draws
 from bayes_bm.rating.outlook import Outlook
 
@@ -173,7 +174,8 @@ def sensitivity(
     record.warn_if_unreliable()
     notes = list(record.diagnostics.problems)
 
-    books, n_draws = Outlook.of(record, panel).distinct(), len(rating_draws(record))
+    books = Outlook.of(record, Basis.of_book(panel, record)).distinct()
+    n_draws = len(rating_draws(record))
     own = np.sum(list(log_priors.values()), axis=0)
     weights = {
         name: x for name in posed if (x := reweighted(record, own, *posed[name])) is not None

@@ -4,7 +4,7 @@ import html
 import textwrap
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,9 @@ from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.data.years import Years
 from bayes_bm.errors import SpecError, each_once
 from bayes_bm.fit import Fit
+from bayes_bm.formula.levels import Levels
 from bayes_bm.inference.diagnostics import near_zero
+from bayes_bm.inference.fitting import fit_record
 from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import MODELS
 from bayes_bm.model import Model
@@ -180,8 +182,7 @@ def verdict(
     formula = choose_formula(formula, [fit.model for fit in named.values()])
     seed = choose_seed(next(iter(named.values())).seed if seed is None and named else seed)
     years = Years.of(panel)
-    tests = score_tests(years.panel, formula, seed=seed) if years.too_short else tests
-    tests = tests or score_tests(panel, formula, seed=seed)
+    tests = tests if tests and not years.too_short else tests_of(panel, formula, seed)
     notes = [*years.notes, *(each for each in tests.notes if each.startswith(PERIODS_DIFFER))]
     if years.merged:
         panel = years.panel
@@ -189,8 +190,7 @@ def verdict(
             n for n, fit in named.items() if fit.record.data["fingerprint"] != panel.fingerprint
         ]:
             notes.append(f"Fitted again, by years: {', '.join(stale)}.")
-        with zero_is_expected():
-            named |= {name: named[name].model.fit(panel, draws, seed=seed) for name in stale}
+        named |= {name: _fitted(named[name].model, panel, draws, seed) for name in stale}
     named |= _fit_missing(named, panel, formula, draws, seed)
     unit, refits = (comparison.unit, comparison._max_refits) if comparison else (None, MAX_REFITS)
     ranking = compare_reusing(named, panel, unit or "policy", refits, comparison)
@@ -198,15 +198,14 @@ def verdict(
     def best(kinds: tuple[str, ...]) -> str:
         return _matching(ranking.fits, kinds, formula)[0]
 
-    shared = ranking.fits[best(_NOISY_SHARED)], panel
+    shared = ranking.fits[best(_NOISY_SHARED)]
     # Where the test leaves any doubt, the size of the effect decides, and must not hold a trend.
     doubtful = tests.p_values["permutation"] > _BEYOND_DOUBT
-    if tests._levels is not None and doubtful and not shared[0].model.calendar:
-        levelled = replace(panel, tariff=panel.tariff * tests._levels[years.panel.period_index])
-        with zero_is_expected():
-            shared = shared[0].model.fit(levelled, draws, seed=seed), levelled
+    levelled = shared.model.calendar or shared.record.refinements.levels
+    if doubtful and not levelled and (levels := levels_of(tests, panel)):
+        shared = _fitted(shared.model, panel, draws, seed, levels)
         notes.append("The size of a shared effect is judged with each period at its own level.")
-        notes += shared[0].diagnostics.problems
+        notes += shared.diagnostics.problems
     evidence = _weigh(panel, tests, ranking, best, shared)
     outcome = rule.decide(evidence)
     model = best(_RATES_WITH[outcome])
@@ -228,6 +227,22 @@ def verdict(
         tests,
         ranking,
     )
+
+
+def tests_of(panel: Panel, formula: str, seed: int) -> ScoreTests:
+    """Return the score tests that a verdict rests on, which never compare parts of one year."""
+    years = Years.of(panel)
+    return score_tests(years.panel if years.too_short else panel, formula, seed=seed)
+
+
+def levels_of(tests: ScoreTests, panel: Panel) -> Levels | None:
+    """Return each period's level, if those tests found that the periods differ as a whole."""
+    return None if tests._levels is None else Levels.of(Years.of(panel).panel, tests._levels)
+
+
+def _fitted(model: Model, panel: Panel, draws: int, seed: int, levels: Levels | None = None) -> Fit:
+    with zero_is_expected():
+        return Fit(fit_record(model, panel, Settings(seed, draws), None, levels))
 
 
 def _gather(fits: Fits | None, comparison: Comparison | None) -> dict[str, Fit]:
@@ -276,6 +291,7 @@ def _fit_missing(
     mixing = shared[0].mixing if shared else Model.mixing
     variance = shared[0].variance if shared else None
     calendar = any(fit.model.calendar for fit in given.values())
+    levels = next(filter(None, (fit.record.refinements.levels for fit in given.values())), None)
     added = {}
     for kinds in (_POISSON, _NOISY, _POISSON_SHARED, _NOISY_SHARED):
         if not _matching(given, kinds, formula):
@@ -284,8 +300,7 @@ def _fit_missing(
                 name += " (added)"
             own = variance if "shared_var" in MODELS[kinds[0]] else None
             model = Model(kinds[0], formula, mixing=mixing, variance=own, calendar=calendar)
-            with zero_is_expected():
-                added[name] = model.fit(panel, draws, seed=seed)
+            added[name] = _fitted(model, panel, draws, seed, levels)
     return added
 
 
@@ -312,15 +327,14 @@ def _weigh(
     tests: ScoreTests,
     ranking: Comparison,
     best: Callable[[tuple[str, ...]], str],
-    judged: tuple[Fit, Panel],
+    judged: Fit,
 ) -> Evidence:
     shared, independent = best(_NOISY_SHARED), best(_NOISY)
     posterior, null = (
-        fit.idata.children["posterior"].to_dataset()
-        for fit in (judged[0], ranking.fits[independent])
+        fit.idata.children["posterior"].to_dataset() for fit in (judged, ranking.fits[independent])
     )
     variance = posterior["shared_var"].values
-    factor, spread = _credibility(*judged)
+    factor, spread = _credibility(judged, panel)
     p_values = {name: None if np.isnan(p) else float(p) for name, p in tests.p_values.items()}
     elpd_diff, dse = ranking.difference(shared, independent)
     return Evidence(

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.in_force import COVERED_FROM, COVERED_TO, IN_FORCE
 from bayes_bm.data.losses import Losses
-from bayes_bm.data.panel import Columns, Panel
+from bayes_bm.data.panel import COVER_IN_FORCE, COVERED_FROM, COVERED_TO, IN_FORCE, Columns, Panel
 from bayes_bm.data.reader import Reader
 from bayes_bm.data.spells.claims import Claims
 from bayes_bm.data.spells.cover import EARLIEST, Cover
@@ -16,7 +15,7 @@ from bayes_bm.data.timeline import Timeline, YearRule
 from bayes_bm.files.date_columns import as_dates, day_text
 from bayes_bm.files.table import name_key
 
-_MADE = ("period", "claims", "exposure", COVERED_FROM, COVERED_TO, IN_FORCE)
+_MADE = ("period", "claims", "exposure", COVERED_FROM, COVERED_TO, IN_FORCE, COVER_IN_FORCE)
 
 
 def day_in_force(cover: Cover, claim_days: np.ndarray, valuation: int | None) -> int:
@@ -30,12 +29,27 @@ def day_in_force(cover: Cover, claim_days: np.ndarray, valuation: int | None) ->
     return last if np.mean(running > last) > 0.5 else latest
 
 
+def continued(cover: Cover, holder: np.ndarray, as_of: int) -> np.ndarray:
+    """Return the spells that next year continues, given the policy of each.
+
+    They are those that run when their owner's latest has begun, and on or after the day ``as_of``.
+    A policy that has lapsed keeps those of its last day.
+    """
+    last_day = np.full(holder.max() + 1, EARLIEST)
+    np.maximum.at(last_day, holder, cover.stop - 1)
+    latest = np.flatnonzero(np.diff(cover.owner, append=-1))
+    begun = np.repeat(cover.first[latest], np.diff(latest, prepend=-1))
+    day = np.maximum(begun, np.minimum(last_day[holder], as_of))
+    return cover.stop > day
+
+
 def assemble(
     reader: Reader,
     ids: pd.Index,
     holder: np.ndarray,
     rows: np.ndarray,
     running: np.ndarray,
+    goes_on: np.ndarray,
     pieces: Pieces,
     claim_piece: np.ndarray,
     as_of: int,
@@ -43,7 +57,7 @@ def assemble(
     """Return the panel, and each claim's row in it.
 
     By spell, ``holder`` is its policy, ``rows`` its row as read, and ``running`` whether it has
-    cover on or after the day ``as_of``.
+    cover on or after the day ``as_of``. ``goes_on`` marks the spells that are `continued`.
     """
     table, at = reader.table, reader.places
     insured = np.bincount(holder, minlength=len(ids)) > 0
@@ -82,6 +96,7 @@ def assemble(
         as_dates(pieces.first[order]),
         as_dates(pieces.stop[order] - 1),
         period != ends[policy],
+        (goes_on[pieces.spell] & (np.diff(pieces.spell, append=-1) != 0))[order],
     )
     frame, name = common["frame"], table.names[at["policy"]]
     columns = {name: frame[name]} | dict(zip(_MADE, made, strict=True)) | dict(frame.items())

@@ -12,7 +12,7 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.data.reader import Reader
 from bayes_bm.data.spells import placing
 from bayes_bm.data.spells import reconciling as account
-from bayes_bm.data.spells.assembling import assemble, day_in_force, losses_of
+from bayes_bm.data.spells.assembling import assemble, continued, day_in_force, losses_of
 from bayes_bm.data.spells.claims import Claims
 from bayes_bm.data.spells.cover import EARLIEST, NO_END, read_cover, within
 from bayes_bm.data.spells.pieces import cut, year_of
@@ -147,9 +147,10 @@ def build_panel(
 
     as_of = day_in_force(cover, day, valuation)
     spell_rows, running = cover.row, cover.stop > as_of
+    goes_on = continued(cover, holder[spell_rows], as_of)
     del dates, whole, cover  # their memory serves the panel
     panel, place = assemble(
-        spells, ids, holder[spell_rows], spell_rows, running, pieces, piece, as_of
+        spells, ids, holder[spell_rows], spell_rows, running, goes_on, pieces, piece, as_of
     )
     account.warn_of_missing_claims(panel.period_index, panel.claims, panel.exposure, panel.periods)
     return replace(

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_bm.errors import DataError
+from bayes_bm.files.cells import cell_text
 from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.spec import (
     DIMENSIONS,
@@ -100,28 +101,45 @@ def described(name: str, labels: Sequence[str]) -> str:
     return f"the {kind} {list(labels[:30])}{', ...' * (len(labels) > 30)}"
 
 
+def entries(name: str, labels: Sequence[Any], wanted: tuple[str, ...]) -> list[str] | None:
+    """Return which of ours each of a vector's entries is, or None if its labels do not say.
+
+    A level may go by its value alone, as 3 for zone[3]. Labels that only count mean our order.
+    """
+    given = [cell_text(each) for each in labels]
+    if sorted(given) == sorted(wanted):
+        return given
+    if name in ("pooled", "variance_slopes"):
+        by_value = {each.partition("[")[2][:-1] or each: each for each in wanted}
+        if sorted(given) == sorted(by_value) and len(by_value) == len(wanted):
+            return [by_value[each] for each in given]
+    counts = ([str(first + k) for k in range(len(wanted))] for first in (0, 1))
+    return list(wanted) if given in counts else None
+
+
 def _by_label(variable: xr.DataArray, wanted: tuple[str, ...]) -> np.ndarray:
     name = str(variable.name)
     if name == "pooled_sd" and variable.ndim == 2 and len(wanted) == 1:
         return _drawn(variable, 0)[:, None]
-    values, labels = _drawn(variable, 1), term_labels(variable)
-    if labels is None:
-        # Years are labels, though they are numbers.
-        numbers = [
-            str(x) for x in variable[next(d for d in variable.dims if d not in SAMPLE)].values
-        ]
-        labels = numbers if sorted(numbers) == sorted(wanted) else None
-    if labels is None and values.shape[1] == len(wanted):
-        return values
-    if labels is None or sorted(labels) != sorted(wanted):
-        found = f"{values.shape[1]} unnamed entries" if labels is None else described(name, labels)
-        missing = sorted(set(wanted) - set(labels or wanted), key=wanted.index)
+    values, dim = _drawn(variable, 1), next(each for each in variable.dims if each not in SAMPLE)
+    labels = variable[dim].values.tolist()
+    unnamed = labels == [*range(len(labels))]
+    if (
+        unnamed
+        and len(labels) == len(wanted)
+        and (dim not in variable.coords or "_dim_" in str(dim))
+    ):
+        return values  # the sampler numbered them
+    if (order := entries(name, labels, wanted)) is None:
+        labels = [cell_text(each) for each in labels]
+        found = f"{len(labels)} unnamed entries" if unnamed else described(name, labels)
+        missing = [] if unnamed else [each for each in wanted if each not in labels]
         raise DataError(
             f"{name} has {found}, but on this panel the formula has {list(wanted[:30])}."
             + (f" It lacks {missing[:30]}." if missing else "")
             + " Use the formula and the panel that the draws were made with."
         )
-    return values[:, pd.Index(labels).get_indexer(wanted)]
+    return values[:, pd.Index(order).get_indexer(wanted)]
 
 
 def _as_split(spec: Spec, alpha: np.ndarray, own: np.ndarray) -> Values:

@@ -9,10 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import SpecError
+from bayes_bm.errors import SpecError, warn
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.pymc.distribution import ClaimHistories, Padded
-from bayes_bm.inference.pymc.draws import described
+from bayes_bm.inference.pymc.draws import described, entries
 from bayes_bm.inference.pymc.stamp import STAMP, Stamp
 from bayes_bm.inference.spec import DIMENSIONS, EFFECT_ORDER, VARIANCES, kernel_names, needed
 
@@ -91,14 +91,19 @@ def _checked(model: pm.Model, name: str, given: Any, labels: tuple[str, ...] | N
 def _order(model: pm.Model, name: str, value: Any, wanted: tuple[str, ...]) -> list[str]:
     """Return the label of each of a vector's entries: its own, the model's, or the design's."""
     (own,) = model.named_vars_to_dims.get(value.name) or (None,)
-    labels = [str(each) for each in model.coords.get(own or DIMENSIONS[name]) or ()]
-    if sorted(labels) == sorted(wanted):
-        return labels
-    if own and not all(label.isdecimal() for label in labels):
-        raise SpecError(
-            f"{name} is labelled {labels[:30]}, but it needs {described(name, wanted)}."
+    labels = model.coords.get(own or DIMENSIONS[name])
+    order = entries(name, labels, wanted) if labels else list(wanted)
+    if own and order is None:
+        shown = [str(each) for each in (labels or ())[:30]]
+        raise SpecError(f"{name} is labelled {shown}, but it needs {described(name, wanted)}.")
+    if not own and name in model.named_vars and order not in (None, list(wanted)):
+        # Its draws will carry no labels, and so are read in the design's order.
+        warn(
+            f"{name} has no dims, so its entries are taken as {described(name, wanted)}, and not "
+            f'in the order of the coordinate. For that order, give it dims="{DIMENSIONS[name]}".'
         )
-    return list(wanted)
+        return list(wanted)
+    return order or list(wanted)
 
 
 def _dimension(model: pm.Model, name: str, labels: pd.Index) -> str:

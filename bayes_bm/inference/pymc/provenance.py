@@ -25,6 +25,7 @@ from bayes_bm.inference.pymc.draws import (
 from bayes_bm.inference.pymc.stamp import EXTRA_TERM, STAMP, Stamp
 from bayes_bm.inference.spec import MODELS, VARIANCES, as_draws, kernel_names, shrunk
 
+_GIVEN_EFFECTS, _WHOLLY = 1, 2
 _CHECKED_DRAWS = 8
 _ENOUGH_TO_RANK = 10  # draws; fewer could rise and fall together by chance
 _FAR = 3.0  # posterior standard deviations
@@ -53,8 +54,9 @@ def check_provenance(
     if stamp:
         _check_stamp(stamp, problem, panel)
         return ()
-    if _log_likelihood_agrees(groups, values, problem):
-        return ()
+    if shown := _log_likelihood_agrees(groups, values, problem):
+        # Given the effects, it says nothing of their law, such as whether their mean is one.
+        return () if shown == _WHOLLY else _far_from_the_data(values, problem)
     if term_labels(posterior["beta"]) is None and len(problem.formula.terms) > 1:
         raise DataError(
             'The entries of beta have no names, so they cannot be matched. Give it dims="term", '
@@ -71,8 +73,7 @@ def check_provenance(
             f"{_FURTHER_TERM} If they are only part of a prior, say so with ignore={unknown}, "
             "or show it: pass the whole trace, after pm.compute_log_likelihood."
         )
-    steps = (_conditional_steps if shrunk(problem.spec) else _newton_steps)(values, problem)
-    return _far_from_the_data(steps, problem)
+    return _far_from_the_data(values, problem)
 
 
 def _check_stamp(found: Stamp, problem: Problem, panel: Panel) -> None:
@@ -95,27 +96,30 @@ def _check_stamp(found: Stamp, problem: Problem, panel: Panel) -> None:
 
 def _log_likelihood_agrees(
     groups: Mapping[str, xr.Dataset], values: Values, problem: Problem
-) -> bool:
-    """Say whether the trace's own log-likelihood is ours. Refuse one that is comparable and not."""
+) -> int:
+    """Say how far the trace's own log-likelihood is ours. Refuse one that is comparable and not."""
     size = len(values["beta"])
     some = np.unique(np.arange(_CHECKED_DRAWS) * size // _CHECKED_DRAWS)
     book, values = problem.book, {name: each[some] for name, each in values.items()}
+    has_effects = {"shared_var", "saturated_var"} & set(MODELS[problem.spec.name])
     verdicts = []
     for theirs in log_likelihoods_of(groups):
-        ours = None
+        ours, extent = None, _GIVEN_EFFECTS if has_effects else _WHOLLY
         if theirs.shape[1] == len(book.cell_start):
             ours = _given_the_effects(groups["posterior"], some, values, problem)
         if ours is None and theirs.shape[1] == book.n_policies:
-            ours = problem.histories().total(as_draws(problem.spec, values))
+            ours, extent = problem.histories().total(as_draws(problem.spec, values)), _WHOLLY
         if ours is not None:
-            verdicts.append(np.allclose(theirs[some].sum(axis=1), ours, rtol=1e-6, atol=0.01))
+            verdicts.append(
+                extent * np.allclose(theirs[some].sum(axis=1), ours, rtol=1e-6, atol=0.01)
+            )
     if verdicts and not any(verdicts):
         raise DataError(
             f"The draws' log_likelihood is not that of {problem.spec.name} on this panel. Check "
             "the offset and the mixing, that the effects have mean one, and that alpha is the "
             f"reciprocal of PyMC's. Or λ had a further term. {_FURTHER_TERM}"
         )
-    return bool(verdicts)
+    return max(verdicts, default=0)
 
 
 def _given_the_effects(
@@ -214,8 +218,9 @@ def _newton_steps(values: Values, problem: Problem) -> dict[str, float]:
     return {n: abs(np.mean(pull * (x - x.mean()))) / x.std() for n, x in shown.items() if np.ptp(x)}
 
 
-def _far_from_the_data(steps: dict[str, float], problem: Problem) -> tuple[str, ...]:
+def _far_from_the_data(values: Values, problem: Problem) -> tuple[str, ...]:
     """Doubt draws that the likelihood pulls far from where they are."""
+    steps = (_conditional_steps if shrunk(problem.spec) else _newton_steps)(values, problem)
     if not steps or steps[worst := max(steps, key=steps.__getitem__)] < _FAR:
         return ()
     return (

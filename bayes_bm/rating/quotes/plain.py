@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.data import rows as checks
+from bayes_bm.data.periods import are_plain
 from bayes_bm.errors import BayesBMError, DataError, held_back
 from bayes_bm.files.table import name_key
 from bayes_bm.formula.factor import Covariates
@@ -55,6 +56,7 @@ def plain_book(record: Record, history: Rows, renewal: Rows) -> Book | None:
 def _book(record: Record, history: Rows, renewal: Rows) -> Book:
     names, size, periods = record.columns, n_rows(history), record.periods
     _require(not record.refinements.coords and n_rows(renewal) == 1 and size <= _MOST_PERIODS)
+    _require(not record.uses_time)
     _require(periods is None or (periods.yearly and periods.rule.per_year == 1))
     for rows in (history, renewal):
         keys = {name_key(name) for name in rows}
@@ -70,7 +72,7 @@ def _book(record: Record, history: Rows, renewal: Rows) -> Book:
     if size:
         labels = _numbers(column(history, names.period))
         _require((np.diff(labels) > 0).all() and not (labels % 1).any())
-        _require(0 <= labels[0] <= labels[-1] < 95 or 1900 <= labels[0] <= labels[-1] <= 2100)
+        _require(labels[0] >= 0 and are_plain(labels[0], labels[-1]))
         claims[:size] = checks.check_claims(table, 0, _numbers(column(history, names.claims)))
     for name, check in (
         (names.exposure, checks.check_exposure),

@@ -1,14 +1,17 @@
 """The forms that a history or a renewal may be given in."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_bm.errors import DataError
+from bayes_bm.data.panel import COVERED_FROM, COVERED_TO, Columns
+from bayes_bm.errors import DataError, warn
 from bayes_bm.files.table import name_key, some
 from bayes_bm.inference.record import Record
+from bayes_bm.rating.basis.exposure import WELL_OVER_ONE
 
 type Rows = dict[str, list[Any]]  # by column
 
@@ -46,33 +49,34 @@ def as_rows(given: Any, what: str) -> Rows:
     )
 
 
-def history_rows(record: Record, given: Any, renewal: Rows | None) -> Rows:
-    """Also read a bare list of counts, as full years at the renewal's rating factors."""
+def history_rows(record: Record, given: Any, renewal: Rows | None) -> tuple[Rows, bool]:
+    """Also read a bare list of counts. Say whether the rows came with their periods."""
     names = record.columns
     if given is None or (isinstance(given, _LISTS) and not len(given)):
-        return {}
+        return {}, True
     if isinstance(given, list | tuple | np.ndarray) and not isinstance(given[0], Mapping):
-        if renewal is not None and n_rows(renewal) > 1:
-            raise DataError("Beside a bare list of counts, the renewal must be a single row.")
-        rows = like_renewal(record, renewal or {}, given)
+        rows = _full_years(names, renewal or {}, given)
     else:
         rows = as_rows(given, "the history")
-    if n_rows(rows) and column(rows, names.period) is None:
-        if record.spec.calendar or name_key(names.period) in map(name_key, record.variables):
-            raise DataError(
-                f"The model depends on the period, so the history needs a column {names.period!r}."
-            )
-        rows[names.period] = list(range(1, n_rows(rows) + 1))
-    return rows
+    if not n_rows(rows) or column(rows, names.period) is not None:
+        return rows, True
+    return rows | {names.period: list(range(1, n_rows(rows) + 1))}, False
 
 
-def like_renewal(record: Record, renewal: Rows, claims: Sequence[Any] | np.ndarray) -> Rows:
-    """Return full periods with these claims and the renewal's other columns, but no labels."""
-    names = record.columns
+def _full_years(names: Columns, renewal: Rows, claims: Sequence[Any] | np.ndarray) -> Rows:
+    """Return years of one unit with these claims and the renewal's other columns, but no labels."""
+    if n_rows(renewal) > 1:
+        raise DataError("Beside a bare list of counts, the renewal must be a single row.")
     own: Rows = {names.claims: list(claims)}
     if names.exposure:
-        own[names.exposure] = [1 / record.periods_a_year] * len(claims)
-    taken = {name_key(name) for name in (names.period, *own)}
+        own[names.exposure] = [1] * len(claims)
+        (units,) = column(renewal, names.exposure) or [1]
+        if isinstance(units, Real) and float(units) > WELL_OVER_ONE:
+            warn(
+                f"A bare list of counts means years of one unit, and the renewal has {units}. If "
+                f"the claims are those of a fleet, give the history its {names.exposure!r} too."
+            )
+    taken = {name_key(name) for name in (names.period, COVERED_FROM, COVERED_TO, *own)}
     return own | {n: x[:1] * len(claims) for n, x in renewal.items() if name_key(n) not in taken}
 
 

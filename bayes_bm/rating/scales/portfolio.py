@@ -13,6 +13,7 @@ from bayes_bm.inference.record import Record
 from bayes_bm.inference.spec import MIXINGS, VARIANCES
 from bayes_bm.likelihood.book import Book, distinct
 from bayes_bm.likelihood.parameters import Draws, Laws, class_variances
+from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.outlook import Outlook
 from bayes_bm.rating.plausible import require_plausible
 from bayes_bm.rating.risks import FREQUENCY_RANGE, frequencies, numbers, years_at
@@ -33,9 +34,9 @@ class Portfolio:
 
     @classmethod
     def of_book(cls, record: Record, panel: Panel, draws: Draws) -> Self:
-        """Count each policy once, at its latest covariates and a full year's exposure."""
-        outlook = Outlook.of(record, panel)
-        require_plausible(outlook.refused(record, draws), outlook.policies)
+        """Count each policy once, as it would be priced for next year."""
+        outlook = Outlook.of(record, Basis.of_book(panel, record))
+        require_plausible(outlook.refused(draws), outlook.policies)
         upcoming = outlook.upcoming
         first, place = distinct(upcoming.history_keys())
         return cls(upcoming.take(first).compact(), np.bincount(place) * 1.0, record.laws, draws)

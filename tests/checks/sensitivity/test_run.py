@@ -11,6 +11,7 @@ import bayes_bm as bm
 from bayes_bm.checks.sensitivity.charges import Charges
 from bayes_bm.checks.sensitivity.refits import standard_alternatives
 from bayes_bm.checks.sensitivity.scaling import power_scale
+from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.outlook import Outlook
 
 QUICK = {"draws": 500, "chains": 2, "seed": 1}
@@ -119,7 +120,7 @@ def test_monte_carlo_noise_is_measured_and_not_flagged(small):
         rng = np.random.default_rng(seed)
         beta, v = rng.normal(-1, 1, (200, 1)), rng.lognormal(0, 1, 200)
         record = fixed_fit(bm.Model("poisson_shared"), small, beta, shared_var=v).record
-        books = Outlook.of(record, small).distinct()
+        books = Outlook.of(record, Basis.of(small, None)).distinct()
         return Charges.of(record, books, 200)[0], books[2]
 
     lines = [charges(seed)[0].against(*charges(seed + 100)) for seed in range(12)]
@@ -186,7 +187,7 @@ def test_a_refit_is_rated_under_its_own_mixing_law(small):
     gamma = fixed_fit(
         bm.Model("poisson_shared", mixing="gamma"), small, [0.0], shared_var=[0.8] * 20
     )
-    books = Outlook.of(lognormal.record, small).distinct()
+    books = Outlook.of(lognormal.record, Basis.of(small, None)).distinct()
     found = Charges.of(gamma.record, books, 20)[0].batches["coefficient"][0, books[2]]
     np.testing.assert_allclose(found, gamma.rate(small)["bm"])
 

@@ -1,0 +1,1 @@
+"""What is priced: who, how much of each, and when."""
