@@ -54,7 +54,10 @@ def years_of_days(days: np.ndarray) -> np.ndarray:
     """Return the time at which each day starts. Every month is a twelfth of a year."""
     dates = np.arange(days.min(), days.max() + 1).astype("datetime64[D]")
     month = dates.astype("datetime64[M]")
-    first, following = month.astype("datetime64[D]"), (month + 1).astype("datetime64[D]")
+    first, following = (
+        month.astype("datetime64[D]"),
+        (month + np.timedelta64(1, "M")).astype("datetime64[D]"),
+    )
     times = 1970 + (month.astype(np.int64) + (dates - first) / (following - first)) / 12
     return times[days - days.min()]
 

@@ -1,14 +1,16 @@
 import json
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import arviz as az
 import h5py
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from fixed import panel_of
+from fixed import fixed_fit, panel_of
 
 import bayes_bm as bm
 from bayes_bm.inference.storage import FIT_FORMAT
@@ -135,3 +137,16 @@ def test_a_failed_save_keeps_the_earlier_file(fit, saved, monkeypatch, fault, ra
         fit.save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize(
+    ("column", "levels", "warned"), [("ref", 100, True), ("client", 10, True), ("zone", 10, False)]
+)
+def test_saving_says_when_the_levels_may_name_policyholders(column, levels, warned, tmp_path):
+    book = bm.simulate(300, 2, frequency=2, seed=1)
+    panel = panel_of(book.assign(**{column: (book["policy"] % levels).map("N{}".format)}))
+    with warnings.catch_warnings(action="ignore"):
+        fit = fixed_fit(bm.Model("poisson", column), panel, np.zeros(levels))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit.save(tmp_path / "fit.nc")
+    assert any(f"names of {column}'s {levels} levels" in str(x.message) for x in caught) == warned

@@ -120,3 +120,19 @@ def test_wrong_options_are_refused(options, message):
 def test_a_wrong_table_is_refused(table):
     with pytest.raises(bm.DataError, match="rate"):
         bm.apply_limits(table, cap=2)
+
+
+@pytest.mark.parametrize("balance", ["frequency", "premium", None])
+def test_the_frequency_takes_only_the_part_of_a_limit_that_counts_caused(balance):
+    def limited(counts, amounts):
+        rates = rates_of(counts).assign(severity_bm=amounts)
+        rates["premium"] = rates["frequency"] * rates["severity_bm"]
+        return bm.apply_limits(rates, floor=0.7, cap=1.5, balance=balance).table
+
+    spread = [0.4, 0.9, 1.0, 1.1, 2.5]
+    plain = bm.apply_limits(rates_of(spread), floor=0.7, cap=1.5, balance=balance and "frequency")
+    assert_allclose(limited(spread, 1.0)["limited_frequency"], plain.table["limited_frequency"])
+    assert_allclose(limited([1.0] * 5, spread)["limited_frequency"], 0.1)
+    if balance is None:  # pushed alike, by amounts alone, and by counts alone
+        found = limited([2, 0.8, 6], [2, 5, 0.5])["limited_frequency"]
+        assert_allclose(found, [0.1 * 1.5**0.5, 0.08, 0.3])

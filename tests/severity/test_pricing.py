@@ -133,3 +133,37 @@ def test_a_few_amounts_that_came_with_the_panel_do_not_stop_the_analysis():
     assert any("model of amounts could not run" in each for each in result.warnings)
     assert result.severity is None
     assert "premium" not in result.rates
+
+
+def test_one_seed_for_both_fits_does_not_tie_their_draws(cost):
+    tied = cost.idata["posterior"].to_dataset()
+    level = np.log(tied["level"] * (1 + tied["loading"])) + tied["beta"].sel(term="Intercept")
+    fit = fixed_fit(bm.Model("poisson"), PANEL, level.values.reshape(-1, 1) - level.mean().item())
+    assert fit.seed == cost.seed
+    found = fit.quote([], {"size": 0}, cost)
+    widths = [np.log(found[f"{x}_upper"] / found[f"{x}_lower"]) for x in ("premium", "frequency")]
+    assert widths[0] / widths[1] == pytest.approx(2**0.5, rel=0.08)
+
+
+def test_a_saved_fit_needs_no_amounts_for_policies_without_claims(cost, rates, tmp_path):
+    cost.save(tmp_path / "cost.nc")
+    loaded, clean = bm.load(tmp_path / "cost.nc"), rates.query("past_claims == 0").index[0]
+    renewals = pd.DataFrame({"policy": [clean, 999], "size": 0.0})
+    pd.testing.assert_frame_equal(
+        FIT.rate(PANEL, renewals, loaded), FIT.rate(PANEL, renewals, cost)
+    )
+    story = FIT.explain(PANEL, clean, severity=loaded)
+    assert story.rate["premium"] == pytest.approx(rates.at[clean, "premium"])
+
+
+@pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
+def test_a_panels_own_amounts_come_before_the_fitted_unless_those_replaced_them():
+    spells, claims = as_lists(bm.simulate(300, frequency=1.5, seed=1), 1000, 1)
+    names = {name: name for name in ("policy", "start", "end", "loss_date", "amount")}
+    panel = bm.build_panel(spells, claims, **names)
+    later = bm.build_panel(spells, claims.assign(amount=claims["amount"] / 3), **names)
+    cost = bm.Severity().fit(panel, draws=50, seed=1)
+    assert cost.rate(later).equals(cost.rate(later, losses=later.losses))
+    assert cost.rate(later)["severity_bm"].mean() < 0.8
+    developed = bm.Severity().fit(later, panel.losses, draws=50, seed=1)
+    assert developed.rate(later)["severity_bm"].mean() == pytest.approx(1, abs=0.05)

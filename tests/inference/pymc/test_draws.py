@@ -214,3 +214,18 @@ def test_on_lgpif_each_route_gives_the_premiums_of_fit(real_data, route):
         assert az.loo(trace).elpd == pytest.approx(
             bm.compare([ours], panel).table["elpd"].item(), abs=1.5
         )
+
+
+@pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
+@pytest.mark.parametrize("mean", [1, 0.6])
+def test_a_log_likelihood_given_the_effects_does_not_vouch_for_their_mean(
+    fit, posterior, panel, mean
+):
+    data, theta = MODEL.design(panel), fit.theta(panel).values * mean
+    posterior["beta"].loc[{"term": "Intercept"}] -= np.log(mean)
+    rate = np.exp(data["offset"].values + posterior["beta"].values @ data["x"].values.T)
+    rate, size = rate * theta[..., data["policy"].values], 1 / posterior["alpha"].values[..., None]
+    logs = stats.nbinom.logpmf(data["claims"].values, size, size / (size + rate))
+    logs = xr.Dataset({"claims": ((*SAMPLE, "row"), logs)}, {x: posterior[x] for x in SAMPLE})
+    trace = tree(posterior.assign(theta=((*SAMPLE, "policy"), theta)), log_likelihood=logs)
+    assert ("mean one" in str(MODEL.from_draws(trace, panel).diagnostics)) == (mean != 1)
