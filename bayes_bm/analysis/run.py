@@ -4,9 +4,10 @@ from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from bayes_bm.analysis import fitting, pricing
+from bayes_bm.analysis.job import Job
 from bayes_bm.analysis.options import DEFAULT_MODELS, Models, Options, name_models
 from bayes_bm.analysis.result import Analysis
-from bayes_bm.analysis.steps import Job
 from bayes_bm.arguments import choose_seed
 from bayes_bm.checks.verdict.run import zero_is_expected
 from bayes_bm.data.losses import Losses
@@ -109,16 +110,17 @@ def analyse(
 
 
 def _steps(job: Job) -> dict[str, Any]:
-    problems = job.pose()
-    current = job.read_current()
-    cost = job.fit_amounts()
-    tests = job.test()
-    verdict = job.judge(job.fit_counts(problems, tests), tests)
-    refinement = job.refine(verdict)
+    problems = fitting.pose(job)
+    current = fitting.read_current(job)
+    cost = fitting.fit_amounts(job)
+    tests = fitting.run_tests(job)
+    fits = fitting.fit_counts(job, problems, tests)
+    verdict = fitting.judge(job, fits, tests)
+    refinement = fitting.refine_if_asked(job, verdict)
     fit = (refinement or verdict).fit
-    rates, checks = job.rate_and_check(verdict, fit, cost)
-    charged = job.charge(fit, rates, current)
-    totals = job.add_up(charged["rates"], cost)
+    rates, checks = pricing.rate_and_check(job, verdict, fit, cost)
+    charged = pricing.charge(job, fit, rates, current)
+    totals = pricing.add_up(job, charged["rates"], cost)
     return {
         "verdict": verdict,
         "refinement": refinement,

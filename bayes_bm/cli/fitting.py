@@ -8,6 +8,7 @@ import typer
 
 from bayes_bm.cli import options as o
 from bayes_bm.cli.amounts import AmountColumn, LossFile, choose_severity
+from bayes_bm.cli.exposure import PricedColumns
 from bayes_bm.errors import DataError
 
 
@@ -49,7 +50,7 @@ def rate(
     out: Annotated[Path, typer.Option(help="The premiums: .csv, .parquet or .xlsx.")] = Path(
         "premiums.csv"
     ),
-    columns: o.PricedColumns,
+    columns: PricedColumns,
     reading: o.Reading,
 ) -> None:
     """Price next period for the policies in a claims file, from a saved fit."""

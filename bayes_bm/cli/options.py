@@ -122,41 +122,6 @@ class RenamedColumns:
 
 
 @dataclass(frozen=True)
-class PricedColumns(RenamedColumns):
-    """Those of a file that is priced, where ``--exposure`` may also say how much of it."""
-
-    exposure: Annotated[
-        list[str] | None,
-        _column(
-            "The exposure, if not as at fitting. Or what to price of each policy: 'latest' for its "
-            "latest year's exposure, or a number. Repeat it for both."
-        ),
-    ] = None  # type: ignore[assignment]
-
-    def load(self, fit: "Fit", file: Path, reading: Reading) -> tuple["Panel", Any]:
-        """Return the history, and the exposure to price. A column of that name comes first."""
-        given = self.exposure or []
-        asked = [each for each in given if re.fullmatch(r"latest|\d+\.?\d*|\.\d+", each)]
-        if asked and has_column(file, asked[-1], self.policy or fit.record.columns.policy, reading):
-            asked.pop()
-        name = next((each for each in reversed(given) if each not in asked), None)
-        panel = load_history(
-            fit, file, RenamedColumns(**asdict(self) | {"exposure": name}), reading
-        )
-        return panel, (asked[-1] if asked[-1] == "latest" else float(asked[-1])) if asked else None
-
-
-def has_column(file: Path, name: str, policy: str, reading: Reading) -> bool:
-    """Say whether a file of policies has a column of that name."""
-    from bayes_bm.files.options import Options
-    from bayes_bm.files.sources import load_table
-    from bayes_bm.files.table import name_key
-
-    options = {key: value for key, value in reading.given().items() if key != "wide"}
-    return name_key(name) in map(name_key, load_table(file, [policy], Options.of(options)).names)
-
-
-@dataclass(frozen=True)
 class Refinements:
     """What a model has beyond the paper's, apart from the pooled terms of its formula."""
 

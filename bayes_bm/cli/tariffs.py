@@ -10,6 +10,7 @@ import typer
 
 from bayes_bm.cli import options as o
 from bayes_bm.cli.amounts import AmountColumn, LossFile, choose_severity
+from bayes_bm.cli.exposure import PricedColumns
 from bayes_bm.errors import SpecError
 
 if TYPE_CHECKING:
@@ -163,7 +164,7 @@ def explain(
     amount: AmountColumn = None,
     interval: o.Interval = 0.9,
     out: Out = None,
-    columns: o.PricedColumns,
+    columns: PricedColumns,
     reading: o.Reading,
 ) -> None:
     """Show how each period moved one policy's coefficient, and what next period could do."""

@@ -16,6 +16,7 @@ from bayes_bm.likelihood.book import Book, distinct
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.basis.basis import Basis
+from bayes_bm.rating.basis.dating import on_clock
 from bayes_bm.rating.costs import Cost, Costs, costs_of
 from bayes_bm.rating.plausible import absurd
 
@@ -82,7 +83,7 @@ def _dated(record: Record, basis: Basis) -> tuple[Panel | None, Any]:
     if not record.uses_time:
         return basis.history, basis.upcoming
     clock = record.clock_for(basis.history)
-    past, table, own = basis.on(clock)
+    past, table, own = on_clock(basis, clock)
     if past is not None:
         _warn_of_other_years(record, past)
     if record.uses(basis.columns.period):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_bm.data.panel import Panel
 from bayes_bm.rating.basis.basis import Basis
+from bayes_bm.rating.basis.dating import on_clock
 from bayes_bm.rating.costs import Columns, Costs
 from bayes_bm.rating.intervals import with_interval
 from bayes_bm.severity.cells import Cells, Parameters, summing
@@ -40,7 +41,7 @@ def dated(record: AmountRecord, basis: Basis) -> tuple[Panel | None, Any]:
     """Return the history and the priced rows, on the fit's clock if it matters when they are."""
     if not _is_timed(record, basis.columns.period):
         return basis.history, basis.upcoming
-    return basis.on(record.clock_for(basis.history))[:2]
+    return on_clock(basis, record.clock_for(basis.history))[:2]
 
 
 @dataclass(frozen=True, eq=False)

@@ -123,14 +123,14 @@ def test_one_period_and_impossible_limits_still_give_a_report(tmp_path):
     ],
 )
 def test_a_bad_option_is_found_before_the_long_work(analysis, monkeypatch, option, message):
-    monkeypatch.setattr("bayes_bm.analysis.steps.fit_problem", None)
+    monkeypatch.setattr("bayes_bm.analysis.fitting.fit_problem", None)
     with pytest.raises(bm.BayesBMError, match=message):
         bm.analyse(analysis._panel, **{"draws": 50, "seed": 1} | option)
 
 
 @pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
 def test_a_late_failure_loses_no_premium(monkeypatch, tmp_path):
-    monkeypatch.setattr("bayes_bm.analysis.steps.backtest", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("bayes_bm.analysis.pricing.backtest", lambda *_, **__: 1 / 0)
     result = bm.analyse(panel_of(bm.simulate(80, 3, frequency=0.5, seed=2)), draws=30, seed=1)
     skipped = [each.split()[1] for each in result.warnings if "was skipped" in each]
     assert skipped == ["backtest", "sensitivity"]

@@ -116,7 +116,7 @@ def test_the_counts_are_backtested_whatever_becomes_of_the_amounts(kind, tmp_pat
 def test_renewals_that_the_amounts_cannot_price_are_refused_before_any_fit(fitted, monkeypatch):
     model, losses = bm.Severity("size"), losses_of(CLAIMS)
     cost = model.fit(PANEL, losses, draws=20, seed=1) if fitted else model
-    monkeypatch.setattr("bayes_bm.analysis.steps.fit_problem", None)
+    monkeypatch.setattr("bayes_bm.analysis.fitting.fit_problem", None)
     monkeypatch.setattr("bayes_bm.severity.model.fit_record", None)
     with pytest.raises(bm.DataError, match="no column 'size'"):
         bm.analyse(PANEL, renewals=pd.DataFrame({"policy": [1]}), severity=cost, losses=losses)

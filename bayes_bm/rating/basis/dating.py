@@ -1,23 +1,103 @@
 """When the priced period lies: after the history and the fit, or where the renewals say."""
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_bm.data.clock import Clock
-from bayes_bm.data.panel import Columns, Renewals
+from bayes_bm.data.in_force import said_in_force
+from bayes_bm.data.panel import Columns, Panel, Renewals
 from bayes_bm.data.periods import read_periods
-from bayes_bm.data.spans import label_times, rule_beside
-from bayes_bm.data.timeline import Timeline
+from bayes_bm.data.spans import SLACK, is_dated, label_times, rule_beside
+from bayes_bm.data.timeline import Timeline, When
 from bayes_bm.errors import DataError, warn
 from bayes_bm.files.options import Options
 from bayes_bm.files.table import Table
+from bayes_bm.rating.basis.basis import Basis
 
 _FARTHEST = 50  # years from the fit, beyond which a label is not a date
 
 
-class Labelled(NamedTuple):
+def on_clock(basis: Basis, clock: Clock) -> tuple[Panel | None, Renewals | Panel, np.ndarray]:
+    """Return the history and the priced rows on a fit's clock, and which rows keep a label."""
+    history, upcoming, spans, horizon = basis.history, basis.upcoming, basis.spans, basis.horizon
+    own = None
+    if basis.renewals and isinstance(upcoming, Renewals):
+        own = _labelled(upcoming, basis.columns, clock)
+    fit_end = np.fmax(clock.horizon, basis.not_before if clock.dated else math.nan)
+    shift = 0.0 if horizon and horizon.dated == clock.dated else None
+    if history is not None and spans and horizon:
+        shift = clock.shift_of(history, spans)
+        if shift is None:  # it counts back from the period that is priced
+            named = own.starts(clock, None) if own else None
+            shift = (fit_end if named is None else np.median(named)) - horizon.usual
+        history = clock.place(history, spans, np.nan_to_num(shift))
+    if isinstance(upcoming, Panel):
+        return history, clock.place(upcoming, None, shift), np.ones(upcoming.n_rows, bool)
+    length = spans.length if spans else 1 / clock.rule.per_year
+    after = _after_the_history(basis, fit_end, shift, length)[upcoming.policy_index]
+    alike = own and horizon and is_dated(own.timeline) == horizon.dated
+    named = own.starts(clock, shift if alike else None) if own else None
+    if own and named is not None:
+        runs = _durations(upcoming, basis.columns, own.length, own.timeline.index)
+        _warn_if_past(basis, named + own.length, shift, own.labels)
+        middle, whole = named + runs / 2, runs < own.length + SLACK
+    else:
+        if own:
+            warn(
+                f"The period {own.labels[0]} of {upcoming.source} is not labelled like the "
+                "fitted ones, so it is taken as the one after the history."
+            )
+        middle = after + _durations(upcoming, basis.columns, length) / 2
+        whole = np.zeros(len(middle), bool)
+    if np.isnan(middle).any() or (shift is not None and np.isnan(shift)):
+        raise DataError(
+            "The model depends on the period, and this older fit does not know when its book "
+            f"ended. Give the history and the renewal a column {basis.columns.period!r}."
+        )
+    time, near = middle - clock.lag, bool((middle < clock.horizon + 1 + SLACK).all())
+    when = When(basis.columns.period, time, time, clock.year_at(time), near)
+    return history, replace(upcoming, _when=when), whole
+
+
+def _own_ends(basis: Basis) -> np.ndarray:
+    """Return when each priced policy's history ends, by its own labels, or NaN."""
+    if basis.history is None or basis.spans is None:
+        return np.full(len(basis.known), np.nan)
+    return np.append(basis.spans.policy_ends(basis.history.policy_index), np.nan)[basis.known]
+
+
+def _after_the_history(
+    basis: Basis, fit_end: float, shift: float | None, length: float
+) -> np.ndarray:
+    """Return when each policy's next period starts: as its cover ends, or with the book's."""
+    book_end = fit_end
+    if basis.horizon and shift is not None:
+        usual = basis.horizon.usual + shift
+        # A history a little older than the fit goes on from its own end, unless it has lapsed.
+        older = fit_end - (length if basis.horizon.ends.any() else 0)
+        book_end = fit_end if usual <= older + SLACK else usual
+    ends = _own_ends(basis) + (shift or 0.0)
+    current = ends > book_end - length + SLACK
+    if basis.history is not None and (said := said_in_force(basis.history)) is not None:
+        current &= said[basis.known]
+    return np.where(current, ends, np.fmax(ends, book_end))
+
+
+def _warn_if_past(basis: Basis, ends: np.ndarray, shift: float | None, labels: pd.Index) -> None:
+    covered = (_own_ends(basis) + (shift or 0.0))[basis.upcoming.policy_index]
+    if (ends < covered + SLACK).mean() > 0.5:
+        warn(
+            f"{basis.upcoming.source} is labelled {labels[0]}, a period that the history covers "
+            "already, so trends and inflation run only to then. For next period, correct its "
+            f"column {basis.columns.period!r} or leave that out."
+        )
+
+
+class _Labelled(NamedTuple):
     """The periods that renewals name."""
 
     timeline: Timeline
@@ -35,7 +115,7 @@ class Labelled(NamedTuple):
         return None if far.any() else starts[self.timeline.index]
 
 
-def labelled(renewals: Renewals, columns: Columns, clock: Clock) -> Labelled | None:
+def _labelled(renewals: Renewals, columns: Columns, clock: Clock) -> _Labelled | None:
     """Read the renewals' own periods, if they have that column."""
     if (name := renewals._own_name(columns.period)) is None or renewals.frame[name].isna().all():
         return None
@@ -47,10 +127,10 @@ def labelled(renewals: Renewals, columns: Columns, clock: Clock) -> Labelled | N
         return None
     timeline = Timeline.of(labels, index, np.arange(len(index)), np.ones(len(index)), None)
     rule = rule_beside(timeline, clock.rule)
-    return Labelled(timeline, labels, label_times(timeline, rule), 1 / rule.per_year)
+    return _Labelled(timeline, labels, label_times(timeline, rule), 1 / rule.per_year)
 
 
-def durations(
+def _durations(
     upcoming: Renewals, columns: Columns, length: float, labels: np.ndarray | None = None
 ) -> np.ndarray:
     """Return how long each row runs: for its policy's exposure, from one period up to a year.

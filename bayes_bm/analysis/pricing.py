@@ -1,0 +1,131 @@
+"""The steps of an analysis from its verdict on."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_bm.analysis.job import Job
+from bayes_bm.checks.backtest.run import Backtest, backtest
+from bayes_bm.checks.predictive.run import predictive_checks
+from bayes_bm.checks.refine.run import pointers
+from bayes_bm.checks.sensitivity.run import sensitivity
+from bayes_bm.checks.verdict.run import Verdict
+from bayes_bm.data.losses import Losses
+from bayes_bm.errors import BayesBMError, warn
+from bayes_bm.fit import Fit
+from bayes_bm.likelihood.threads import side_by_side
+from bayes_bm.rating.costs import Cost
+from bayes_bm.rating.limits import limit_book
+from bayes_bm.rating.moves import moves
+from bayes_bm.rating.predictive import Prediction, predict
+from bayes_bm.rating.premiums import frequencies, rate
+from bayes_bm.rating.totals import Totals
+from bayes_bm.report.contents import rated_name
+from bayes_bm.severity.matching import match
+from bayes_bm.severity.model import SeverityFit
+
+_RIVALS = ("poisson", "poisson_shared")  # what the report sets the premiums against
+_RIVAL_DRAWS = 250
+
+type Fields = dict[str, Any]  # of the result
+
+
+def rate_and_check(job: Job, found: Verdict, fit: Fit, cost: Cost) -> tuple[pd.DataFrame, Fields]:
+    """Return the rates, and the checks that run beside them."""
+    panel, options = job.panel, job.options
+    for each in (fit, cost):
+        if isinstance(each, Fit | SeverityFit):
+            each.record.warn_if_unreliable()
+            each.record.warn_of_names("The report and the saved fits hold")
+    rating = partial(rate, fit.record, job.basis, cost, options.interval)
+    checks: dict[str, Callable[[], Any]] = {
+        "backtest": lambda: _backtest(job, found, fit, cost),
+        "sensitivity": lambda: sensitivity(fit, panel),
+        "prediction": lambda: _predict_losses(job, fit, cost),
+        "screen": lambda: None if options.refine else pointers(found.fit, panel),
+        "predictive_checks": lambda: predictive_checks(
+            fit, panel, interval=options.interval, seed=options.seed
+        ),
+    }
+    jobs = (partial(job.optional, *each) for each in checks.items())
+    rates, *results = side_by_side([partial(job.step, "Rating", rating), *jobs])
+    fields = dict(zip(checks, results, strict=True))
+    fields["_prediction"], fields["_pointers"] = fields.pop("prediction"), fields.pop("screen")
+    return rates, fields | {"_rivals": _rivals(job, found, fit, rates)}
+
+
+def _backtest(job: Job, found: Verdict, fit: Fit, cost: Cost) -> Backtest:
+    """Score the counts, and the money too if the earlier periods have enough amounts."""
+    options, rated = job.options, {rated_name(found, fit): fit.model}
+    models = {found.model: found.fit.model} | rated
+    models |= {n: x.model for n, x in found.comparison.fits.items() if x.model.name != "poisson"}
+    # A forecast averages over 2,000 draws at most, so its fits need only half the default.
+    draws = max(options.draws // 2, min(options.draws, 500))
+    settings: Fields = {"interval": options.interval, "draws": draws, "seed": options.seed}
+    run: Any = partial(backtest, panel=job.panel, period=options.period, **settings)
+    if not isinstance(cost, SeverityFit) or (losses := _losses(job, cost)) is None:
+        return run(models)
+    model: Any = cost.model
+    try:  # The first model gives the tariff's formula, and is the one that is scored in money.
+        return run(
+            rated | models,
+            severity=model,
+            losses=None if losses is job.panel.losses else losses,
+        )
+    except BayesBMError as error:
+        counts = run(models)
+        warn(f"The backtest could not score the amounts, and scores the counts alone. {error}")
+        return counts
+
+
+def _losses(job: Job, cost: Cost) -> Losses | None:
+    if isinstance(cost, SeverityFit):
+        return cost._amounts(job.panel, job.options.losses)
+    return job.panel.losses if job.options.losses is None else job.options.losses
+
+
+def _predict_losses(job: Job, fit: Fit, cost: Cost) -> Prediction | None:
+    """Predict next year's losses for the policies in force."""
+    if not isinstance(cost, SeverityFit):
+        return None
+    staying = job.basis.only(job.basis.in_force)
+    return predict(fit.record, staying, cost, 0, job.options.interval, 1000, None)
+
+
+def _rivals(job: Job, found: Verdict, fit: Fit, rates: pd.DataFrame) -> dict[str, pd.Series]:
+    # The best fit of each kind comes last, and so is the one kept.
+    kinds = {each.model.name: each for each in reversed(found.comparison.fits.values())}
+    return {
+        kind: rates["frequency"]
+        if kinds[kind] is fit
+        else frequencies(kinds[kind].record, job.basis, _RIVAL_DRAWS)
+        for kind in _RIVALS
+    }
+
+
+def charge(job: Job, fit: Fit, rates: pd.DataFrame, current: np.ndarray | None) -> Fields:
+    """Apply any floor and cap, and set the result against today's premiums."""
+    options, limits, moved = job.options, None, None
+    if options.limited:
+        try:
+            limits = limit_book(rates, options.floor, options.cap, in_force=True)
+            rates = limits.table
+        except BayesBMError as error:
+            warn(f"The floor and cap were not applied. {error}")
+    if current is not None:
+        moved, change = moves(fit.record, rates, job.basis.upcoming, current)
+        rates = rates.assign(current=current, change=change)
+    return {"rates": rates, "limits": limits, "moves": moved}
+
+
+def add_up(job: Job, rates: pd.DataFrame, cost: Cost) -> Totals:
+    """Set next year's total beside last year's actual."""
+    panel, paid = job.panel, None
+    if (losses := _losses(job, cost)) is not None:
+        found = match(panel, losses)
+        amounts = np.maximum(found.amount[found.used], 0)
+        paid = np.bincount(found.row[found.used], amounts, panel.n_rows) if len(amounts) else None
+    return Totals.of(job.basis, paid, rates)
