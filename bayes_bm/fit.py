@@ -193,8 +193,11 @@ class Fit[M: Spec](Fitted[Record]):
         renewal
             A mapping with next period's covariates, and the exposure and tariff if the model has
             them. Without it, the latest covariates.
-        severity, interval, losses, exposure
+        severity, interval, exposure
             As in `rate`.
+        losses
+            As in `rate`, under the history's id and periods. Without an id they must be one
+            policy's, and without periods they are numbered from 1, like the history's rows.
 
         Returns
         -------

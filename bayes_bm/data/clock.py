@@ -36,6 +36,8 @@ class Clock:
     labels, times
         The fitted periods as they were read, and when each starts. Of policies' own start dates
         only the first and the last are kept.
+    scale
+        How many times its time a label such as 202403 is, or zero for other labels.
     """
 
     rule: YearRule
@@ -45,6 +47,7 @@ class Clock:
     cut: float | None = None
     labels: tuple[Any, ...] = ()
     times: tuple[float, ...] = ()
+    scale: float = 0.0
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
@@ -57,12 +60,14 @@ class Clock:
         labels = panel.frame[panel.columns.period].iloc[rows].tolist()
         dated, horizon = is_dated(panel._timeline), Horizon.of(panel, spans).usual
         times = tuple(spans.label[rows].tolist())
-        return cls(spans.rule, dated, horizon, offset, spans.cut, tuple(labels), times)
+        ratio = labels[0] / times[0] if dated and not isinstance(labels[0], str) else 1
+        scale = next((float(x) for x in (10, 100, 10_000) if abs(ratio / x - 1) < 1e-3), 0.0)
+        return cls(spans.rule, dated, horizon, offset, spans.cut, tuple(labels), times, scale)
 
     @classmethod
     def guessed(cls, panel: Panel | None, last: float | None = None) -> Self:
         """Return one for a fit of format 1 or 2, which knows at most its ``last`` period's time."""
-        own = cls.of(panel) if panel is not None and panel._timeline.labelled else None
+        own = replace(cls.of(panel), scale=0.0) if panel and panel._timeline.labelled else None
         if last is None:
             return own or cls(YearRule("year"), True, math.nan)
         if own is None or own.dated != (last >= 1900):
@@ -126,15 +131,22 @@ class Clock:
                 "ended earlier, label the periods as they were at fitting."
             )
         middle = (spans.start + spans.end) / 2 + shift - self.lag
-        time = spans.label + shift
+        time, length = spans.label + shift, 1 / self.rule.per_year
         if own is None and self.rule.unit != "day":  # a label stays on a whole period
-            time = spans.label + np.rint((shift - self.offset) / spans.length) * spans.length
+            time = spans.label + np.rint((shift - self.offset) / length) * length
         year = self.year_at(time)
-        if own == 0 and (spans.rule.unit == "count") == (self.rule.unit == "count"):
-            rule = self.rule if spans.rule.unit == self.rule.unit else spans.rule
-            year = timeline.years(panel.policy_index, rule)
-        when = When(panel.columns.period, time, middle, year)
-        return replace(panel, _when=when)
+        if own == 0 and (
+            spans.rule == self.rule or "count" not in (spans.rule.unit, self.rule.unit)
+        ):
+            year = timeline.years(panel.policy_index, spans.rule)
+        if spans.length < length:  # a quarter has the time of the fitted year that holds it
+            first = (
+                self.times[0] if self.times and self.rule.start + (self.rule.unit != "day") else 0
+            )
+            time = first + np.floor((time - first) / length + SLACK) * length
+        else:  # and a year that of the fitted quarter at its middle
+            time = time + (spans.length - length) / 2
+        return replace(panel, _when=When(panel.columns.period, time, middle, year, self.scale))
 
     def year_at(self, time: np.ndarray) -> np.ndarray:
         """Return the year that holds each time, as `Timeline.years` numbers them."""
@@ -163,7 +175,7 @@ class Clock:
             if numeric and given.dtype.kind in "iuf":
                 found = np.where(stays & (np.abs(given - found) < 0.9 * abs(slope)), given, found)
             elif not numeric and given.dtype.kind not in "iuf":
-                found = np.where(stays, given, found)
+                found = np.where(stays, table.frame[name].map(cell_text).to_numpy(object), found)
         labels = np.array(self.labels, found.dtype)[nearest[place]]
         return table._with_column(when.column, np.where(fitted, labels, found))
 

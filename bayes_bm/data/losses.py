@@ -13,7 +13,7 @@ class Losses:
     ----------
     frame
         One row a claim: ``policy``, ``period`` and ``amount`` (NaN if it has none). From
-        `build_panel` also ``loss_date``, and ``claim_id`` if there is one.
+        `build_panel` also ``loss_date``, ``claim_id`` if there is one, and ``cover_row``.
     source
         The file's name, for messages.
     notes

@@ -20,6 +20,7 @@ from bayes_bm.files.table import ambiguous_column, find_column, list_rows, name_
 # The columns that `build_panel` makes. They are also used where a panel was read with them.
 COVERED_FROM, COVERED_TO = "covered_from", "covered_to"
 IN_FORCE, COVER_IN_FORCE = "in_force", "cover_in_force"
+COVER_ROW = "cover_row"  # a spell's row in the list of policies, by which a loss finds it again
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,10 @@ import pandas as pd
 from bayes_bm.data import rows
 from bayes_bm.data.ids import read_ids
 from bayes_bm.data.losses import Losses
+from bayes_bm.data.panel import COVER_ROW
 from bayes_bm.data.periods import read_periods
 from bayes_bm.data.reader import Reader
+from bayes_bm.files.cells import Cells
 from bayes_bm.files.options import Options
 
 
@@ -23,7 +25,8 @@ def read_losses(source: Any, *, policy: str, period: str, amount: str, **options
     source
         A file or frame, as for `read_panel`.
     policy, period, amount
-        Its columns. The periods are labelled as in the panel; beside calendar years, dates do too.
+        Its columns. The periods are labelled as in the panel; beside calendar years, or a
+        panel from `build_panel`, dates of loss do too.
     **options
         The reading options of `read_panel`.
 
@@ -43,4 +46,9 @@ def read_losses(source: Any, *, policy: str, period: str, amount: str, **options
     holder, ids = read_ids(table, at["policy"])
     when, periods = read_periods(table, at["period"], chosen)
     columns = {"policy": ids.take(holder), "period": periods.take(when), "amount": amounts}
+    if COVER_ROW in table.names:  # as `build_panel` wrote it
+        spells = Cells.of(table.columns[table.names.index(COVER_ROW)])
+        columns[COVER_ROW] = pd.to_numeric(spells.text.to_pandas(), errors="coerce").to_numpy()[
+            spells.codes
+        ]
     return Losses(pd.DataFrame(columns), table.source, tuple(table.notes))

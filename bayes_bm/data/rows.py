@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bayes_bm.data.panel import COVER_ROW
 from bayes_bm.errors import DataError, warn
 from bayes_bm.files.cells import Cells, is_blank, matches, stacked, text_at
 from bayes_bm.files.options import MAX_COUNT
@@ -171,7 +172,11 @@ def warn_of_repeats(
     A change in mid-term cuts a period's exposure up. These repeat it.
     """
     rows = pd.DataFrame({"cell": cell, "claims": claims, "exposure": exposure})
-    rows = rows[rows.duplicated(["cell", "exposure"], keep=False)]
+    # Rows that `build_panel` made of different spells are different vehicles or covers.
+    rows["spell"] = (
+        table.cells(table.names.index(COVER_ROW)).codes if COVER_ROW in table.names else 0
+    )
+    rows = rows[rows.duplicated(["cell", "exposure", "spell"], keep=False)]
     if rows.empty:
         return
     cells = rows.groupby("cell")["exposure"]

@@ -13,7 +13,7 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.data.timeline import Timeline, YearRule, cell_starts
 
 SLACK = 0.01  # of a year, within which two times are the same
-_ENOUGH_POLICIES, _PART_OF_A_YEAR = 30, 0.75  # to tell from exposure that a year was cut short
+ENOUGH_POLICIES, _PART_OF_A_YEAR = 30, 0.75  # to tell from exposure that a year was cut short
 
 
 class Spans(NamedTuple):
@@ -95,15 +95,33 @@ def spans_of(
     return Spans(rule, label, start, end if cut is None else np.minimum(end, cut), cut)
 
 
+def last_year_share(panel: Panel, start: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return each continuing policy's exposure in the last year over that in the year before.
+
+    Also return the median of the same a year earlier, or one if there is none.
+    """
+    now, before, earlier = (
+        np.bincount(
+            panel.policy_index, panel.exposure * (np.abs(start.max() - back - start) < SLACK)
+        )
+        for back in range(3)
+    )
+    both, twice = (now > 0) & (before > 0), (before > 0) & (earlier > 0)
+    usual = np.median(before[twice] / earlier[twice]) if twice.any() else 1.0
+    return now[both] / before[both] if both.any() else now[now > 0], float(usual)
+
+
 def _cut(panel: Panel, start: np.ndarray, fitted: float | None) -> float | None:
     """Find a valuation date within the last year, from its exposure against the year before."""
-    last = start.max()
-    now, before = (
-        np.bincount(panel.policy_index, panel.exposure * (np.abs(start - year) < SLACK))
-        for year in (last, last - 1)
-    )
-    both = (now > 0) & (before > 0)
-    run = np.median(now[both] / before[both] if both.any() else now[now > 0])
+    (shares, usual), last = last_year_share(panel, start), start.max()
+    run = np.median(shares)
     if fitted is not None and last < fitted < last + 1 and run < min(fitted - last + 0.25, 0.99):
         return fitted
-    return float(last + run) if both.sum() >= _ENOUGH_POLICIES and run < _PART_OF_A_YEAR else None
+    # Fleets may shrink a little, but not all by the same share, nor in a single year.
+    alike = np.mean(np.abs(shares - run) < 0.005) > 0.5 and abs(usual - 1) < 0.02
+    short = run < (0.98 if alike else _PART_OF_A_YEAR * min(usual, 1))
+    return (
+        float(last + run)
+        if short and len(shares) >= ENOUGH_POLICIES and start.min() < last
+        else None
+    )

@@ -46,6 +46,11 @@ class YearRule:
         month, day = divmod(self.start if self.unit == "day" else 0, 100)
         return month > 0 and day >= monthrange(2001, month)[1]
 
+    @property
+    def first_day(self) -> int:
+        """The month and day on which most policies' years start."""
+        return (self.start // 100 % 12 + 1) * 100 + 1 if self.marks_ends else self.start
+
 
 class When(NamedTuple):
     """Each row of a table on a fit's `Clock`.
@@ -58,6 +63,7 @@ class When(NamedTuple):
     time: np.ndarray
     middle: np.ndarray
     year: np.ndarray
+    scale: float = 0.0  # of labels such as 202403 to their time, or zero if they are a time already
     near: bool = False  # whether the rows are to be priced, within a year of the fit's end
 
     def take(self, rows: np.ndarray) -> "When":
@@ -110,6 +116,10 @@ class Timeline:
         """A few policies cannot show their book's rule, so take a fit's if it suits them."""
         own = self.rule
         same = own.unit == fitted.unit != "year" and own.per_year in (1, fitted.per_year)
+        if same and own.start and fitted.start and own.marks_ends != fitted.marks_ends:
+            # One book gives first days and the other last days, unless this is a stray policy.
+            ends, starts = (own, fitted) if own.marks_ends else (fitted, own)
+            same = len(self.index) < _ENOUGH_CELLS and starts.start != ends.first_day
         return fitted if same and self.labelled else own
 
     def years(self, policy: np.ndarray, rule: YearRule) -> np.ndarray:
@@ -124,9 +134,8 @@ class Timeline:
         own = _policy_years(self.times[self.index], policy)
         if not rule.start:
             return own
-        first = (rule.start // 100 % 12 + 1) * 100 + 1 if rule.marks_ends else rule.start
         renews_then = np.bincount(policy, month_day == rule.start)[policy] > 0
-        return np.where(renews_then, year - (month_day < first), own)
+        return np.where(renews_then, year - (month_day < rule.first_day), own)
 
 
 type _Found = tuple[np.ndarray, YearRule] | None

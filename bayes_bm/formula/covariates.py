@@ -14,6 +14,9 @@ from bayes_bm.errors import SpecError
 from bayes_bm.files.table import list_rows, name_key
 from bayes_bm.formula.factor import Covariates, Factor
 
+# With these a formula reads a label such as 202403 as it is written.
+_ON_THE_DIGITS = {"%", "//", "floor", "<", "<=", ">", ">=", "==", "in", "C", "cut"}
+
 
 def variables_of(factors: Sequence[Factor], panel: Panel) -> tuple[str, ...]:
     """Return the columns that some factors use, and refuse the claims among them.
@@ -52,13 +55,8 @@ def covariates_of(table: Panel | Renewals, factors: Sequence[Factor]) -> Covaria
         for name, column in frame.items():
             is_text = isinstance(column.dtype, pd.CategoricalDtype)
             columns[str(name)] = column.array if is_text else column.to_numpy(np.float64)
-            if (
-                is_text
-                and name in periods
-                and _as_number(factors, name)
-                and (when := when_of(table))
-            ):
-                columns[name] = when.time
+        for name in periods:
+            columns[name] = _as_time(table, factors, name, columns[name])
 
     def name_policies(rows: NDArray[np.bool_]) -> str:
         return list_policies(table.policies[np.unique(table.policy_index[rows])])
@@ -68,7 +66,15 @@ def covariates_of(table: Panel | Renewals, factors: Sequence[Factor]) -> Covaria
     return Covariates(columns, table.n_rows, table.source, name_rows, name_policies, ahead)
 
 
-def _as_number(factors: Sequence[Factor], name: str) -> bool:
-    """Say whether a column must be a number. Standing alone, a column of text makes a factor."""
-    must = (x for x in factors if x.reach or x.expression.tree.operation != "column")
-    return any(name in each.numeric_names() for each in must)
+def _as_time(table: Panel | Renewals, factors: Sequence[Factor], name: str, labels: Any) -> Any:
+    """Return the period's column as a trend must see it: rising evenly with time."""
+    using = [each for each in factors if name in each.expression.names]
+    if isinstance(labels, pd.Categorical):
+        # Standing alone, a column of text makes a factor.
+        must = (x for x in using if x.reach or x.expression.tree.operation != "column")
+        when = when_of(table) if any(name in each.numeric_names() for each in must) else None
+        return when.time if when else labels
+    steps = {node.operation for each in using for node in each.expression.tree.walk()}
+    if labels.max() < 19_000 or steps & _ON_THE_DIGITS or any(each.levels for each in using):
+        return labels
+    return when.time * when.scale if (when := when_of(table)) and when.scale else labels

@@ -49,10 +49,10 @@ class Claims:
         row, amount, cell = row[order], amount[order], cell[order]
         if found.exact:
             terms = design.matrix[design.row[row]]
-        else:  # the rows of its cell count by their exposure
-            exposure = np.bincount(found.cell_of_row, panel.exposure)
-            shares = panel.exposure / exposure[found.cell_of_row]
-            by_row = summing(found.cell_of_row, len(exposure), shares)[cell]
+        else:  # the rows of its cell count by their claims, or if it has none by their exposure
+            weight = panel.claims + 1e-12 * panel.exposure
+            sums = np.bincount(found.cell_of_row, weight)
+            by_row = summing(found.cell_of_row, len(sums), weight / sums[found.cell_of_row])[cell]
             terms = by_row @ summing(design.row, len(design.matrix)).T @ design.matrix
         policy = panel.policy_index[row]
         return cls(panel.n_policies, policy, cell, terms, amount, cap or default_cap(amount))

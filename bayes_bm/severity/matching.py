@@ -1,12 +1,12 @@
 """Which policy-period of a panel each claim belongs to, and how the two differ."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from bayes_bm.data.losses import Losses
-from bayes_bm.data.panel import Panel, match_policies
+from bayes_bm.data.panel import COVER_ROW, Panel, match_policies
 from bayes_bm.data.timeline import cell_starts
 from bayes_bm.data.years import Years
 from bayes_bm.errors import DataError, warn
@@ -56,17 +56,47 @@ def match(panel: Panel, losses: Losses) -> Matched:
     as_read, read = pd.factorize(panel.frame[panel.columns.period])
     years = labels.str.replace(r"^(\d{4})-\d\d-\d\d.*", r"\1", regex=True)
     row = np.full(len(amount), -1)
-    for index, own, theirs in (
-        (as_read, read, labels),
-        (panel.period_index, panel.periods, labels),
-        (as_read, read, years),
+    tries = [(as_read, read, labels), (panel.period_index, panel.periods, labels)]
+    days = pd.to_datetime(labels.str.extract(r"^(\d{4}-\d\d-\d\d)", expand=False), errors="coerce")
+    if (
+        all(each is not None for each in panel._cover)
+        and not days.hasnans
+        and not labels.isin(read).all()
     ):
+        row, tries = (
+            _covering(panel, cell, owner, days.to_numpy("datetime64[D]").astype(np.int64)[when]),
+            [],
+        )
+    else:
+        tries.append((as_read, read, years))
+    for index, own, theirs in tries:
         place = pd.Index(own.map(cell_text), object).get_indexer(theirs)[when]
         if (open_ := (row < 0) & (place >= 0) & (owner >= 0)).any():
             keys, first = np.unique(policy * len(own) + index, return_index=True)
             found = pd.Index(keys).get_indexer((owner * len(own) + place)[open_])
             row[open_] = np.append(first, -1)[found]
+    if COVER_ROW in losses.frame and COVER_ROW in panel.frame:
+        own = pd.MultiIndex.from_arrays(
+            [cell, pd.to_numeric(panel.frame[COVER_ROW], errors="coerce") * 1.0]
+        )
+        theirs = pd.MultiIndex.from_arrays([cell[row], losses.frame[COVER_ROW] * 1.0])
+        if own.is_unique and ((exact := own.get_indexer(theirs)) >= 0)[row >= 0].all():
+            return Matched(cell, np.where(row >= 0, exact, -1), True, amount)
     return Matched(cell, row, False, amount)
+
+
+def _covering(panel: Panel, cell: np.ndarray, owner: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Return a row of the policy's year that covers each date of loss, or −1."""
+    starts, (first, last) = np.flatnonzero(np.diff(cell, prepend=-1)), cast("Any", panel._cover)
+    first, last, policy = (
+        np.minimum.reduceat(first, starts),
+        np.maximum.reduceat(last, starts),
+        panel.policy_index[starts],
+    )
+    found = np.searchsorted(policy * 2**20 + first, owner * 2**20 + day, "right") - 1
+    return np.where(
+        (found >= 0) & (policy[found] == owner) & (day <= last[found]), starts[found], -1
+    )
 
 
 def _differences(panel: Panel, found: Matched) -> np.ndarray:
@@ -131,6 +161,15 @@ def reconcile(panel: Panel, losses: Losses, found: Matched) -> list[str]:
     return notes
 
 
+def unplaced_share(panel: Panel, found: Matched, kind: np.ndarray) -> float:
+    """Return the share of the claims that could belong to rows of more than one kind."""
+    if found.exact:
+        return 0.0
+    claimed = panel.claims > 0
+    kinds = pd.Series(kind[claimed]).groupby(found.cell_of_row[claimed]).nunique()
+    return float(np.isin(found.cell_of_row[found.row[found.used]], kinds.index[kinds > 1]).mean())
+
+
 def without_ids(note: str) -> str:
     """Return a note of `reconcile` for the report, which names a policy only in a warning."""
     return note.partition(_NAMING)[0]
@@ -142,5 +181,12 @@ def warn_of_unlisted(panel: Panel, losses: Losses, found: Matched) -> None:
     if (fewer := -gap[gap < 0].sum()) > _MATERIAL * panel.claims.sum():
         warn(
             f"{fewer:,} claims of {panel.source} have no amount in {losses.source}, so they do not "
-            "move their policies' severity coefficients. Pass all amounts as losses (--losses)."
+            "move their policies' severity coefficients. Pass all amounts as losses (--losses), "
+            "with the history's own ids and periods."
+        )
+    if (more := gap[gap > 0].sum()) > _MATERIAL * panel.claims.sum():
+        warn(
+            f"{losses.source} lists {more:,} more claims than {panel.source} counts in the same "
+            "policy-periods, and they move the severity coefficients. If they came after the "
+            "history's valuation date, leave them out."
         )

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_bm.data.clock import Clock
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, Renewals, require_panel
-from bayes_bm.errors import DataError, SpecError
+from bayes_bm.errors import DataError, SpecError, warn
 from bayes_bm.files.table import name_key
 from bayes_bm.formula.design import Formula
 from bayes_bm.formula.syntax import parse_formula
@@ -20,10 +20,11 @@ from bayes_bm.inference.problem import Problem, as_book
 from bayes_bm.inference.refinements import Refinements
 from bayes_bm.inference.spec import Spec
 from bayes_bm.severity.claims import Claims, cell_times
-from bayes_bm.severity.matching import match, reconcile, require_losses
+from bayes_bm.severity.matching import match, reconcile, require_losses, unplaced_share
 from bayes_bm.severity.spec import VARIANCES, SeveritySpec
 
 _FEWEST_CLAIMS = 20
+_MATERIAL = 0.1  # of the claims
 
 
 def uses_period(text: str, period: str) -> bool:
@@ -74,6 +75,13 @@ class AmountProblem:
             notes.append("Left the pooled terms out of the model of amounts, which has none.")
         if uses_period(spec.formula, period):
             _require_trend(spec, formula, period)
+        if (mixed := unplaced_share(panel, found, design.row)) > _MATERIAL:
+            warn(
+                f"{mixed:.0%} of the claims in {losses.source} could belong to several rows of "
+                "their policy-period, whose rating factors differ. Each takes their average, which "
+                "blurs the classes' costs. bm.build_panel with item= ties each claim to its "
+                "vehicle."
+            )
         latest = clock.horizon - 0.5 - clock.lag
         growth = (1 + spec.inflation) ** (latest - times)
         claims = Claims.of(panel, found, design, growth, spec.cap)

@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.data.losses import Losses
-from bayes_bm.data.panel import COVER_IN_FORCE, COVERED_FROM, COVERED_TO, IN_FORCE, Columns, Panel
+from bayes_bm.data.panel import (
+    COVER_IN_FORCE,
+    COVER_ROW,
+    COVERED_FROM,
+    COVERED_TO,
+    IN_FORCE,
+    Columns,
+    Panel,
+)
 from bayes_bm.data.reader import Reader
 from bayes_bm.data.spells.claims import Claims
 from bayes_bm.data.spells.cover import EARLIEST, Cover
@@ -15,7 +23,16 @@ from bayes_bm.data.timeline import Timeline, YearRule
 from bayes_bm.files.date_columns import as_dates, day_text
 from bayes_bm.files.table import name_key
 
-_MADE = ("period", "claims", "exposure", COVERED_FROM, COVERED_TO, IN_FORCE, COVER_IN_FORCE)
+_MADE = (
+    "period",
+    "claims",
+    "exposure",
+    COVERED_FROM,
+    COVERED_TO,
+    IN_FORCE,
+    COVER_IN_FORCE,
+    COVER_ROW,
+)
 
 
 def day_in_force(cover: Cover, claim_days: np.ndarray, valuation: int | None) -> int:
@@ -97,6 +114,7 @@ def assemble(
         as_dates(pieces.stop[order] - 1),
         period != ends[policy],
         (goes_on[pieces.spell] & (np.diff(pieces.spell, append=-1) != 0))[order],
+        common["_numbers"],
     )
     frame, name = common["frame"], table.names[at["policy"]]
     columns = {name: frame[name]} | dict(zip(_MADE, made, strict=True)) | dict(frame.items())
@@ -139,4 +157,5 @@ def losses_of(
     if "claim_id" in reader.places:
         cells = reader.table.cells(reader.places["claim_id"])
         columns["claim_id"] = pd.array(cells.text.take(cells.codes[claims.row[placed]]), "str")
+    columns[COVER_ROW] = panel._numbers[rows]
     return {"losses": Losses(pd.DataFrame(columns), claims.table.source), "_loss_rows": rows}

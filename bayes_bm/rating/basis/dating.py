@@ -43,7 +43,7 @@ def on_clock(basis: Basis, clock: Clock) -> tuple[Panel | None, Renewals | Panel
     named = own.starts(clock, shift if alike else None) if own else None
     if own and named is not None:
         runs = _durations(upcoming, basis.columns, own.length, own.timeline.index)
-        _warn_if_past(basis, named + own.length, shift, own.labels)
+        _warn_if_past(basis, named + runs / 2, shift, own.labels)
         middle, whole = named + runs / 2, runs < own.length + SLACK
     else:
         if own:
@@ -59,7 +59,7 @@ def on_clock(basis: Basis, clock: Clock) -> tuple[Panel | None, Renewals | Panel
             f"ended. Give the history and the renewal a column {basis.columns.period!r}."
         )
     time, near = middle - clock.lag, bool((middle < clock.horizon + 1 + SLACK).all())
-    when = When(basis.columns.period, time, time, clock.year_at(time), near)
+    when = When(basis.columns.period, time, time, clock.year_at(time), clock.scale, near)
     return history, replace(upcoming, _when=when), whole
 
 
@@ -87,9 +87,9 @@ def _after_the_history(
     return np.where(current, ends, np.fmax(ends, book_end))
 
 
-def _warn_if_past(basis: Basis, ends: np.ndarray, shift: float | None, labels: pd.Index) -> None:
+def _warn_if_past(basis: Basis, middle: np.ndarray, shift: float | None, labels: pd.Index) -> None:
     covered = (_own_ends(basis) + (shift or 0.0))[basis.upcoming.policy_index]
-    if (ends < covered + SLACK).mean() > 0.5:
+    if (middle < covered - SLACK).mean() > 0.5:
         warn(
             f"{basis.upcoming.source} is labelled {labels[0]}, a period that the history covers "
             "already, so trends and inflation run only to then. For next period, correct its "

@@ -7,13 +7,14 @@ import numpy as np
 
 from bayes_bm.data.in_force import cover_in_force, in_force
 from bayes_bm.data.panel import Panel
-from bayes_bm.data.spans import Spans
+from bayes_bm.data.spans import ENOUGH_POLICIES, Spans, last_year_share
 from bayes_bm.errors import SpecError, warn
 
 type Exposure = Literal["latest"] | float | None  # what users give
 
 WELL_OVER_ONE = 1.3  # units a year. A term of 15 months is not yet a fleet
 _MATERIAL = 0.05  # of the book's exposure
+_SHORT = 0.95  # of the exposure of the year before
 
 
 def require_exposure(exposure: Any, has_renewals: bool) -> None:
@@ -53,6 +54,17 @@ def suited_exposure(panel: Panel, spans: Spans) -> Exposure:
     return "latest" if beyond.sum() > _MATERIAL * len(beyond) else None
 
 
+def _warn_if_cut_short(panel: Panel, spans: Spans) -> None:
+    if spans.cut is None and spans.rule.per_year == 1 and spans.start.min() < spans.start.max():
+        shares, usual = last_year_share(panel, spans.start)
+        if len(shares) >= ENOUGH_POLICIES and np.median(shares) < _SHORT * min(usual, 1):
+            warn(
+                f"In the last year of {panel.source} most policies have less exposure than in the "
+                "year before, and that is what they are priced for. If that year is not over, give "
+                "renewals with a full year's exposure."
+            )
+
+
 def carried_on(panel: Panel, spans: Spans, exposure: Exposure) -> tuple[np.ndarray, ...]:
     """Return the rows that next year repeats, their exposure, and that as a formula sees it."""
     rows, units = cover_in_force(panel)
@@ -62,6 +74,7 @@ def carried_on(panel: Panel, spans: Spans, exposure: Exposure) -> tuple[np.ndarr
     policy, weight = panel.policy_index[rows], panel.exposure[rows] if units is None else units
     share = weight / np.bincount(policy, weight)[policy]
     if exposure == "latest":
+        _warn_if_cut_short(panel, spans)
         priced = share * latest_exposure(panel, spans)[policy]
         return rows, priced, priced
     if exposure is None and _fleets(panel, spans, units).any():

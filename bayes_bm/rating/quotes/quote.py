@@ -62,6 +62,8 @@ def quote(
         found := _quickly(record, draws, past, upcoming or {}, severity, interval)
     ):
         return found
+    if policy is None and isinstance(losses, Losses) and losses.frame["policy"].nunique() == 1:
+        policy = losses.frame["policy"].iloc[0]
     policy, names = _UNNAMED if policy is None else policy, record.columns
     renewals = upcoming and _table(upcoming, names, policy, "the renewal")
     if n_rows(past):

@@ -201,3 +201,44 @@ def test_a_fit_without_a_clock_takes_its_dates_from_the_history():
     older = type(cost)(replace(cost.record, clock=None), losses=losses_of(CLAIMS))
     for each in (PANEL, PANEL.subset(PANEL.period_index < 2)):
         pd.testing.assert_frame_equal(older.rate(each), cost.rate(each))
+
+
+@pytest.mark.parametrize(("fitted", "rated"), [("starts", "ends"), ("ends", "starts")])
+def test_first_days_and_last_days_name_the_same_years(fitted, rated):
+    fit, book = doubling(panel_of(relabelled(BOOK, fitted))), relabelled(BOOK, rated)
+    assert set(year_priced(fit, panel_of(book))) == {2025}
+    renewal = {"period": pd.Timestamp(STYLES[rated](2026)), "exposure": 1}
+    assert fit.quote(book[:2], renewal)["frequency"] == pytest.approx(2**6)
+
+
+def test_a_trend_is_the_same_by_years_and_by_quarters():
+    years = pd.DataFrame({"policy": 1, "period": [2022, 2023], "exposure": 1.0, "claims": [4, 0]})
+    labels = [f"{year}Q{quarter}" for year in (2022, 2023) for quarter in range(1, 5)]
+    quarters = pd.DataFrame(
+        {"policy": 1, "period": labels, "exposure": 0.25, "claims": [1] * 4 + [0] * 4}
+    )
+    panels = panel_of(years), panel_of(quarters, group_periods="year")
+    for fitted in panels:
+        fit = fixed_fit(
+            bm.Model("poisson_shared", "center(period)"), fitted, [0, 0.1], shared_var=1
+        )
+        found = [fit.rate(each)["frequency"].item() for each in panels]
+        found.append(fit.quote([4, 0], {"exposure": 1})["frequency"])
+        assert found == pytest.approx([found[0]] * 3, rel=1e-3)
+
+
+def test_months_written_as_digits_make_an_even_trend_and_can_still_be_taken_apart():
+    months = [100 * year + month for year in (2022, 2023) for month in range(1, 13)]
+    panel = panel_of({"policy": 1, "period": months, "claims": 1}, group_periods="none")
+    trend, season = (
+        bm.Model("poisson", x).design(panel)["x"][:, 1] for x in ("period", "I(period % 100)")
+    )
+    assert np.diff(trend) == pytest.approx(np.full(23, 100 / 12))
+    assert season.values.tolist() == [*range(1, 13)] * 2
+
+
+def test_a_label_of_a_year_that_is_nearly_over_is_doubted():
+    panel = bm.build_panel(*as_lists(BOOK, 100, 1), **NAMES, valuation_date="2024-11-30")
+    renewals = panel.frame.query("period == 2024")[["policy", "period", "exposure"]]
+    with pytest.warns(bm.BayesBMWarning, match="covers already"):
+        doubling(panel).rate(panel, renewals)

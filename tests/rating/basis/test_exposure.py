@@ -125,3 +125,19 @@ def test_the_command_takes_a_column_of_that_name_first(column, flags, total, tmp
     FLEETS.rename(columns={"exposure": column}).to_csv("book.csv", index=False)
     assert main(["rate", "fit.nc", "book.csv", *(f"--exposure={each}" for each in flags)]) == 0
     assert pd.read_csv("premiums.csv")["exposure"].sum() == total
+
+
+@pytest.mark.parametrize(
+    ("shares", "priced", "warned"),
+    [([1, 1, 0.85], 1, False), ([1, 0.7, 0.49], 0.49, False), ([1, 1, None], None, True)],
+    ids=["cut short", "in run-off", "either"],
+)
+def test_a_short_last_year_is_told_from_shrinking_fleets_or_doubted(shares, priced, warned):
+    last = np.linspace(0.8, 0.95, 40) if shares[2] is None else np.full(40, shares[2])
+    exposure = 10 * np.column_stack([np.tile(shares[:2], (40, 1)), last]).ravel()
+    book = {"policy": np.repeat(range(40), 3), "period": [2021, 2022, 2023] * 40}
+    panel = panel_of(book | {"exposure": exposure, "claims": [0, 1, 0] * 40})
+    with warnings.catch_warnings(record=True, action="always") as said:
+        found = flat(panel).rate(panel, exposure="latest")["exposure"]
+    assert found.to_numpy() == pytest.approx(10 * (priced or last))
+    assert bool(said) == warned
