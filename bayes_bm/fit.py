@@ -11,19 +11,20 @@ import xarray as xr
 
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import SpecError
+from bayes_bm.errors import SpecError, warn
 from bayes_bm.inference.diagnostics import summarise
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.sampled import Fitted, cautious
 from bayes_bm.inference.spec import Spec, splits_noise
 from bayes_bm.likelihood.parameters import Draws
-from bayes_bm.rating import coefficient_table, explanation, predictive, premiums
+from bayes_bm.rating import coefficient_table, experience, explanation, predictive, premiums
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.basis.exposure import Exposure
 from bayes_bm.rating.classes import credibility_by_class
-from bayes_bm.rating.costs import Cost
+from bayes_bm.rating.costs import Cost, costs_of
 from bayes_bm.rating.factors import rating_factors
 from bayes_bm.rating.quotes.quote import quote
+from bayes_bm.severity.model import SeverityFit, paid_under
 
 _SPLIT_NOTE = (
     "The data determine overdispersion, (1 + alpha)(1 + saturated_var) - 1, but hardly its split "
@@ -95,6 +96,63 @@ class Fit[M: Spec](Fitted[Record]):
             ``buhlmann_z_common``, the same under the book's average class; and ``interval``.
         """
         return credibility_by_class(self.record, panel, interval)
+
+    @cautious
+    def actual_vs_expected(
+        self,
+        panel: Panel,
+        severity: Cost = None,
+        *,
+        by: str | Sequence[str] = (),
+        losses: Losses | None = None,
+    ) -> pd.DataFrame:
+        """Set a panel's claims, and money, against what the rating factors expect, level by level.
+
+        A ratio's standard error takes the policy as the unit. A level is flagged, and named in a
+        warning, if its ratio is off by a factor over 1.1, and by more than chance explains in a
+        table of this size.
+
+        Parameters
+        ----------
+        panel
+            The fitted claims, or any others.
+        severity, losses
+            As in `rate`. With a severity and the claims' amounts, the table has money too.
+        by
+            Further columns, to see what the formula misses. A number with over twelve values is
+            cut into fifths.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``factor`` and ``value``, after a first row for the whole book: ``policies``,
+            ``exposure``, ``claims``, ``expected_claims``, ``claims_ratio``, ``claims_ratio_se``
+            and ``claims_flagged``; and the last five for ``losses`` too.
+
+        Examples
+        --------
+        >>> import bayes_bm as bm
+        >>> book = bm.simulate(1000, frequency=0.3, rating_factors=True, seed=1)
+        >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+        >>> table = bm.Model("nb_shared", "region").fit(panel, seed=1).actual_vs_expected(panel)
+        >>> table.loc["region", "claims_ratio"].round(1).tolist()
+        [1.0, 1.0, 1.0, 1.0]
+        """
+        expected = experience.expected_claims(self.record, panel)
+        cost = costs_of(severity, Basis.of_newcomers(panel, panel.columns)).by_row()
+        paid = None if severity is None else paid_under(severity, panel, losses)
+        if paid is None and (losses is not None or isinstance(severity, SeverityFit)):
+            warn("The table has no money, which needs both a severity and the claims' amounts.")
+        own = severity.record.formula.variables if isinstance(severity, SeverityFit) else ()
+        columns = experience.covariates(
+            self.record, panel, [*own, *([by] if isinstance(by, str) else by)]
+        )
+        table = experience.by_level(
+            experience.experience_rows(panel, expected, cost, paid), columns
+        )
+        if text := experience.misses(table):
+            warn(text)
+        return table
 
     @cautious
     def rate(

@@ -13,7 +13,6 @@ from bayes_bm.checks.predictive.run import predictive_checks
 from bayes_bm.checks.refine.run import pointers
 from bayes_bm.checks.sensitivity.run import sensitivity
 from bayes_bm.checks.verdict.run import Verdict
-from bayes_bm.data.losses import Losses
 from bayes_bm.errors import BayesBMError, warn
 from bayes_bm.fit import Fit
 from bayes_bm.likelihood.threads import side_by_side
@@ -24,8 +23,7 @@ from bayes_bm.rating.predictive import Prediction, predict
 from bayes_bm.rating.premiums import frequencies, rate
 from bayes_bm.rating.totals import Totals
 from bayes_bm.report.contents import rated_name
-from bayes_bm.severity.matching import match
-from bayes_bm.severity.model import SeverityFit
+from bayes_bm.severity.model import SeverityFit, paid_under
 
 _RIVALS = ("poisson", "poisson_shared")  # what the report sets the premiums against
 _RIVAL_DRAWS = 250
@@ -44,6 +42,7 @@ def rate_and_check(job: Job, found: Verdict, fit: Fit, cost: Cost) -> tuple[pd.D
     checks: dict[str, Callable[[], Any]] = {
         "backtest": lambda: _backtest(job, found, fit, cost),
         "sensitivity": lambda: sensitivity(fit, panel),
+        "actual_vs_expected": lambda: fit.actual_vs_expected(panel, cost, losses=options.losses),
         "prediction": lambda: _predict_losses(job, fit, cost),
         "screen": lambda: None if options.refine else pointers(found.fit, panel),
         "predictive_checks": lambda: predictive_checks(
@@ -66,7 +65,10 @@ def _backtest(job: Job, found: Verdict, fit: Fit, cost: Cost) -> Backtest:
     draws = max(options.draws // 2, min(options.draws, 500))
     settings: Fields = {"interval": options.interval, "draws": draws, "seed": options.seed}
     run: Any = partial(backtest, panel=job.panel, period=options.period, **settings)
-    if not isinstance(cost, SeverityFit) or (losses := _losses(job, cost)) is None:
+    if (
+        not isinstance(cost, SeverityFit)
+        or (losses := cost._amounts(job.panel, options.losses)) is None
+    ):
         return run(models)
     model: Any = cost.model
     try:  # The first model gives the tariff's formula, and is the one that is scored in money.
@@ -79,12 +81,6 @@ def _backtest(job: Job, found: Verdict, fit: Fit, cost: Cost) -> Backtest:
         counts = run(models)
         warn(f"The backtest could not score the amounts, and scores the counts alone. {error}")
         return counts
-
-
-def _losses(job: Job, cost: Cost) -> Losses | None:
-    if isinstance(cost, SeverityFit):
-        return cost._amounts(job.panel, job.options.losses)
-    return job.panel.losses if job.options.losses is None else job.options.losses
 
 
 def _predict_losses(job: Job, fit: Fit, cost: Cost) -> Prediction | None:
@@ -123,9 +119,5 @@ def charge(job: Job, fit: Fit, rates: pd.DataFrame, current: np.ndarray | None) 
 
 def add_up(job: Job, rates: pd.DataFrame, cost: Cost) -> Totals:
     """Set next year's total beside last year's actual."""
-    panel, paid = job.panel, None
-    if (losses := _losses(job, cost)) is not None:
-        found = match(panel, losses)
-        amounts = np.maximum(found.amount[found.used], 0)
-        paid = np.bincount(found.row[found.used], amounts, panel.n_rows) if len(amounts) else None
-    return Totals.of(job.basis, paid, rates)
+    paid = paid_under(cost, job.panel, job.options.losses)
+    return Totals.of(job.basis, paid.amount if paid else None, rates)

@@ -26,6 +26,8 @@ class Analysis(Contents):
         With today's premiums, it has them as ``current``, and each policy's relative ``change``.
     limits, backtest, predictive_checks, sensitivity, refinement, moves, severity
         Each part's own result, or None where it did not run.
+    actual_vs_expected
+        The table of `Fit.actual_vs_expected` for the book, or None if it could not be made.
     warnings
         Every warning raised on the way. Any about a gap in the `totals` come first.
     """

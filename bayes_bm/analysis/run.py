@@ -85,7 +85,7 @@ def analyse(
     """
     require_panel(panel)
     named, formula = name_models(models, formula, variance, calendar)
-    with _collected() as said, zero_is_expected(), progress_bar("Analysing", len(named) + 8) as bar:
+    with _collected() as said, zero_is_expected(), progress_bar("Analysing", len(named) + 9) as bar:
         options = Options(
             formula=formula,
             models=named,

@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 _option = o.in_panel("Claim amounts")
 
 
-AmountColumn = Annotated[str | None, _option("The column of amounts in the losses.", "COLUMN")]
+AmountColumn = Annotated[
+    str | None,
+    _option("The column of amounts in --losses, or without it of each row's total.", "COLUMN"),
+]
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,17 @@ class LossFile:
     def inputs(self, severity: str | None) -> list[Path]:
         return [Path(each) for each in (self.losses, severity) if each and Path(each).is_file()]
 
+    def totals(self, amount: str | None) -> str | None:
+        """Return the panel's column of totals, which ``--amount`` names if there is no list."""
+        return None if self.losses else amount
+
     def load(self, panel: "Panel", amount: str | None) -> "Losses | None":
         """Read the losses, if there are any. Their other columns are named as the panel's."""
         from bayes_bm.data.read_losses import read_losses
 
         if self.losses is None:
-            if panel.losses is None and (amount or self.losses_option):
-                raise SpecError("--amount and --losses-option are about a file: give --losses.")
+            if self.losses_option:
+                raise SpecError("--losses-option is about a file: give --losses.")
             return None
         if amount is None:
             raise SpecError("--losses needs --amount, its column with what each claim cost.")

@@ -89,7 +89,7 @@ def analyse(
     severity = amounts.applied(choose_severity(pricing.severity), shared_formula)
     chosen = refinements.applied([o.choose_model(name, shared_formula, mixing) for name in names])
     if claim_list is None:
-        panel = o.load_panel(file, columns, reading)
+        panel = o.load_panel(file, columns, reading, loss_file.totals(spells.amount))
     else:
         panel = spells.build(file, claim_list, columns, reading)
     _wait_for(wait)

@@ -60,10 +60,10 @@ def backtest(
         check_table_output(out, [file, *map(Path, names), *loss_file.inputs(None)])
     chosen = refinements.applied([o.choose_model(name, formula, mixing) for name in names])
     models = dict(zip(_labels(names), chosen, strict=True))
-    panel = o.load_panel(file, columns, reading)
+    panel = o.load_panel(file, columns, reading, loss_file.totals(amount))
     options: dict[str, Any] = {"origins": origins, "interval": interval, "draws": draws}
     losses, first = loss_file.load(panel, amount), chosen[0].formula
-    severity = amounts.applied(None if losses is None else Severity(first), first)
+    severity = amounts.applied(None if amount is None else Severity(first), first)
     result = run(models, panel, hold_out, seed=seed, severity=severity, losses=losses, **options)
     o.show(result, as_json)
     if out:

@@ -25,7 +25,9 @@ class PricedColumns(RenamedColumns):
         ),
     ] = None  # type: ignore[assignment]
 
-    def load(self, fit: "Fit", file: Path, reading: Reading) -> tuple["Panel", Any]:
+    def load(
+        self, fit: "Fit", file: Path, reading: Reading, amount: str | None
+    ) -> tuple["Panel", Any]:
         """Return the history, and the exposure to price. A column of that name comes first."""
         given = self.exposure or []
         asked = [each for each in given if re.fullmatch(r"latest|\d+\.?\d*|\.\d+", each)]
@@ -35,7 +37,7 @@ class PricedColumns(RenamedColumns):
             asked.pop()
         name = next((each for each in reversed(given) if each not in asked), None)
         panel = load_history(
-            fit, file, RenamedColumns(**asdict(self) | {"exposure": name}), reading
+            fit, file, RenamedColumns(**asdict(self) | {"exposure": name}), reading, amount
         )
         return panel, (asked[-1] if asked[-1] == "latest" else float(asked[-1])) if asked else None
 

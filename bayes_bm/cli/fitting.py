@@ -64,7 +64,7 @@ def rate(
     if limited := pricing.floor is not None or pricing.cap is not None:
         check_limits(pricing.floor, pricing.cap)
     fitted = load_counts(fit_file)
-    panel, exposure = columns.load(fitted, file, reading)
+    panel, exposure = columns.load(fitted, file, reading, loss_file.totals(amount))
     severity, interval = choose_severity(pricing.severity), pricing.interval
     renewals, losses = pricing.load_renewals(panel), loss_file.load(panel, amount)
     rates = fitted.rate(

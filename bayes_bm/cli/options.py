@@ -244,13 +244,15 @@ def show(result: Any, as_json: bool) -> None:
     typer.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
 
 
-def load_panel(file: Path, columns: ColumnNames, reading: Reading) -> "Panel":
+def load_panel(
+    file: Path, columns: ColumnNames, reading: Reading, amount: str | None = None
+) -> "Panel":
     """Read a claims file, and print what was guessed."""
     from bayes_bm.data.read import read_panel
 
     if columns.claims is None:
         raise SpecError("Name the column with the number of claims, with --claims.")
-    panel = read_panel(file, **asdict(columns), **reading.given())
+    panel = read_panel(file, **asdict(columns), **reading.given(), amount=amount)
     report_reading(panel)
     return panel
 
@@ -262,10 +264,12 @@ def report_reading(table: "Panel | Renewals") -> None:
         say(f"  {note}")
 
 
-def load_history(fit: "Fit", file: Path, renamed: RenamedColumns, reading: Reading) -> "Panel":
+def load_history(
+    fit: "Fit", file: Path, renamed: RenamedColumns, reading: Reading, amount: str | None = None
+) -> "Panel":
     """Read a claims file by the column names that the fit remembers."""
     changes = {role: name for role, name in asdict(renamed).items() if name is not None}
-    return load_panel(file, ColumnNames(**(asdict(fit.record.columns) | changes)), reading)
+    return load_panel(file, ColumnNames(**(asdict(fit.record.columns) | changes)), reading, amount)
 
 
 def is_spec(name: str) -> bool:

@@ -26,7 +26,9 @@ class Spells:
     start: Annotated[str | None, _column("A spell's first day.")] = None
     end: Annotated[str | None, _column("A spell's end date.")] = None
     loss_date: Annotated[str | None, _column("A claim's date of loss.")] = None
-    amount: Annotated[str | None, _column("What a claim or payment cost.")] = None
+    amount: Annotated[
+        str | None, _column("What a claim or payment cost. In a single file, each row's total.")
+    ] = None
     claim_id: Annotated[str | None, _column("What makes several payments one claim.")] = None
     item: Annotated[str | None, _column("For fleets, the vehicle, in both files.")] = None
     years: Annotated[str | None, _option("Cut into calendar (default) or policy years.")] = None

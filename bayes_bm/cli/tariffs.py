@@ -174,7 +174,7 @@ def explain(
 
     _check(out, fit_file, file, renewals, *loss_file.inputs(severity))
     fitted = load_counts(fit_file)
-    panel, exposure = columns.load(fitted, file, reading)
+    panel, exposure = columns.load(fitted, file, reading, loss_file.totals(amount))
     story = fitted.explain(
         panel,
         policy_id,

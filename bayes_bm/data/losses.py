@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 
@@ -13,24 +14,40 @@ class Losses:
     ----------
     frame
         One row a claim: ``policy``, ``period`` and ``amount`` (NaN if it has none). From
-        `build_panel` also ``loss_date``, ``claim_id`` if there is one, and ``cover_row``.
+        `build_panel` also ``loss_date``, ``claim_id`` if there is one, and ``cover_row``. From
+        `read_panel`, one row for each total, with the number of its ``claims``.
     source
         The file's name, for messages.
     notes
         What the reader guessed or dropped.
+    totals
+        The panel's column, if the rows are its totals and not single claims.
     """
 
     frame: pd.DataFrame
     source: str
     notes: tuple[str, ...] = ()
+    totals: str | None = None
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def __repr__(self) -> str:
         total = self.frame["amount"].sum()
-        summary = f"Losses from {self.source}: {len(self):,} claims, {total:,.2f} in all"
+        count = self.frame["claims"].sum() if self.totals else len(self)
+        summary = f"Losses from {self.source}: {count:,} claims, {total:,.2f} in all"
         return "\n  ".join([summary, *self.notes])
+
+
+def booked_negative(amount: np.ndarray) -> str | None:
+    """Say so if most amounts are negative, which no book's recoveries are."""
+    below, above = int((amount < 0).sum()), int((amount > 0).sum())
+    if below <= above:
+        return None
+    return (
+        f"{below:,} amounts are negative and {above:,} positive. If the ledger books payments as "
+        "negative, change the sign of the whole column."
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

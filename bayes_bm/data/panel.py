@@ -156,8 +156,9 @@ class Panel(_PolicyRows):
         As given to `read_panel`. With ``"year"``, ``periods`` are years, and ``frame`` keeps the
         labels as they were read.
     losses, reconciliation
-        From `build_panel`: each claim's amount, and the account of all that were read. Otherwise
-        None. A subset keeps its own losses, and has no reconciliation.
+        From `build_panel`: each claim's amount, and the account of all that were read. From
+        `read_panel` with ``amount``, the losses are each row's total. Otherwise None. A subset
+        keeps its own losses, and has no reconciliation.
     notes
         What the reader guessed or dropped.
     source

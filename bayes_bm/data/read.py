@@ -12,6 +12,7 @@ from bayes_bm.data.panel import Columns, Panel, Renewals
 from bayes_bm.data.periods import read_periods
 from bayes_bm.data.reader import Reader
 from bayes_bm.data.timeline import Timeline
+from bayes_bm.data.totals import with_totals
 from bayes_bm.data.wide import lengthened
 from bayes_bm.data.years import grouped_as_asked
 from bayes_bm.errors import SpecError
@@ -40,6 +41,7 @@ def read_panel(
     period_order: Sequence[Any] = (),
     group_periods: Literal["year", "none"] | None = None,
     wide: bool = False,
+    amount: str | None = None,
 ) -> Panel:
     """Read claim histories with one row for each policy and period, or part of a period.
 
@@ -81,6 +83,9 @@ def read_panel(
         Whether the table has one row a policy, and a column for each period. ``claims`` and any
         ``exposure`` and ``tariff`` are then patterns such as ``"NbClaim*"``, and ``period`` is
         only a name for the new column. An empty cell of claims is a period without cover.
+    amount
+        The column with the total cost of each row's claims, for `Severity`. In a wide table it is a
+        pattern too.
 
     Raises
     ------
@@ -111,7 +116,7 @@ def read_panel(
             "group_periods": group_periods,
         }
     )
-    given = {"claims": claims, "exposure": exposure, "tariff": tariff}
+    given = {"claims": claims, "exposure": exposure, "tariff": tariff, "amount": amount}
     names = {role: name for role, name in given.items() if name is not None}
     if wide:
         period = period or "period"
@@ -153,9 +158,15 @@ def read_panel(
     policy_index, period_index, counts = policy_index[order], period_index[order], counts[order]
     known = {"policy": policies.array.take(policy_index), "claims": counts}
     known["period"] = periods.array.take(period_index)
-    common = reader.finish(order, known)
+    if amount is not None:
+        table.refuse(
+            at["amount"], np.isinf(reader.read("amount")), "is infinite", "Correct those cells."
+        )
+        known["amount"] = reader.read("amount")[order].copy()
+    common, roles = reader.finish(order, known), {role: table.names[k] for role, k in at.items()}
+    totals = roles.pop("amount", None)
     panel = Panel(
-        columns=Columns(**{role: table.names[place] for role, place in at.items()}),
+        columns=Columns(**roles),
         policies=policies,
         policy_index=policy_index,
         periods=periods,
@@ -165,7 +176,7 @@ def read_panel(
         _timeline=Timeline.of(periods, period_index, policy_index, common["exposure"], day_first),
         **common,
     )
-    return grouped_as_asked(panel)
+    return grouped_as_asked(with_totals(panel, totals) if totals else panel)
 
 
 def read_renewals(source: Any, columns: Columns, **options: Any) -> Renewals:

@@ -30,6 +30,11 @@ def variables_of(factors: Sequence[Factor], panel: Panel) -> tuple[str, ...]:
             f"The formula uses the claims column, {panel.columns.claims!r}, as a covariate. "
             "It is what the model predicts: leave it out."
         )
+    if panel.losses is not None and panel.losses.totals in variables:
+        raise SpecError(
+            f"The formula uses the amounts, {panel.losses.totals!r}, as a covariate. They are an "
+            "outcome of the claims: leave them out."
+        )
     return variables
 
 

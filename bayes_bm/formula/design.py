@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from bayes_bm.data.panel import Panel, Renewals
 from bayes_bm.errors import DataError, FitFileError
+from bayes_bm.files.table import name_key
 from bayes_bm.formula.bases import Floats
 from bayes_bm.formula.coding import Block, full_rank_blocks
 from bayes_bm.formula.covariates import covariates_of, variables_of
@@ -126,8 +127,10 @@ class Formula:
         return {each.expression.label: each.levels for each in self.factors if each.levels}
 
     @classmethod
-    def learn(cls, text: str, panel: Panel) -> tuple["Formula", Design]:
+    def learn(cls, text: str, panel: Panel, held: bool = False) -> tuple["Formula", Design]:
         """Learn levels, knots and centring from a panel, and return them with its design.
+
+        If ``held``, each number but the period keeps its value beyond the rows that have claims.
 
         Raises
         ------
@@ -146,7 +149,13 @@ class Formula:
         unlearnt = [Factor(each) for each in parsed.factors]
         variables, covariates = variables_of(unlearnt, panel), covariates_of(panel, unlearnt)
         learnt = [Factor.learn(expression, covariates) for expression in parsed.factors]
-        factors = tuple(factor for factor, _ in learnt)
+        period = name_key(panel.columns.period)
+        factors = tuple(
+            factor.held_within(values, panel.claims > 0)
+            if held and period not in map(name_key, factor.expression.names)
+            else factor
+            for factor, values in learnt
+        )
         formula = cls(text, variables, factors, full_rank_blocks(parsed.terms, factors))
         by_row = [values for _, values in learnt]
         if nestings := find_nestings(parsed.terms, factors, by_row):

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal, InvalidOperation
 from functools import reduce
 from itertools import pairwise
@@ -70,6 +70,7 @@ class Factor:
     `centring` has a mean and a divisor for each ``center`` or ``scale``, innermost first.
     `levels` has the reference first, and is empty for a factor that is numeric. `reach` has
     a numeric factor's fitted range, rounded outward, and how far beyond it is still near.
+    `held` has the range outside which it keeps its value at the edge, if it has one.
     """
 
     expression: Expression
@@ -77,6 +78,7 @@ class Factor:
     basis: tuple[float, ...] = ()
     levels: tuple[str, ...] = ()
     reach: tuple[float, ...] = ()
+    held: tuple[float, ...] = ()
 
     @classmethod
     def learn(
@@ -97,6 +99,15 @@ class Factor:
             raise _too_many_levels(tree, len(set(labels)))
         factor = cls(expression, centring, levels=_order_levels(expression, labels, table.source))
         return factor, factor._recode(codes, labels, table)
+
+    def held_within(self, values: NDArray, rows: NDArray[np.bool_]) -> "Factor":
+        """Return a numeric factor that goes no further than it does in some rows."""
+        if self.levels or not (low := float(values[rows].min())) < (
+            high := float(values[rows].max())
+        ):
+            return self
+        basis = learn_basis(self.expression, values.clip(low, high)) if self.basis else ()
+        return replace(self, basis=tuple(basis), held=(low, high))
 
     def values(self, table: Covariates) -> NDArray:
         """One number a row: a level's position, a basis's argument, or the value itself."""
@@ -140,6 +151,7 @@ class Factor:
         """The columns that `names` names."""
         if self.levels:
             return values[:, None] == np.arange(reduced, len(self.levels))
+        values = values.clip(self.held[0], self.held[1]) if self.held else values
         if self.expression.tree.operation in BASES:
             return basis_values(self.expression.tree, self.basis, values)
         return values[:, None]

@@ -20,6 +20,7 @@ def factor_state(factor: Factor) -> dict[str, Any]:
         "basis": list(factor.basis),
         "levels": list(factor.levels),
         "reach": list(factor.reach),
+        "held": list(factor.held),
     }
 
 
@@ -33,6 +34,7 @@ def restore_factor(state: Mapping[str, Any]) -> Factor:
         tuple(map(float, state["basis"])),
         tuple(map(str, state["levels"])),
         tuple(map(float, state.get("reach", ()))),
+        tuple(map(float, state.get("held", ()))),
     )
     centred = [node for node in expression.tree.walk() if node.operation in ("center", "scale")]
     operation = expression.tree.operation

@@ -138,7 +138,7 @@ def warn_of_many_levels(factor: Factor, codes: NDArray, policy_index: NDArray[np
 
 def warn_of_extrapolation(factor: Factor, x: NDArray, table: Covariates) -> None:
     """Warn of values beyond a spline's knots, or far outside any other term's fitted range."""
-    if factor.expression.tree.operation in ("bs", "cr"):
+    if factor.expression.tree.operation in ("bs", "cr") and not factor.held:
         _warn_beyond_knots(factor, x, table)
     elif factor.reach and not table.ahead.issuperset(factor.expression.names):
         lower, upper, near = factor.reach
@@ -146,9 +146,13 @@ def warn_of_extrapolation(factor: Factor, x: NDArray, table: Covariates) -> None
             worst = x[np.maximum(lower - x, x - upper).argmax()]
             warn(
                 f"{factor.expression.label} was fitted from about {lower:g} to {upper:g}, but in "
-                f"{table.source} it goes to {worst:g}, for {table.name_policies(far)}. Their rates "
-                f"are extrapolated. Correct {some(factor.expression.names)}, or cap it with "
-                "clip().",
+                f"{table.source} it goes to {worst:g}, for {table.name_policies(far)}. "
+                + (
+                    "Their claims are priced like the nearest that were fitted."
+                    if factor.held
+                    else f"Their rates are extrapolated. Correct {some(factor.expression.names)}, "
+                    "or cap it with clip()."
+                ),
                 ("extrapolated", factor.expression.label, table.source),
             )
 

@@ -26,6 +26,14 @@ class Costs:
         """Return words by policy, which are equal only where `by_draw` would be."""
         return []
 
+    def by_row(self) -> np.ndarray | None:
+        """Return the cost of a claim in each priced row, before its policy's past amounts."""
+        return None
+
+    def absurd(self) -> np.ndarray | bool:
+        """Return whether each policy's cost is not finite, or is far from any that was fitted."""
+        return False
+
     def by_draw(self, policies: np.ndarray, frequency: np.ndarray, interval: float) -> Columns:
         """Return the columns of `Fit.rate` that need each draw's frequency."""
         return {}
@@ -43,8 +51,12 @@ class Costs:
 
 @dataclass(frozen=True, eq=False)
 class _Known(Costs):
-    cost: np.ndarray  # of a claim, by policy
+    rows: np.ndarray  # the cost of a claim in each priced row
+    cost: np.ndarray  # and for each policy
     notes = ("Every claim costs the severity given, so the intervals in money are too narrow.",)
+
+    def by_row(self) -> np.ndarray:
+        return self.rows
 
     def premium(self, policies: np.ndarray, columns: Columns) -> Columns:
         return {"premium": columns["frequency"] * self.cost[policies]}
@@ -80,11 +92,11 @@ def costs_of(
     if basis.losses is not None:
         raise SpecError("losses need a fit of bm.Severity as the severity.")
     if isinstance(severity, str):
-        return _Known(np.bincount(policy, share * _column(severity, table)))
-    return flat_costs(severity, table.n_policies)
+        return _Known(rows := _column(severity, table), np.bincount(policy, share * rows))
+    return flat_costs(severity, table.n_rows, table.n_policies)
 
 
-def flat_costs(severity: Any, n_policies: int) -> Costs:
+def flat_costs(severity: Any, n_rows: int = 1, n_policies: int = 1) -> Costs:
     """Return the costs under one number, or under none."""
     if severity is None:
         return Costs()
@@ -93,7 +105,7 @@ def flat_costs(severity: Any, n_policies: int) -> Costs:
             "severity must be a positive number, a column's name, or a fit such as "
             f"bm.Severity().fit(panel, losses), not {severity!r}."
         )
-    return _Known(np.full(n_policies, float(severity)))
+    return _Known(*(np.full(size, float(severity)) for size in (n_rows, n_policies)))
 
 
 def _column(name: str, table: Panel | Renewals) -> np.ndarray:

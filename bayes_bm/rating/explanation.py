@@ -133,8 +133,8 @@ def explain(
     sample, basis = chosen_draws(record, draws), basis.only(np.arange(len(basis.known)) == place)
     outlook, only = Outlook.of(record, basis), np.zeros(1, np.int64)
     history, upcoming = outlook.history, outlook.upcoming
-    require_plausible(outlook.refused(sample), basis.policies)
     costs, exact = outlook.costs(severity, sample.mean()), is_exact(len(sample), draws)
+    require_plausible(outlook.refused(sample) | costs.absurd(), basis.policies)
     columns = rate_chunk(history, upcoming, sample, interval, exact, costs, only)
     columns |= costs.premium(only, columns) | {"exposure": basis.exposure}
     rate = pd.Series({name: values[0] for name, values in columns.items()})

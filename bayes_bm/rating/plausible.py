@@ -37,8 +37,8 @@ def refusal(policies: pd.Index) -> str:
     """Say why these policies get no premium."""
     return (
         f"No premium for {list_policies(policies)} ({len(policies):,} in all): the a priori rate, "
-        "past or next, is not finite or is absurdly far from every rate that was fitted. Look for "
-        "an extreme covariate or exposure."
+        "past or next, or the cost of a claim is not finite, or is absurdly far from all that were "
+        "fitted. Look for an extreme covariate, exposure or period."
     )
 
 

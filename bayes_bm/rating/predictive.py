@@ -134,8 +134,8 @@ def predict(
     require_whole("seed", seed or 0, 0)
     sample, every = rating_draws(record, draws), chosen_draws(record, draws)
     outlook, exact = Outlook.of(record, basis), is_exact(record.n_draws)
-    require_plausible(outlook.refused(sample), outlook.policies)
     costs = outlook.costs(severity, sample.mean())
+    require_plausible(outlook.refused(sample) | costs.absurd(), outlook.policies)
     totals: Columns = {}
 
     def work(part: np.ndarray) -> tuple[Columns, list[np.ndarray]]:

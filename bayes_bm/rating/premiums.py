@@ -67,7 +67,7 @@ def rate(
     exact = is_exact(len(sample), draws)
     outlook = Outlook.of(record, basis)
     costs = outlook.costs(severity, sample.mean())
-    refused = outlook.refused(sample)
+    refused = outlook.refused(sample) | costs.absurd()
     if refused.all():
         raise DataError(refusal(outlook.policies))
     first, place = outlook.representatives(priced := np.flatnonzero(~refused), costs)

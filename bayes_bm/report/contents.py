@@ -32,6 +32,7 @@ class Contents:
     refinement: Refinement | None
     moves: Moves | None
     severity: SeverityFit | None
+    actual_vs_expected: pd.DataFrame | None
     warnings: tuple[str, ...]
     _totals: Totals
     _panel: Panel

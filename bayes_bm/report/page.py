@@ -16,7 +16,7 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.fit import Fit
 from bayes_bm.report import plots, tables
 from bayes_bm.report.contents import Contents, rated_name
-from bayes_bm.severity.matching import without_ids
+from bayes_bm.severity.reconciling import without_ids
 
 _WIDE, _HALF = 7.2, 3.9  # inches
 # The browser draws the text, so a script that matplotlib's fonts lack shows all the same.

@@ -17,9 +17,10 @@ from bayes_bm.errors import SpecError, suggest
 from bayes_bm.fit import Fit
 from bayes_bm.rating.intervals import central_interval
 from bayes_bm.rating.risks import frequencies
-from bayes_bm.report.tables import show_value
+from bayes_bm.report.tables import level_names
 
 __all__ = [
+    "actual_vs_expected",
     "calibration",
     "coefficients",
     "comparison",
@@ -94,7 +95,7 @@ def rating_factors(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.hlines(range(len(table)), table["lower"], table["upper"], color=_BLUE)
     fill = np.where(table["is_base"], "white", _BLUE)
     ax.scatter(table["relativity"], range(len(table)), 25, fill, edgecolors=_BLUE, zorder=3)
-    _name_rows(ax, [f"{name} = {show_value(value)}" for name, value in table.index])
+    _name_rows(ax, level_names(table))
     _ratio_ticks(ax.xaxis)
     return ax
 
@@ -153,6 +154,25 @@ def credibility(
     return _legend(ax)
 
 
+def actual_vs_expected(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw the ratios of `Fit.actual_vs_expected`, or of a backtest, with two standard errors."""
+    ax = _axes(ax, "Actual ÷ expected, ± 2 standard errors", rows=len(table) + 2)
+    kinds = [kind for kind in ("claims", "losses") if kind in table]
+    ax.axvline(1, **_GUIDE)
+    for series, kind in enumerate(kinds):
+        rows = np.arange(len(table)) + 0.3 * (series - (len(kinds) - 1) / 2)
+        ratio, flagged = table[f"{kind}_ratio"], table[f"{kind}_flagged"].to_numpy()
+        style = _style(series) | {"linestyle": "", "linewidth": 1, "markersize": 4}
+        ax.errorbar(
+            ratio, rows, xerr=2 * table[f"{kind}_ratio_se"], label=kind.capitalize(), **style
+        )
+        ax.plot(ratio[flagged], rows[flagged], "o", color="black", fillstyle="none", markersize=9)
+    ratios = table[[f"{kind}_ratio" for kind in kinds]].stack()
+    ax.set_xlim(max(min(ratios.min() - 0.1, 0.7), -0.05), min(max(ratios.max() + 0.1, 1.3), 4))
+    _name_rows(ax, level_names(table))
+    return _legend(ax)
+
+
 def credibility_by_class(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw each class's credibility from `Fit.credibility_by_class`, with and without classes."""
     ax, rows = _axes(ax, "Mean credibility Z", rows=len(table) + 2), range(len(table))
@@ -161,7 +181,7 @@ def credibility_by_class(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes
     hollow: dict[str, Any] = {"color": "0.4", "markerfacecolor": "white", "markersize": 5}
     ax.plot(common, rows, "o", label="With one variance for all", **hollow)
     ax.plot(own, rows, linestyle="", label="With the class's own", **_style(0))
-    _name_rows(ax, [f"{name} = {show_value(value)}" for name, value in table.index])
+    _name_rows(ax, level_names(table))
     ax.set_xlim(left=0)
     return _legend(ax)
 

@@ -9,6 +9,7 @@ from bayes_bm.checks.score.run import ScoreTests
 from bayes_bm.data.losses import Reconciliation
 from bayes_bm.data.panel import Panel
 from bayes_bm.fit import Fit
+from bayes_bm.rating.experience import BOOK
 from bayes_bm.rating.moves import BANDS
 from bayes_bm.rating.totals import Totals
 from bayes_bm.severity.model import SeverityFit
@@ -152,9 +153,24 @@ def moves(table: pd.DataFrame) -> pd.DataFrame:
     return as_text(_by_class(table), columns)
 
 
+def level_names(table: pd.DataFrame) -> list[str]:
+    """Name the rows of a table by factor and value."""
+    return [
+        "Whole book" if (factor, value) == BOOK else f"{factor} = {show_value(value)}"
+        for factor, value in table.index
+    ]
+
+
 def _by_class(table: pd.DataFrame) -> pd.DataFrame:
-    names = [f"{factor} = {show_value(value)}" for factor, value in table.index]
-    return table.set_axis(pd.Index(names, name="Class"))
+    return table.set_axis(pd.Index(level_names(table), name="Class"))
+
+
+def largest_levels(table: pd.DataFrame) -> pd.DataFrame:
+    """Keep of each factor the flagged levels, and then those that expect the most claims."""
+    size = table["expected_claims"] + table["expected_claims"].max() * table.filter(
+        like="_flagged"
+    ).any(axis=1)
+    return table[size.groupby("factor").rank(method="first", ascending=False) <= _MOST_LEVELS]
 
 
 def reconciliation(account: Reconciliation) -> pd.DataFrame:

@@ -57,6 +57,13 @@ def summing(group: np.ndarray, size: int, weight: np.ndarray | None = None) -> s
     return sparse.csr_array((values, (group, np.arange(len(group)))), (size, len(group)))
 
 
+def rows_of(policy: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of rows sorted by policy, return the wanted policies': which of them has each, and where."""
+    starts, ends = (np.searchsorted(policy, wanted, side) for side in ("left", "right"))
+    owner = np.repeat(np.arange(len(wanted)), sizes := ends - starts)
+    return owner, np.arange(len(owner)) + (starts - np.cumsum(sizes) + sizes)[owner]
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """The policy-periods that have a positive claim, by policy."""
@@ -72,9 +79,7 @@ class Cells:
 
     def take(self, policies: np.ndarray) -> Self:
         """Return those policies, in that order. One at −1 has no history."""
-        starts, ends = (np.searchsorted(self.policy, policies, side) for side in ("left", "right"))
-        owner = np.repeat(np.arange(len(policies)), sizes := ends - starts)
-        cells = np.arange(len(owner)) + (starts - np.cumsum(sizes) + sizes)[owner]
+        owner, cells = rows_of(self.policy, policies)
         return type(self)(len(policies), owner, self.count[cells], self.means[cells])
 
     def effects(self, draws: Parameters) -> Effects:

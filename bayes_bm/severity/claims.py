@@ -12,8 +12,6 @@ from bayes_bm.formula.design import Design
 from bayes_bm.severity.cells import Cells, summing
 from bayes_bm.severity.matching import Matched
 
-_OVER_THE_CAP = 0.01  # of the claims, by default
-
 
 def cell_times(panel: Panel, cell_of_row: np.ndarray) -> np.ndarray:
     """Return by row the middle of its cell's cover, for a panel that is on a clock."""
@@ -22,30 +20,30 @@ def cell_times(panel: Panel, cell_of_row: np.ndarray) -> np.ndarray:
     return np.divide(*sums).round(9)[cell_of_row]
 
 
-def default_cap(amounts: np.ndarray) -> float:
-    """Return the amount that one positive claim in a hundred exceeds."""
-    return float(np.quantile(amounts[amounts > 0], 1 - _OVER_THE_CAP, method="higher"))
-
-
 @dataclass(frozen=True, eq=False)
 class Claims:
-    """The claims that have a policy-period and an amount, by cell. A nil claim costs zero."""
+    """The claims that have a policy-period and an amount, by cell. A recovery is negative.
+
+    Where only totals are known, each claim has its total's average, and ``total`` says which that
+    is. `Sizes` gives the bounds ``cap`` and ``least``, and the ``lift`` of an average's logarithm.
+    """
 
     n_policies: int
     policy: np.ndarray
     cell: np.ndarray
     terms: np.ndarray
     amount: np.ndarray
-    cap: float
+    total: np.ndarray | None
+    cap: np.ndarray | float = np.inf
+    least: np.ndarray | float = 0.0
+    lift: np.ndarray | float = 0.0
 
     @classmethod
-    def of(
-        cls, panel: Panel, found: Matched, design: Design, growth: np.ndarray, cap: float | None
-    ) -> Self:
+    def of(cls, panel: Panel, found: Matched, design: Design, growth: np.ndarray) -> Self:
         """``growth`` takes each row's money to the common date."""
-        row = found.row[found.used]
-        amount, cell = np.maximum(found.amount[found.used], 0) * growth[row], found.cell_of_row[row]
-        order = np.lexsort((amount, cell))  # so that the list's order changes nothing
+        row, total = found.row[found.used], None if found.total is None else found.total[found.used]
+        amount, cell = found.amount[found.used] * growth[row], found.cell_of_row[row]
+        order = np.lexsort((row, amount, cell))  # so that the list's order changes nothing
         row, amount, cell = row[order], amount[order], cell[order]
         if found.exact:
             terms = design.matrix[design.row[row]]
@@ -54,21 +52,36 @@ class Claims:
             sums = np.bincount(found.cell_of_row, weight)
             by_row = summing(found.cell_of_row, len(sums), weight / sums[found.cell_of_row])[cell]
             terms = by_row @ summing(design.row, len(design.matrix)).T @ design.matrix
-        policy = panel.policy_index[row]
-        return cls(panel.n_policies, policy, cell, terms, amount, cap or default_cap(amount))
+        total = None if total is None else total[order]
+        return cls(panel.n_policies, panel.policy_index[row], cell, terms, amount, total)
+
+    @cached_property
+    def units(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first claim of each amount that was observed, and how many claims share it."""
+        size = len(self.amount)
+        first = (
+            np.arange(size)
+            if self.total is None
+            else np.flatnonzero(np.diff(self.total, prepend=-1))
+        )
+        return first, np.diff(first, append=size)
 
     @cached_property
     def capped(self) -> np.ndarray:
-        return np.minimum(self.amount, self.cap)
+        return np.clip(self.amount, -self.cap, self.cap)
 
     @cached_property
     def positive(self) -> np.ndarray:
-        return np.flatnonzero(self.amount > 0)
+        """The claims that say something of their policy: not the nil or nominal, nor recoveries."""
+        return np.flatnonzero(self.amount > self.least)
 
     @cached_property
     def rows(self) -> np.ndarray:
         """The positive claims' terms, and last their capped log amounts."""
-        return np.column_stack([self.terms[self.positive], np.log(self.capped[self.positive])])
+        lift = np.broadcast_to(self.lift, self.amount.shape)[self.positive]
+        return np.column_stack(
+            [self.terms[self.positive], np.log(self.capped[self.positive]) - lift]
+        )
 
     @cached_property
     def place(self) -> np.ndarray:
@@ -84,5 +97,5 @@ class Claims:
 
     @property
     def deviations(self) -> np.ndarray:
-        """The `rows`, less the means of their cells."""
-        return self.rows - self.cells.means[self.place]
+        """The `rows`, less the means of their cells. Totals do not show them."""
+        return (self.rows - self.cells.means[self.place]) * (self.total is None)

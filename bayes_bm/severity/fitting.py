@@ -16,19 +16,23 @@ from bayes_bm.inference.settings import Settings
 from bayes_bm.likelihood.threads import single_threaded_blas
 from bayes_bm.severity import evidence
 from bayes_bm.severity.cells import Parameters
-from bayes_bm.severity.claims import Claims
-from bayes_bm.severity.level import claim_spread, draw_levels
+from bayes_bm.severity.findings import (
+    about_few_policies,
+    about_the_cap,
+    about_the_reach,
+    about_totals,
+)
 from bayes_bm.severity.likelihood import AmountPosterior, Likelihood
+from bayes_bm.severity.means import fit_means
 from bayes_bm.severity.problem import AmountProblem
 from bayes_bm.severity.record import AmountRecord
-
-_DOMINANT = 0.1  # of the money, in one claim
+from bayes_bm.severity.spread import claim_spread
 
 
 def fit_record(
     problem: AmountProblem, settings: Settings, fingerprint: str, cores: int | None
 ) -> AmountRecord:
-    """Sample, judge whether amounts predict, and find the level at which the book balances."""
+    """Sample, judge whether amounts predict, and find each class's expected cost."""
     spec, claims, rng = problem.spec, problem.claims, np.random.default_rng(settings.seed)
     with single_threaded_blas():
         likelihood, null = Likelihood(claims), None
@@ -55,17 +59,20 @@ def fit_record(
             verdict=verdict,
         )
         draws, uses_history = record.draws(), record.uses_history
-        levels = draw_levels(claims, draws, uses_history, rng)
+        rows, start = problem.counts.book.matrix, np.array(problem.about["sizes"]["typical"])
+        means = fit_means(claims, draws, uses_history, problem.prior, start, rows, rng)
         multiples, chances = claim_spread(claims, draws, rng)
-    for name, values in levels.items():
-        by_chain = values.reshape(settings.chains, -1)
-        idata["posterior"][name] = xr.Variable(("chain", "draw"), by_chain)
-    data = {
+    for name, values in means.draws.items():
+        by_chain = values.reshape(settings.chains, -1, *values.shape[1:])
+        idata["posterior"][name] = xr.Variable(("chain", "draw", "term")[: by_chain.ndim], by_chain)
+    costs = rows @ means.draws["mean_beta"].mean(axis=0) + np.log(means.draws["level"]).mean()
+    data = problem.about | {
         "fingerprint": fingerprint,
         "n_claims": len(claims.amount),
         "n_policies": len(np.unique(claims.policy)),
-        "cap": claims.cap,
-        "latest": problem.latest,
+        "cap": spec.cap or float(np.exp(np.log(claims.cap).mean())),
+        "log_costs": [float(costs.min()), float(costs.max())],
+        "to_capped": means.to_capped.tolist(),
         "mean_terms": claims.terms.mean(axis=0).tolist(),
         "multiples": multiples.tolist(),
         "chances": chances.tolist(),
@@ -74,8 +81,11 @@ def fit_record(
     record.warn_if_unreliable()
     if biased:
         warn(related)
-    findings = (_about_the_cap(claims, spec.cap is None, levels["loading"]), related)
-    return replace(record, data=data, findings=findings)
+    if few := about_few_policies(claims):
+        warn(few)
+    large = about_the_cap(claims, problem.about["sizes"], means)
+    findings = large, related, about_the_reach(problem, means), about_totals(claims), few
+    return replace(record, data=data, findings=tuple(filter(None, findings)))
 
 
 def _assess(posterior: AmountPosterior, chains: Chains) -> tuple[xr.DataTree, Diagnostics]:
@@ -96,22 +106,3 @@ def _by_pymc(
     values = {name: x.reshape(-1, *x.shape[2:]) for name, x in found.items()}
     dataset = posterior_dataset(problem.counts.coords, values, settings.chains)
     return diagnose(dataset, draws.statistics_of(groups), "pymc", 0.0)
-
-
-def _about_the_cap(claims: Claims, by_default: bool, loading: np.ndarray) -> str:
-    over, share = (claims.amount > claims.cap).sum(), claims.amount.max() / claims.amount.sum()
-    low, high = np.quantile(loading, [0.05, 0.95])
-    text = "No claim is over the cap, so there is no loading for large claims."
-    if over:
-        text = (
-            f"Claims are capped at {claims.cap:,.{0 if claims.cap > 100 else 4}f}"
-            f"{' (the 99th percentile)' * by_default}, which {over:,} exceed. The excess comes "
-            f"back as a loading of {loading.mean():.1%} on every premium (90% interval {low:.1%} "
-            f"to {high:.1%})."
-        )
-    if share > _DOMINANT:
-        text += (
-            f" One claim is {share:.0%} of the money. With such a tail the level of the premiums "
-            "is less sure than its interval says, as that allows for no larger claim."
-        )
-    return text

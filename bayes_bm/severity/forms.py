@@ -17,5 +17,10 @@ def latent_model(problem: AmountProblem) -> pm.Model:
             if f"{effect}_var" in named:
                 standard = pm.Normal(f"{effect}_standard", shape=int(index.max()) + 1)
                 mean += pm.math.sqrt(named[f"{effect}_var"]) * standard[index]
-        pm.Normal("log_amount", mean, pm.math.sqrt(named["claim_var"]), observed=claims.rows[:, -1])
+        spread, logs = pm.math.sqrt(named["claim_var"]), claims.rows[:, -1]
+        if claims.total is not None:  # only a period's average is known
+            count, logs = claims.cells.count, claims.cells.means[:, -1]
+            sums = pm.math.concatenate([[0.0], mean.cumsum()])[np.cumsum([0, *count])]
+            mean, spread = (sums[1:] - sums[:-1]) / count, spread / np.sqrt(count)
+        pm.Normal("log_amount", mean, spread, observed=logs)
     return model

@@ -56,8 +56,9 @@ class Likelihood:
         self._cells, self._weight = condensed(claims.cells)
         self._within = np.linalg.qr(claims.deviations, mode="r")
         count = claims.cells.count
-        self._repeats = count.sum() - len(count)
-        self._constant = count.sum() * np.log(2 * np.pi) + np.log(count).sum()
+        self._repeats = count.sum() - len(count) if claims.total is None else 0
+        self._constant = (len(count) + self._repeats) * np.log(2 * np.pi)
+        self._constant += np.log(count).sum() if claims.total is None else 0
         # Determinants depend on a cell's count alone.
         self._counts, self._with_count = np.unique(count, return_counts=True)
 

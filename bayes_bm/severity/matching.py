@@ -1,4 +1,4 @@
-"""Which policy-period of a panel each claim belongs to, and how the two differ."""
+"""Which policy-period of a panel each claim belongs to."""
 
 from typing import Any, NamedTuple, cast
 
@@ -9,12 +9,12 @@ from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import COVER_ROW, Panel, match_policies
 from bayes_bm.data.timeline import cell_starts
 from bayes_bm.data.years import Years
-from bayes_bm.errors import DataError, warn
+from bayes_bm.errors import DataError
 from bayes_bm.files.cells import cell_text
-from bayes_bm.files.table import some
+from bayes_bm.rating.experience import Paid
 
-_MATERIAL = 0.03  # of the claims or the money
-_NAMING = " They belong to "
+_RESIDUE, _TELLING = 1e-9, 10
+LISTED_TOTALS, SPREAD_EVENLY = "listed totals", "spread evenly"
 
 
 class Matched(NamedTuple):
@@ -24,6 +24,8 @@ class Matched(NamedTuple):
     row: np.ndarray  # by claim, or −1. Unless ``exact``, some row of its cell
     exact: bool
     amount: np.ndarray
+    total: np.ndarray | None = None  # where amounts are averages, which total each is from
+    listed: np.ndarray | None = None  # each claim's row of the list, if that has a row a total
 
     @property
     def used(self) -> np.ndarray:
@@ -37,16 +39,56 @@ def require_losses(losses: object) -> Losses:
         raise DataError(
             f"This needs the claims' amounts, and has {given}. Read them with bm.read_losses("
             "source, policy=..., period=..., amount=...) and pass them as losses (--losses), or "
-            "name the amount when you build the panel."
+            "name the amount when you read or build the panel (--amount)."
         )
     return losses
 
 
-def match(panel: Panel, losses: Losses) -> Matched:
-    """Find each claim's row."""
+def match(panel: Panel, losses: Losses, shape: str | None = None) -> Matched:
+    """Find each claim's row. Of a total, each of its claims gets an equal part.
+
+    ``shape`` is what `shape_of` found in the list that was fitted.
+    """
+    found = _rows(panel, losses)
+    if losses.totals:
+        return _shared_out(found, losses.frame["claims"].to_numpy())
+    cell = np.where(found.row >= 0, found.cell_of_row[found.row], -1)
+    if shape == LISTED_TOTALS and pd.Index(cell[cell >= 0]).is_unique:
+        counted = np.bincount(found.cell_of_row, panel.claims).astype(np.int64)
+        return _shared_out(found, np.where(cell >= 0, counted[cell], found.amount != 0))
+    if shape == SPREAD_EVENLY:
+        average = pd.Series(found.amount).groupby(cell).transform("mean").to_numpy()
+        return found._replace(amount=np.where(found.used, average, found.amount), total=cell)
+    return found
+
+
+def _shared_out(found: Matched, counts: np.ndarray) -> Matched:
+    total = np.repeat(np.arange(len(counts)), counts)
+    return found._replace(
+        row=found.row[total], amount=found.amount[total] / counts[total], total=total, listed=total
+    )
+
+
+def shape_of(panel: Panel, found: Matched) -> str | None:
+    """Recognise a list that holds totals and not single claims."""
+    if found.total is not None:
+        return None
+    cell, amount = found.cell_of_row[found.row[found.used]], found.amount[found.used]
+    counted = np.bincount(found.cell_of_row, panel.claims)[cell]
+    if pd.Index(cell).is_unique:
+        telling = ((counted > 1) | ((counted == 0) & (amount == 0))).sum()
+        return LISTED_TOTALS if telling >= _TELLING else None
+    paid = pd.Series(amount[amount > 0]).groupby(cell[amount > 0]).agg(["size", "min", "max"])
+    equal = (paid["max"] < 1.001 * paid["min"])[paid["size"] > 1]
+    return SPREAD_EVENLY if len(equal) > 1 and equal.mean() > 0.9 else None
+
+
+def _rows(panel: Panel, losses: Losses) -> Matched:
     period, policy = Years.of(panel).panel.period_index, panel.policy_index
     cell = np.searchsorted(cell_starts(policy, period), np.arange(panel.n_rows), "right") - 1
     amount = losses.frame["amount"].to_numpy(float)
+    if (paid := np.abs(amount[np.abs(amount) > 0])).size:  # payments that cancel leave a residue
+        amount = np.where(np.abs(amount) < _RESIDUE * np.quantile(paid, 0.9), 0.0, amount)
     if losses is panel.losses and panel._loss_rows is not None:
         return Matched(cell, panel._loss_rows, True, amount)
     holder, ids = pd.factorize(losses.frame["policy"])
@@ -99,94 +141,16 @@ def _covering(panel: Panel, cell: np.ndarray, owner: np.ndarray, day: np.ndarray
     )
 
 
-def _differences(panel: Panel, found: Matched) -> np.ndarray:
-    """Return by cell the claims that are listed, less those that the panel counts."""
-    counted = np.bincount(found.cell_of_row, panel.claims)
-    listed = np.bincount(found.cell_of_row[found.row[found.row >= 0]], minlength=len(counted))
-    return listed - counted.astype(np.int64)
-
-
-def reconcile(panel: Panel, losses: Losses, found: Matched) -> list[str]:
-    """Say what becomes of every claim that is not an ordinary one. Warn where that matters."""
-    placed, amount, notes = found.row >= 0, found.amount, []
-    if not placed.any():
-        ids, periods = (losses.frame[name].unique().tolist() for name in ("policy", "period"))
-        raise DataError(
-            f"No claim of {losses.source} has a policy and period in {panel.source}. Its ids look "
-            f"like {some(ids, 2)} and its periods like {some(periods, 2)}; the panel's like "
-            f"{some(panel.policies, 2)} and {some(panel.periods, 2)}."
-        )
-
-    def note(text: str, share: float = 0.0) -> None:
-        notes.append(text)
-        if share > _MATERIAL:
-            warn(f"{losses.source}: {text}")
-
-    def these(which: np.ndarray) -> str:
-        return f"{which.sum():,} of the claims ({np.nansum(amount[which]):,.0f} in all)"
-
-    # A list often runs on beyond the panel, which is no fault.
-    labels = {cell_text(each) for each in panel.periods} | {
-        cell_text(each) for each in losses.frame["period"][placed].unique()
-    }
-    when, periods = pd.factorize(losses.frame["period"])
-    within = np.array([cell_text(each) in labels for each in periods])[when]
-    if (beyond := ~placed & ~within).any():
-        note(f"Left out {these(beyond)}, whose periods the panel does not have.")
-    if (lost := ~placed & within).any():
-        money = np.nansum(np.abs(amount[lost])) / max(np.nansum(np.abs(amount[within])), 1e-300)
-        named = some(losses.frame["policy"][lost].unique().tolist(), 3)
-        note(
-            f"Left out {these(lost)}, whose policy is not in the panel for that period."
-            f"{_NAMING}{named}.",
-            max(lost.sum() / within.sum(), money),
-        )
-    if (unknown := placed & np.isnan(amount)).any():
-        note(
-            f"{unknown.sum():,} of the claims have no amount. They are priced like the others.",
-            unknown.sum() / placed.sum(),
-        )
-    if (nil := placed & (amount <= 0)).any():
-        note(
-            f"{these(nil)} have an amount of zero or less. They count as claims that cost nothing."
-        )
-    if (gap := _differences(panel, found)).any():
-        more, fewer = gap[gap > 0].sum(), -gap[gap < 0].sum()
-        note(
-            f"In {np.count_nonzero(gap):,} policy-periods the panel counts another number of "
-            f"claims: it lacks {more:,} that are listed, and has {fewer:,} that are not. A premium "
-            "is the panel's frequency times the cost of a listed claim.",
-            max(more, fewer) / placed.sum(),
-        )
-    return notes
-
-
-def unplaced_share(panel: Panel, found: Matched, kind: np.ndarray) -> float:
-    """Return the share of the claims that could belong to rows of more than one kind."""
-    if found.exact:
-        return 0.0
-    claimed = panel.claims > 0
-    kinds = pd.Series(kind[claimed]).groupby(found.cell_of_row[claimed]).nunique()
-    return float(np.isin(found.cell_of_row[found.row[found.used]], kinds.index[kinds > 1]).mean())
-
-
-def without_ids(note: str) -> str:
-    """Return a note of `reconcile` for the report, which names a policy only in a warning."""
-    return note.partition(_NAMING)[0]
-
-
-def warn_of_unlisted(panel: Panel, losses: Losses, found: Matched) -> None:
-    """Warn at rating of histories whose amounts are missing."""
-    gap = _differences(panel, found)
-    if (fewer := -gap[gap < 0].sum()) > _MATERIAL * panel.claims.sum():
-        warn(
-            f"{fewer:,} claims of {panel.source} have no amount in {losses.source}, so they do not "
-            "move their policies' severity coefficients. Pass all amounts as losses (--losses), "
-            "with the history's own ids and periods."
-        )
-    if (more := gap[gap > 0].sum()) > _MATERIAL * panel.claims.sum():
-        warn(
-            f"{losses.source} lists {more:,} more claims than {panel.source} counts in the same "
-            "policy-periods, and they move the severity coefficients. If they came after the "
-            "history's valuation date, leave them out."
-        )
+def paid_by_row(panel: Panel, losses: Losses | None, shape: str | None = None) -> Paid | None:
+    """Return what each row's claims cost, if any amount is known."""
+    if losses is None or not (found := match(panel, require_losses(losses), shape)).used.any():
+        return None
+    row, size = found.row[found.used], panel.n_rows
+    paid = np.bincount(row, found.amount[found.used], size)
+    if not found.exact:  # the rows of a cell share its money as they do its claims
+        weight, cell = panel.claims + 1e-12 * panel.exposure, found.cell_of_row
+        paid = weight * (np.bincount(cell, paid) / np.bincount(cell, weight))[cell]
+    period = Years.of(panel).panel.period_index
+    counted = np.bincount(period, panel.claims)
+    known = np.bincount(period[row], minlength=len(counted)) / np.maximum(counted, 1)
+    return Paid(paid, np.where(counted > 0, np.minimum(known, 1), 1)[period])

@@ -9,8 +9,9 @@ import pandas as pd
 from bayes_bm.arguments import choose_seed, require_probability, require_whole
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.data.totals import with_totals
 from bayes_bm.display import Printable, formatted
-from bayes_bm.errors import each_once
+from bayes_bm.errors import DataError, each_once, warn
 from bayes_bm.inference.diagnostics import summarise
 from bayes_bm.inference.sampled import Fitted, cautious
 from bayes_bm.inference.settings import Settings
@@ -18,9 +19,12 @@ from bayes_bm.likelihood.chunks import chunks
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.basis.exposure import Exposure
 from bayes_bm.rating.costs import costs_of
+from bayes_bm.rating.experience import Paid
 from bayes_bm.rating.intervals import with_interval
+from bayes_bm.rating.plausible import refusal
 from bayes_bm.severity.evidence import AmountVerdict
 from bayes_bm.severity.fitting import fit_record
+from bayes_bm.severity.matching import paid_by_row
 from bayes_bm.severity.pricing import Pricing
 from bayes_bm.severity.problem import AmountProblem
 from bayes_bm.severity.record import AmountRecord
@@ -34,16 +38,19 @@ if TYPE_CHECKING:
 class Severity(SeveritySpec):
     """A hierarchical model of claim amounts.
 
-    The log of a capped amount is x'β, plus a lasting effect of the policy, noise that a year's
-    claims share, and the claim's own noise. All three are normal.
+    A class's expected cost comes from estimating equations for the mean, which hold whatever its
+    share of nil claims, its limit, its deductible or its spread. A policy's coefficient comes from
+    its log amounts: x'β, plus a lasting effect, noise that a year's claims share, and the claim's
+    own noise. All three are normal.
 
     Parameters
     ----------
     formula
         The rating factors, from the panel's columns. The period is a trend, however labelled.
     cap
-        Larger claims count as this much, and their excess becomes a loading on all premiums. By
-        default the 99th percentile of the positive amounts; ``math.inf`` for none.
+        Larger claims count as this much, and their excess becomes a loading on the classes that
+        have such claims. By default a claim is capped at a multiple of its class's mean payment,
+        which one claim in a hundred exceeds. ``math.inf`` is no cap.
     inflation
         A yearly rate, such as 0.03, in place of a trend. The cap is in the last year's money.
     policy_effect
@@ -140,7 +147,7 @@ class SeverityFit(Fitted[AmountRecord], Printable):
 
     @property
     def cap(self) -> float:
-        """The cap that was applied."""
+        """The cap that was applied. Where it differs by class, this is a typical claim's."""
         return self.record.data["cap"]
 
     @property
@@ -150,13 +157,14 @@ class SeverityFit(Fitted[AmountRecord], Printable):
 
     @property
     def findings(self) -> tuple[str, ...]:
-        """In plain words: the cap and its loading, and whether amounts depend on the count."""
+        """In plain words: the cap and its loading, any dependence on the count, and limits."""
         return self.record.findings
 
     def summary(self, *, interval: float = 0.9) -> pd.DataFrame:
         """Return each parameter's mean, sd, equal-tailed interval, ESS and R-hat.
 
-        A claim is expected to cost exp(x'β) × coefficient × ``level`` × (1 + ``loading``).
+        A claim is expected to cost exp(x'``mean_beta``) × coefficient × ``level`` ×
+        (1 + ``loading``). The rows named for the terms alone are the slopes of log amounts.
         """
         return summarise(self.idata.children["posterior"], interval)
 
@@ -182,13 +190,24 @@ class SeverityFit(Fitted[AmountRecord], Printable):
             basis = Basis.of(panel, renewals, self, exposure=exposure, losses=losses)
         costs = cast("Pricing", costs_of(self, basis))
         size, parts = self.record.n_draws, []
-        for part in chunks(len(basis.policies), size):
+        refused = costs.absurd()
+        if refused.all():
+            raise DataError(refusal(basis.policies))
+        priced = np.flatnonzero(~refused)
+        for part in (priced[each] for each in chunks(len(priced), size)):
             severity, coefficient = costs.severity(part, size)
             columns = with_interval("severity", severity, interval)
             parts.append(
-                pd.DataFrame(columns | with_interval("severity_bm", coefficient, interval))
+                pd.DataFrame(columns | with_interval("severity_bm", coefficient, interval), part)
             )
-        return pd.concat(parts).set_axis(basis.policies)
+        if refused.any():
+            warn(f"{refusal(basis.policies[refused])} Their rates are left empty.")
+        return pd.concat(parts).reindex(range(len(refused))).set_axis(basis.policies)
+
+    def _with_amounts(self, panel: Any) -> Any:
+        """A fit of totals knows their column, and finds them in any history that has it."""
+        name = panel and panel.losses is None and panel._own_name(self.record.data.get("totals"))
+        return with_totals(panel, name) if name else panel
 
     def _amounts(self, panel: Panel | None, given: Losses | None) -> Losses | None:
         """Return a history's amounts: those given, or else its own, or else those fitted."""
@@ -203,7 +222,8 @@ class SeverityFit(Fitted[AmountRecord], Printable):
 
     def _costs(self, basis: Basis, share: np.ndarray, seed: int | None) -> Pricing:
         self.record.warn_if_unreliable()
-        basis = replace(basis, losses=self._amounts(basis.history, basis.losses))
+        history = self._with_amounts(basis.history)
+        basis = replace(basis, history=history, losses=self._amounts(history, basis.losses))
         return Pricing.of(self.record, basis, share, seed)
 
     def _parts(self) -> list[str | pd.DataFrame]:
@@ -218,3 +238,11 @@ class SeverityFit(Fitted[AmountRecord], Printable):
             *self.notes,
             str(self.diagnostics),
         ]
+
+
+def paid_under(severity: Any, panel: Panel, given: Losses | None) -> Paid | None:
+    """Return what each row's claims cost, by the amounts that go with any severity."""
+    if not isinstance(severity, SeverityFit):
+        return paid_by_row(panel, panel.losses if given is None else given)
+    panel = severity._with_amounts(panel)
+    return paid_by_row(panel, severity._amounts(panel, given), severity.record.data.get("shape"))

@@ -8,17 +8,22 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.data.panel import Panel
+from bayes_bm.formula.rows import rank_rows
+from bayes_bm.likelihood.chunks import chunks
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.basis.dating import on_clock
 from bayes_bm.rating.costs import Columns, Costs
 from bayes_bm.rating.intervals import with_interval
-from bayes_bm.severity.cells import Cells, Parameters, summing
+from bayes_bm.severity.cells import Cells, Parameters, rows_of, summing
 from bayes_bm.severity.claims import Claims, cell_times
-from bayes_bm.severity.matching import Matched, match, require_losses, warn_of_unlisted
+from bayes_bm.severity.matching import Matched, match, require_losses
 from bayes_bm.severity.problem import at_times, uses_period
+from bayes_bm.severity.reconciling import warn_of_unlisted
 from bayes_bm.severity.record import AmountRecord
+from bayes_bm.severity.sizes import Sizes
 
 _MOST_CLAIMS = 2**22  # that are drawn at once
+_DRAWS = 200
 
 
 def _is_timed(record: AmountRecord, period: str) -> bool:
@@ -34,7 +39,7 @@ def claims_of(record: AmountRecord, panel: Panel, found: Matched) -> Claims:
         at_times(panel, record.spec.formula, panel.columns.period, times)
     )
     growth = (1 + record.spec.inflation) ** (latest - times)
-    return Claims.of(panel, found, design, growth, record.data["cap"])
+    return Sizes.of_saved(record.data).applied(Claims.of(panel, found, design, growth))
 
 
 def dated(record: AmountRecord, basis: Basis) -> tuple[Panel | None, Any]:
@@ -53,7 +58,8 @@ class Pricing(Costs):
     history: Cells  # by rated policy; empty where they do not
     policy: np.ndarray  # of each upcoming row
     terms: np.ndarray
-    weight: np.ndarray  # its share of the policy's claims, times the inflation up to its middle
+    share: np.ndarray  # of its policy's claims
+    growth: np.ndarray  # the inflation up to its middle
     shuffled: bool  # whether the counts have the same seed, and so draws that move with ours
     notes = ("The losses allow for no claim far larger than those fitted, and no dear year.",)
 
@@ -70,12 +76,16 @@ class Pricing(Costs):
         if record.uses_history and panel is not None:
             claimed = np.append(np.bincount(panel.policy_index, panel.claims), 0)[known].any()
             if claimed or losses is not None:
-                found = match(panel, losses := require_losses(losses))
+                found = match(panel, losses := require_losses(losses), record.data.get("shape"))
                 warn_of_unlisted(panel, losses, found)
                 history = (past := claims_of(record, panel, found)).cells
-        weight = share * (1 + record.spec.inflation) ** (times - latest)
-        rows = table.policy_index, design.matrix[design.row], weight
+        growth = (1 + record.spec.inflation) ** (times - latest)
+        rows = table.policy_index, design.matrix[design.row], share, growth
         return cls(record, past, history.take(known), *rows, seed == record.settings["seed"])
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        return self.share * self.growth
 
     def keys(self) -> list[np.ndarray]:
         rows = pd.DataFrame(np.column_stack([self.terms, self.weight]))
@@ -86,24 +96,46 @@ class Pricing(Costs):
         return [np.column_stack([ahead, own])]
 
     @cached_property
-    def _draws(self) -> tuple[Parameters, np.ndarray, np.ndarray]:
-        """The parameters, the level with its loading, and the cost of the book's average claim."""
+    def _draws(self) -> tuple[Parameters, np.ndarray, np.ndarray, np.ndarray]:
+        """The parameters, the mean's slopes and level, and the cost of the average claim."""
         values = self.record.values()
+        slopes = values.get("mean_beta", values["beta"])  # a fit of format 2 has those of the logs
         level = values["level"] * (1 + values["loading"])
-        relative = np.exp(values["beta"] @ self.record.data["mean_terms"])
-        return Parameters.of(values), level, level * relative
+        whole = level * np.exp(slopes @ self.record.data["mean_terms"])
+        return Parameters.of(values), slopes, level, whole
+
+    def _some(self, size: int) -> tuple[Parameters, np.ndarray, np.ndarray]:
+        draws, slopes, level, whole = self._draws
+        some = np.arange(size) * len(level) // size
+        some = np.random.default_rng(0).permutation(some) if self.shuffled else some
+        # The money of the book must not depend on which draws are kept.
+        return draws.take(some), slopes[some], level[some] * whole.mean() / whole[some].mean()
+
+    def by_row(self) -> np.ndarray:
+        _, slopes, level = self._some(_DRAWS)
+        row, example = rank_rows(list(self.terms.T), len(self.terms))
+        with np.errstate(all="ignore"):
+            parts = [
+                np.exp(self.terms[example[x]] @ slopes.T) @ level
+                for x in chunks(len(example), _DRAWS)
+            ]
+        return np.concatenate(parts)[row] / _DRAWS * self.growth
+
+    def absurd(self) -> np.ndarray:
+        data, average = self.record.data, np.log(np.median(self._draws[3]))
+        low, high = data.get("log_costs", average + np.log([0.01, 100])) + np.log([1e-3, 1e3])
+        with np.errstate(all="ignore"):
+            logs = np.log(self.by_row())
+        return np.bincount(self.policy, ~((low < logs) & (logs < high))) > 0
 
     def _at(self, policies: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Also return the variance of the log of what next period's claims share."""
-        draws, level, whole = self._draws
-        some = np.arange(size) * len(level) // size
-        some = np.random.default_rng(0).permutation(some) if self.shuffled else some
-        draws = draws.take(some)
-        # The money of the book must not depend on which draws are kept.
-        level = level[some] * whole.mean() / whole[some].mean()
+        draws, slopes, level = self._some(size)
         effects = self.history.take(policies).effects(draws)
-        rows = Cells(self.history.n_policies, self.policy, self.weight, self.terms).take(policies)
-        prior = summing(rows.policy, len(policies), rows.count) @ np.exp(rows.means @ draws.beta.T)
+        owner, rows = rows_of(self.policy, policies)
+        prior = summing(owner, len(policies), self.weight[rows]) @ np.exp(
+            self.terms[rows] @ slopes.T
+        )
         coefficient = effects.coefficient(draws)
         return (
             (prior * level * coefficient).T,

@@ -1,6 +1,6 @@
 """A model of amounts applied to a panel and its losses."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,9 +8,9 @@ import numpy as np
 from bayes_bm.data.clock import Clock
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, Renewals, require_panel
-from bayes_bm.errors import DataError, SpecError, warn
+from bayes_bm.errors import BayesBMError, DataError, SpecError, warn
 from bayes_bm.files.table import name_key
-from bayes_bm.formula.design import Formula
+from bayes_bm.formula.design import Design, Formula
 from bayes_bm.formula.syntax import parse_formula
 from bayes_bm.inference.blocks.block import Block
 from bayes_bm.inference.blocks.coefficients import Coefficients
@@ -20,11 +20,30 @@ from bayes_bm.inference.problem import Problem, as_book
 from bayes_bm.inference.refinements import Refinements
 from bayes_bm.inference.spec import Spec
 from bayes_bm.severity.claims import Claims, cell_times
-from bayes_bm.severity.matching import match, reconcile, require_losses, unplaced_share
+from bayes_bm.severity.matching import (
+    LISTED_TOTALS,
+    SPREAD_EVENLY,
+    match,
+    require_losses,
+    shape_of,
+)
+from bayes_bm.severity.reconciling import reconcile, unplaced_share
+from bayes_bm.severity.sizes import Sizes
 from bayes_bm.severity.spec import VARIANCES, SeveritySpec
 
 _FEWEST_CLAIMS = 20
 _MATERIAL = 0.1  # of the claims
+_SHAPES = {
+    LISTED_TOTALS: (
+        "No policy-period is listed twice, however many claims it has, so each amount is taken as "
+        "that period's total. To say so, name the column as amount when you read the panel "
+        "(--amount without --losses)."
+    ),
+    SPREAD_EVENLY: (
+        "The claims of a policy-period all have one amount, so they are taken as a total that was "
+        "spread evenly."
+    ),
+}
 
 
 def uses_period(text: str, period: str) -> bool:
@@ -50,8 +69,9 @@ class AmountProblem:
     formula: Formula
     claims: Claims
     counts: Problem
+    prior: Coefficients
     clock: Clock
-    latest: float  # the time whose money the amounts are in: the middle of the book's last year
+    about: dict[str, Any]  # what rating needs, to take other amounts as these were taken
     notes: tuple[str, ...]
 
     @classmethod
@@ -59,6 +79,9 @@ class AmountProblem:
         require_panel(panel)
         losses = require_losses(panel.losses if losses is None else losses)
         found = match(panel, losses)
+        if shape := shape_of(panel, found):
+            warn(f"{losses.source}: {_SHAPES[shape]}")
+            found = match(panel, losses, shape)
         notes = reconcile(panel, losses, found)
         positive = found.used & (found.amount > 0)
         if positive.sum() < _FEWEST_CLAIMS:
@@ -70,7 +93,7 @@ class AmountProblem:
         clock, period = Clock.of(panel), panel.columns.period
         times = cell_times(clock.place(panel), found.cell_of_row)
         seen = at_times(replace(panel, claims=counts), spec.formula, period, times)
-        formula, design = Formula.learn(spec.formula, seen)
+        formula, design = _learnt(spec.formula, seen)
         if parse_formula(spec.formula).pooled:
             notes.append("Left the pooled terms out of the model of amounts, which has none.")
         if uses_period(spec.formula, period):
@@ -82,38 +105,61 @@ class AmountProblem:
                 "blurs the classes' costs. bm.build_panel with item= ties each claim to its "
                 "vehicle."
             )
-        latest = clock.horizon - 0.5 - clock.lag
+        latest = clock.horizon - 0.5 - clock.lag  # amounts are in the last twelve months' money
         growth = (1 + spec.inflation) ** (latest - times)
-        claims = Claims.of(panel, found, design, growth, spec.cap)
-        logs = claims.rows[:, -1]
-        if np.mean(claims.amount[claims.positive] > claims.cap) > 0.5:
-            raise SpecError(
-                f"Most claims are over the cap of {claims.cap:,g}. It is in the amounts' own unit: "
-                f"by default {np.quantile(claims.amount, 0.99):,.0f} or so."
-            )
-        if np.ptp(logs) < 1e-9:
-            raise DataError(
-                f"Every capped amount in {losses.source} is {np.exp(logs[0]):,g}, so there is "
-                "nothing to model. Give the cost of a claim as a number."
-            )
+        claims = Claims.of(panel, found, design, growth)
+        logs = np.sort(np.log(claims.amount[claims.amount > 0]))[:-1]  # the largest moves no prior
         base = counts + 0.01 * len(logs) * panel.exposure / panel.exposure.sum()
-        base *= len(logs) / base.sum() / np.exp(logs.mean())
+        base *= counts.sum() / base.sum() / np.exp(logs.mean())
         book = replace(as_book(panel, design, Refinements()), claims=counts, base=base)
         priors = spec.priors._with(**dict.fromkeys(VARIANCES))
         posed = Problem(Spec("poisson", spec.formula, priors=priors), formula, book, design)
-        return cls(spec, formula, claims, posed, clock, latest, tuple(notes))
+        sizes = Sizes.learn(claims, prior := Coefficients.resolve(posed), spec.cap)
+        _require_costs(claims := sizes.applied(claims), spec, losses.source)
+        about = {"latest": latest, "sizes": asdict(sizes), "shape": shape, "totals": losses.totals}
+        return cls(spec, formula, claims, posed, prior, clock, about, tuple(notes))
 
     def check(self, table: Panel | Renewals, period: str) -> None:
         """Refuse rows that the fit could not price, before it is made."""
         self.formula.design(
-            at_times(table, self.spec.formula, period, np.full(table.n_rows, self.latest))
+            at_times(table, self.spec.formula, period, np.full(table.n_rows, self.about["latest"]))
         )
 
     def blocks(self) -> list[Block]:
         """Return the prior, from the best determined block to the least."""
         stated = {x: getattr(self.spec.priors, x) or DEFAULT_VARIANCE for x in self.spec.variances}
         order = [name for name in ("claim_var", "policy_var", "period_var") if name in stated]
-        return [Coefficients.resolve(self.counts), Parts({name: stated[name] for name in order})]
+        return [self.prior, Parts({name: stated[name] for name in order})]
+
+
+def _learnt(text: str, panel: Panel) -> tuple[Formula, Design]:
+    """Hold each term within the claims, unless that leaves it no room, as for knots beyond them."""
+    try:
+        return Formula.learn(text, panel, held=True)
+    except BayesBMError:
+        return Formula.learn(text, panel)
+
+
+def _require_costs(claims: Claims, spec: SeveritySpec, source: str) -> None:
+    """Refuse amounts that leave nothing to model."""
+    if np.mean((claims.amount > claims.cap)[claims.positive]) > 0.5:
+        raise SpecError(
+            f"Most claims are over the cap of {spec.cap:,g}. It is in the amounts' own unit, in "
+            f"which one claim in a hundred exceeds {np.quantile(claims.amount, 0.99):,.0f}."
+        )
+    if min(claims.amount.sum(), claims.capped.sum()) <= 0:
+        raise DataError(
+            f"In {source} the recoveries outweigh the payments, so a claim has no cost to model. "
+            "Check the sign of the amounts."
+        )
+    terms, logs = claims.rows[:, :-1], np.log(claims.amount[claims.positive])
+    for given in (logs, claims.rows[:, -1]):
+        if np.ptp(given - terms @ np.linalg.lstsq(terms, given)[0]) < 1e-6:
+            each = "Within each class, every" if np.ptp(given) > 1e-6 else "Every"
+            raise DataError(
+                f"{each} capped amount in {source} is the same, so there is nothing to model. Give "
+                "the cost of a claim as a number, or as a column."
+            )
 
 
 def _require_trend(spec: SeveritySpec, formula: Formula, name: str) -> None:

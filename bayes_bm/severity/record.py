@@ -18,7 +18,7 @@ from bayes_bm.severity.spec import VARIANCES, SeveritySpec
 class AmountRecord(Sampled):
     """A fit of amounts. Its ``data`` has the cap, the money's date and a claim's spread."""
 
-    parameters = ("beta", *VARIANCES, "level", "loading")
+    parameters = ("beta", *VARIANCES, "mean_beta", "level", "loading")
 
     spec: SeveritySpec
     verdict: AmountVerdict

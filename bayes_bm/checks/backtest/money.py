@@ -26,14 +26,19 @@ def tweedie_deviance(actual: np.ndarray, expected: np.ndarray) -> np.ndarray:
 
 def in_money(
     cost: SeverityFit, split: Split, losses: Losses | None, frequency: np.ndarray
-) -> pd.DataFrame:
-    """Return each policy's scores, with that frequency times each cost of a claim."""
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return each policy's scores, with that frequency times each cost of a claim.
+
+    Also return the modelled cost of a claim in each held-out row.
+    """
     record, held_out, size = cost.record, split.held_out, split.held_out.n_policies
     basis = split.basis(cost)
     costs = cast("Pricing", costs_of(cost, basis))
 
     def claims_in(panel: Any) -> Claims:
-        found = match(panel, require_losses(panel.losses if losses is None else losses))
+        found = match(
+            panel, require_losses(panel.losses if losses is None else losses), record.data["shape"]
+        )
         return claims_of(record, panel, found)
 
     earlier, later = dated(record, basis)
@@ -46,19 +51,26 @@ def in_money(
     density = log_forecast(past.cells, claims, basis.known, draws, record.uses_history)
     log_score = np.bincount(claims.cells.policy, logsumexp(density, axis=1, b=1 / _DRAWS), size)
     actual, frames = np.bincount(claims.policy, claims.amount, size) * growth, []
-    capped_share = past.capped.sum() / past.amount.sum()
-    for name, each in ((MODELLED, severity), (ONE_MEAN, past.amount.mean() * growth)):
-        owner = claims.policy[claims.positive]
-        ratio = claims.capped[claims.positive] / (each / growth * capped_share)[owner]
+    paid = claims.amount > 0
+    owner, shift = claims.policy[paid], record.data["to_capped"]
+    # Each forecast of a capped claim, in the money of the fit.
+    capped = (
+        severity / growth * np.bincount(costs.policy, costs.share * np.exp(costs.terms @ shift))
+    )
+    means = (severity, capped), (past.amount.mean() * growth, np.full(size, past.capped.mean()))
+    for name, (each, under_the_cap) in zip((MODELLED, ONE_MEAN), means, strict=True):
+        ratio = claims.capped[paid] / under_the_cap[owner]
         columns = {
             "actual": actual,
             "expected": frequency * each,
-            "tweedie_deviance": tweedie_deviance(actual, frequency * each),
+            "tweedie_deviance": tweedie_deviance(np.maximum(actual, 0), frequency * each),
             "gamma_deviance": np.bincount(owner, 2 * (ratio - 1 - np.log(ratio)), size),
-            "log_score": log_score if name == MODELLED else np.nan,
+            "log_score": log_score if name == MODELLED and claims.total is None else np.nan,
         }
         frames.append(pd.DataFrame({"severity": name, "policy": held_out.policies} | columns))
-    return pd.concat(frames, ignore_index=True)
+    by_row = costs.by_row()
+    by_row *= (severity / np.bincount(costs.policy, costs.share * by_row))[costs.policy]
+    return pd.concat(frames, ignore_index=True), by_row
 
 
 def scored(rows: pd.DataFrame) -> pd.DataFrame:

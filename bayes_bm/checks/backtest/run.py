@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import choose_seed, require_probability, require_whole
 from bayes_bm.checks.backtest import money
+from bayes_bm.checks.backtest.classes import by_class, held_rows
 from bayes_bm.checks.backtest.forecast import forecast
 from bayes_bm.checks.backtest.scores import binned, scores
 from bayes_bm.checks.backtest.split import Split
@@ -19,9 +21,11 @@ from bayes_bm.errors import DataError, SpecError, each_once, held_back, warn
 from bayes_bm.files.cells import cell_text
 from bayes_bm.formula.design import Formula
 from bayes_bm.inference.priors import Priors
+from bayes_bm.inference.record import Record
 from bayes_bm.inference.settings import Settings
 from bayes_bm.model import Model
-from bayes_bm.severity.model import Severity
+from bayes_bm.rating.experience import Paid, misses
+from bayes_bm.severity.model import Severity, paid_under
 
 TARIFF = "tariff"
 _FEW_CLAIMS = 30
@@ -77,6 +81,9 @@ class Backtest(Printable):
         mean``: the ``actual`` and ``expected`` loss and their ratio, the policies'
         ``tweedie_deviance`` (power 1.5), and the capped claims' ``gamma_deviance`` and
         ``log_score``.
+    actual_vs_expected
+        The table of `Fit.actual_vs_expected` for the first model's forecasts, which include each
+        policy's history. A level is flagged against the whole book's ratio.
     """
 
     table: pd.DataFrame
@@ -88,7 +95,8 @@ class Backtest(Printable):
     interval: float
     seed: int
     notes: tuple[str, ...]
-    money: pd.DataFrame | None = None
+    money: pd.DataFrame | None
+    actual_vs_expected: pd.DataFrame
 
     @property
     def findings(self) -> tuple[str, ...]:
@@ -109,6 +117,7 @@ class Backtest(Printable):
     def to_dict(self) -> dict[str, Any]:
         """Return all but the rows by policy as JSON values, with None for a missing number."""
         frames: tuple[str, ...] = ("table", "by_period", "calibration", "lift", "periods")
+        frames += ("actual_vs_expected",)
         frames += ("money",) * (self.money is not None)
         return {name: as_records(getattr(self, name)) for name in frames} | {
             "interval": self.interval,
@@ -204,15 +213,23 @@ def backtest(
     cuts = [Split.at(panel, position) for position in _positions(panel, period, origins)]
     splits = [_noted(cut, notes, _forecastable, formulas, variances) for cut in cuts]
 
-    frames, labels, priced = [], {}, []
+    frames, labels, priced, held = [], {}, [], []
     for split in splits:
         for name, model in named.items():
-            found = _noted(split, notes, _fit_and_forecast, model, settings, interval, cores)
+            record, found = _noted(
+                split, notes, _fit_and_forecast, model, settings, interval, cores
+            )
             if name == TARIFF:
                 tariff = found["posterior"]
-            if name == leading and severity:
-                frequency = found["posterior"]["expected"].to_numpy()
-                priced.append(_noted(split, notes, _price, severity, losses, frequency, settings))
+            if name == leading:
+                frequency, cost, paid = found["posterior"]["expected"].to_numpy(), None, None
+                if severity:
+                    scored, cost, paid = _noted(
+                        split, notes, _price, severity, losses, frequency, settings
+                    )
+                    priced.append(scored)
+                with held_back():  # the forecast has said all that there is to say of these rows
+                    held.append(held_rows(record, split.held_out, frequency, cost, paid))
             for premium, rows in found.items():
                 label = name if premium == "posterior" else f"{name} {premium}"
                 labels[label] = (name, TARIFF if name == TARIFF else premium)
@@ -222,6 +239,9 @@ def backtest(
     forecasts = pd.concat(frames, ignore_index=True)
     about = pd.DataFrame.from_dict(labels, orient="index", columns=["model", "premium"])
     periods = _periods(forecasts, splits, notes)
+    if text := misses(classes := by_class(held)):
+        notes.append(f"In the held-out claims of {leading}: {text}")
+        warn(notes[-1])
     return Backtest(
         about.rename_axis("forecast").join(_scored(forecasts, "forecast")),
         _scored(forecasts, ["period", "forecast"]),
@@ -233,6 +253,7 @@ def backtest(
         settings.seed,
         tuple(notes),
         money.scored(pd.concat(priced)) if priced else None,
+        classes,
     )
 
 
@@ -305,17 +326,17 @@ def _forecastable(split: Split, formulas: list[str], variances: set[str]) -> Spl
 
 def _fit_and_forecast(
     split: Split, model: Model, settings: Settings, interval: float, cores: int | None
-) -> dict[str, pd.DataFrame]:
+) -> tuple[Record, dict[str, pd.DataFrame]]:
     fit = model.fit(split.past, settings.draws, settings.chains, settings.seed, cores=cores)
-    return forecast(fit.record, split, interval)
+    return fit.record, forecast(fit.record, split, interval)
 
 
 def _price(
     split: Split, model: Severity, losses: Losses | None, frequency: Any, settings: Settings
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, np.ndarray, Paid | None]:
     size: dict[str, Any] = {"draws": settings.draws, "chains": settings.chains}
     cost = model.fit(split.past, losses, seed=settings.seed, **size)
-    return money.in_money(cost, split, losses, frequency)
+    return *money.in_money(cost, split, losses, frequency), paid_under(cost, split.held_out, losses)
 
 
 def _noted[R](split: Split, notes: list[str], work: Callable[..., R], *arguments: Any) -> R:

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bayes_bm.data.ids import read_ids
+from bayes_bm.data.losses import booked_negative
 from bayes_bm.data.panel import Panel
 from bayes_bm.data.reader import Reader
 from bayes_bm.data.spells import placing
@@ -16,7 +17,7 @@ from bayes_bm.data.spells.assembling import assemble, continued, day_in_force, l
 from bayes_bm.data.spells.claims import Claims
 from bayes_bm.data.spells.cover import EARLIEST, NO_END, read_cover, within
 from bayes_bm.data.spells.pieces import cut, year_of
-from bayes_bm.errors import SpecError
+from bayes_bm.errors import SpecError, warn
 from bayes_bm.files.date_columns import DAY, read_dates
 from bayes_bm.files.dates import orders_for, read_date
 from bayes_bm.files.options import Options
@@ -128,6 +129,8 @@ def build_panel(
     placing.judge(
         found, listed, outcome, cover, claim_owner[found.row], ids, table.source, max_unplaced
     )
+    if found.amount is not None and (text := booked_negative(found.amount)):
+        warn(f"{found.table.source}: {text}")
     if amount is not None and (nil := found.nil & (outcome == account.PLACED)).any():
         outcome[nil] = account.PLACED if count_nil else account.NIL
         done = "Counted" if count_nil else "Left out"

@@ -78,12 +78,14 @@ class Claims:
         if len(row) < len(claim):
             table.notes.append(f"Added up {len(claim):,} rows to {len(row):,} claims, by their id.")
         if amount is not None:
+            flow = np.bincount(claim, np.abs(np.nan_to_num(amount)))
             amount = pd.Series(amount).groupby(claim).sum(min_count=1).to_numpy()
+            amount = np.where(np.abs(amount) < 1e-12 * flow, 0.0, amount)  # payments that cancel
         return cls(table, claim, row, earliest, amount)
 
     @property
     def nil(self) -> np.ndarray:
-        """Which claims cost nothing, or less. Payments that cancel may leave a rounding error."""
+        """Which claims cost nothing, or less. A netted list may hold a rounding error."""
         return np.zeros(len(self.row), bool) if self.amount is None else self.amount < 1e-7
 
     def as_read(self, which: np.ndarray) -> pd.DataFrame:

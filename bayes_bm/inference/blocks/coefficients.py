@@ -82,6 +82,12 @@ class Coefficients(Block):
         mu, sigma, nu = (np.array([p.get(k, np.inf) for p in given]) for k in ("mu", "sigma", "nu"))
         return mu, sigma, nu
 
+    def as_normal(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the precision and the mean of β, with any Student t taken as normal."""
+        mu, sigma, _ = self._location_scale
+        root = self.standardiser / sigma[:, None]
+        return root.T @ root, np.linalg.solve(self.standardiser, mu)
+
     def _density(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each prior's log density, and the gradient of their sum against β."""
         mu, sigma, nu = self._location_scale

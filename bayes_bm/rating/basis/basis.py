@@ -119,8 +119,10 @@ class Basis:
         losses: Losses | None = None,
         horizon: Horizon | None = None,
     ) -> Self:
-        """Decide what is priced where there is no history at all."""
-        require_one_period(upcoming := as_renewals(renewals, columns), columns, None)
+        """Decide what is priced without any history: renewals, or a panel's own rows."""
+        upcoming = renewals
+        if not isinstance(renewals, Panel):
+            require_one_period(upcoming := as_renewals(renewals, columns), columns, None)
         return cls(
             history=None,
             losses=losses,

@@ -86,7 +86,7 @@ def _quickly(
     priced = column(upcoming, record.columns.exposure) or [1]
     is_past = book.period < n_rows(past)
     history = Histories(book.rows(is_past), record.laws)
-    exact, costs, only = is_exact(len(draws)), flat_costs(cost, 1), np.zeros(1, np.int64)
+    exact, costs, only = is_exact(len(draws)), flat_costs(cost), np.zeros(1, np.int64)
     columns = rate_chunk(history, book.rows(~is_past), draws, interval, exact, costs, only)
     columns |= costs.premium(only, columns)
     found = {name: x.item() for name, x in (columns | about_histories(history.book)).items()}

@@ -1,0 +1,78 @@
+"""Which claims are large for their class, and which are merely nominal."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from bayes_bm.inference.blocks.coefficients import Coefficients
+from bayes_bm.severity.claims import Claims
+from bayes_bm.severity.regression import Regression
+
+_OVER_THE_CAP = 0.01  # of the claims, by default
+_NOMINAL = 1 / 300  # of the median claim of its class
+_ROUNDS = 2  # with more, a huge claim in a thin class would raise its own cap without end
+_IGNORED = 3  # of the largest claims, whose size does not move the first fit
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Bounds on a claim, from a rough fit exp(x'``typical``) of its class's mean payment.
+
+    Attributes
+    ----------
+    cap, relative
+        The most that a claim counts for, and whether that is a multiple of the rough fit.
+    least
+        The multiple of it under which a claim says nothing of its policy.
+    averaging
+        How much higher the log of an average of many claims tends to be than that of one.
+    """
+
+    cap: float
+    relative: bool = False
+    typical: tuple[float, ...] = ()
+    least: float = 0.0
+    averaging: float = 0.0
+
+    @classmethod
+    def learn(cls, claims: Claims, prior: Coefficients, cap: float | None) -> Self:
+        """``cap`` is an amount, or None for the multiple that one claim in a hundred exceeds."""
+        first, size = claims.units
+        paid = claims.amount[first] > 0
+        terms, amount, size = claims.terms[first[paid]], claims.amount[first[paid]], size[paid]
+        regression, logs = Regression.of(terms, size * 1.0, prior), np.log(amount)
+        theta = regression.least_squares(np.minimum(logs, np.sort(logs)[-min(_IGNORED, len(logs))]))
+        for done in range(_ROUNDS + 1):
+            ratio = amount / (mean := np.exp(terms @ theta))
+            # An average is as large as its largest claim would be, if the others were typical.
+            multiple = max(
+                np.quantile(size * (ratio - 1) + 1, 1 - _OVER_THE_CAP, method="lower"), 1
+            )
+            if done < _ROUNDS:
+                theta = regression.solve(
+                    np.minimum(amount, mean * (1 + (multiple - 1) / size)), theta
+                )
+        least, averaging = _NOMINAL * float(np.median(ratio)), 0.0
+        if np.ptp(size[kept := ratio > least]):
+            averaging = float(
+                np.clip(np.polyfit(1 - 1 / size[kept], np.log(ratio[kept]), 1)[0], 0, 2)
+            )
+        return cls(float(cap or multiple), cap is None, tuple(theta.tolist()), least, averaging)
+
+    @classmethod
+    def of_saved(cls, data: dict[str, Any]) -> Self:
+        """A fit of format 2 has one cap for all claims."""
+        return cls(**data["sizes"]) if "sizes" in data else cls(data["cap"])
+
+    def applied(self, claims: Claims) -> Claims:
+        """Return the claims with their bounds."""
+        cap, size = np.full(len(claims.amount), self.cap), claims.units[1]
+        if not self.typical:
+            return replace(claims, cap=cap)
+        mean, size = np.exp(np.minimum(claims.terms @ self.typical, 700)), np.repeat(size, size)
+        cap = cap * mean if self.relative else cap
+        cap = (cap + (size - 1) * np.minimum(mean, cap)) / size
+        return replace(
+            claims, cap=cap, least=self.least * mean, lift=self.averaging * (1 - 1 / size)
+        )
