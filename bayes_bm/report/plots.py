@@ -162,7 +162,7 @@ def actual_vs_expected(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     for series, kind in enumerate(kinds):
         rows = np.arange(len(table)) + 0.3 * (series - (len(kinds) - 1) / 2)
         ratio, flagged = table[f"{kind}_ratio"], table[f"{kind}_flagged"].to_numpy()
-        style = _style(series) | {"linestyle": "", "linewidth": 1, "markersize": 4}
+        style: dict[str, Any] = _style(series) | {"linestyle": "", "linewidth": 1, "markersize": 4}
         ax.errorbar(
             ratio, rows, xerr=2 * table[f"{kind}_ratio_se"], label=kind.capitalize(), **style
         )

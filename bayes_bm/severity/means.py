@@ -5,7 +5,7 @@ estimating equations for the mean, and the model of logs gives only the policies
 how much of the noise claims share.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from bayes_bm.severity.reach import within_reach
 from bayes_bm.severity.regression import Regression, constant_in
 
 _NEAR_THE_CAP = 0.7  # from this share of the cap up, claims show who has the large ones
+_SHRINKAGE = 0.5  # of James–Stein's, whose whole leaves a class with a long tail too cheap
 _THIN = 10  # claims, under which a class's spread is taken to be the book's
 _CHECKED_DRAWS, _MOST_GROUPS = 64, 1000
 
@@ -64,10 +65,9 @@ def fit_means(
         return claims.cells.effects(at).coefficient(at)[units.policy]
 
     own, shared = coefficients(point)[:, 0], _shared(units, point, uses_history)
-    weight = size / (1 + WEIGHT * shared[0] * (np.bincount(units.cell, size)[units.cell] - 1))
     rough = units.capped * np.exp(-units.terms @ start)
     spread = np.average((rough / max(np.average(rough, weights=size), 1e-3) - own) ** 2 * size)
-    regression = Regression.of(units.terms, weight, prior).dispersed(max(spread, 0.01))
+    regression = Regression.of(units.terms, size * 1.0, prior).dispersed(max(spread, 0.01))
     regression, anchored = within_reach(regression, rows)
     capped = regression.solve(units.capped, start, own)
     excess, own_share = _excess(units, regression, np.exp(units.terms @ capped))
@@ -118,9 +118,6 @@ def fit_means(
     return Means(found, to_capped, own_share, anchored)
 
 
-WEIGHT = 1.0
-
-
 def _shared(units: _Units, point: Parameters, uses_history: bool) -> tuple[float, float]:
     """Return the shares of a claim's variance that come from its period and its policy."""
     lasting = 0.0 if uses_history else point.policy_var[0]  # else the coefficients hold it
@@ -134,8 +131,8 @@ def _shared(units: _Units, point: Parameters, uses_history: bool) -> tuple[float
 def _excess(units: _Units, regression: Regression, mean: np.ndarray) -> tuple[np.ndarray, float]:
     """Deal the money over the cap out to the claims, and say how much of it follows their class.
 
-    It goes to the claims near the cap, as far as those differ by class beyond chance: the
-    James–Stein share, 1 − df/χ². The rest goes to all claims in proportion.
+    It goes to the claims near the cap, as far as those differ by class beyond chance: a
+    share of 1 − df/2χ². The rest goes to all claims in proportion.
     """
     over, near, capped = (
         each / mean for each in (units.amount - units.capped, units.near, units.capped)
@@ -145,18 +142,11 @@ def _excess(units: _Units, regression: Regression, mean: np.ndarray) -> tuple[np
     even = capped * (near @ units.size) / (capped @ units.size)
     scores = units.terms.T @ (units.size * (near - even))
     variance = ((units.size * (near - even)) ** 2).sum() / units.size.sum()
-    information = replace(regression, weight=units.size * 1.0).information()
-    chi2, free = (
-        scores @ np.linalg.solve(information, scores) / max(variance, 1e-300),
-        len(scores) - 1,
-    )
-    share = max(1 - DF * free / chi2, 0.0) if free and chi2 > 0 else 0.0
-    return mean * (share * near + (1 - share) * even) * (over @ units.size) / (
-        near @ units.size
-    ), share
-
-
-DF = 0.5
+    chi2 = scores @ np.linalg.solve(regression.information(), scores) / max(variance, 1e-300)
+    free = len(scores) - 1
+    share = max(1 - _SHRINKAGE * free / chi2, 0.0) if free and chi2 > 0 else 0.0
+    scale = (over @ units.size) / (near @ units.size)
+    return mean * (share * near + (1 - share) * even) * scale, share
 
 
 def _resampled_excess(units: _Units, size: int, rng: np.random.Generator) -> np.ndarray:

@@ -55,7 +55,7 @@ def test_the_report_is_offline_and_shows_users_text_as_typed(analysis, folder):
         browser.close()
     assert faults == []
     assert [url for url in requests if not url.startswith("data:")] == [address]
-    assert (markup, sections, len(widths)) == (0, 9, 8)
+    assert (markup, sections, len(widths)) == (0, 9, 10)
     assert min(widths) > 0
     assert LEVEL in text
     assert COLUMN in text

@@ -37,7 +37,8 @@ def test_it_finds_the_truth_and_the_book_balances(cost):
     assert truth.between(table.iloc[:, 2][truth.index], table.iloc[:, 3][truth.index]).all()
     assert cost.verdict.outcome == "amounts_predict"
     assert money(cost) == pytest.approx(CLAIMS["amount"].sum(), rel=0.01)
-    assert (CLAIMS["amount"] > cost.cap).mean() == pytest.approx(0.01, abs=0.001)
+    # Each class has its own cap, and `cap` is that of the typical claim.
+    assert (CLAIMS["amount"] > cost.cap).mean() == pytest.approx(0.01, abs=0.003)
     effect = CLAIMS.groupby("policy")["effect"].first()
     assert np.log(cost.rate(PANEL)["severity_bm"][effect.index]).corr(effect) > 0.7
     assert cost.notes == ()
@@ -89,7 +90,10 @@ def test_inflation_is_carried_to_the_year_that_is_rated(cost):
     assert trend.rate(PANEL)["severity"].sum() == pytest.approx(expected.sum(), rel=0.15)
     renewals = pd.DataFrame({"policy": [1], "size": 0.0})
     later = renewals.assign(period=PANEL.periods[-1] + 2)
-    for each, rate in ((given, 1.2), (trend, np.exp(trend.summary().at["period", "mean"]))):
+    for each, rate in (
+        (given, 1.2),
+        (trend, np.exp(trend.summary().at["mean_beta[period]", "mean"])),
+    ):
         with pytest.warns(bm.BayesBMWarning) if each is trend else nullcontext():
             ratio = each.rate(PANEL, later) / each.rate(PANEL, renewals)
         assert ratio["severity"].item() == pytest.approx(rate, rel=0.01)
@@ -101,11 +105,12 @@ def test_what_differs_from_the_panel_is_noted_and_nil_claims_cost_nothing():
     claims.loc[32, "policy"] = 9999
     dated = claims.assign(period=claims["period"].astype(str) + "-06-30")
     cost = fitted(dated)
-    for words in ("31 of the claims (-50 in all)", "1 of the claims have no", "9999", "has 1 that"):
+    recovered, nil = "1 of the claims (-50 in all) are net", "30 of the claims are nil"
+    for words in (recovered, nil, "1 of the claims have no", "9999", "has 1 that"):
         assert words in " ".join(cost.notes)
     used = claims.drop([31, 32])
     priced = cost.rate(PANEL)["severity"][used["policy"]].sum()
-    assert priced == pytest.approx(used["amount"].clip(lower=0).sum(), rel=0.01)
+    assert priced == pytest.approx(used["amount"].sum(), rel=0.01)
     with pytest.warns(bm.BayesBMWarning, match="counts another number of claims"):
         fitted(CLAIMS[::2])
 
