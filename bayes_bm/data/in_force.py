@@ -14,7 +14,7 @@ def _at_end(panel: Panel, days: np.ndarray | None, sign: int) -> np.ndarray:
 
 
 def _flags(panel: Panel, name: str) -> np.ndarray | None:
-    column = panel.frame.get(name)
+    column = panel._column(name)
     if column is None or column.dtype.kind not in "biuf" or not column.isin([0, 1]).all():
         return None
     return column.to_numpy(bool)

@@ -87,6 +87,9 @@ class _PolicyRows:
             return name
         return next((x for x in self.column_names if name_key(x) == name_key(name)), None)
 
+    def _column(self, name: str) -> pd.Series | None:
+        return self.frame.get(self._own_name(name) or name)
+
     def _with_column(self, name: str, values: Any) -> Self:
         name, frame = self._own_name(name) or name, self.frame.copy(deep=False)
         frame[name] = values
@@ -208,7 +211,7 @@ class Panel(_PolicyRows):
     @cached_property
     def _cover(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Each row's first and last day of cover, as days since 1970, if it has those columns."""
-        return _days_in(self.frame.get(COVERED_FROM)), _days_in(self.frame.get(COVERED_TO))
+        return _days_in(self._column(COVERED_FROM)), _days_in(self._column(COVERED_TO))
 
     def subset(self, rows: np.ndarray) -> Self:
         """Return the rows of a boolean mask, with only the policies and periods that they hold."""

@@ -11,7 +11,6 @@ from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import COVER_ROW
 from bayes_bm.data.periods import read_periods
 from bayes_bm.data.reader import Reader
-from bayes_bm.files.cells import Cells
 from bayes_bm.files.options import Options
 
 
@@ -46,9 +45,7 @@ def read_losses(source: Any, *, policy: str, period: str, amount: str, **options
     holder, ids = read_ids(table, at["policy"])
     when, periods = read_periods(table, at["period"], chosen)
     columns = {"policy": ids.take(holder), "period": periods.take(when), "amount": amounts}
-    if COVER_ROW in table.names:  # as `build_panel` wrote it
-        spells = Cells.of(table.columns[table.names.index(COVER_ROW)])
-        columns[COVER_ROW] = pd.to_numeric(spells.text.to_pandas(), errors="coerce").to_numpy()[
-            spells.codes
-        ]
+    if (spells := table.named(COVER_ROW)) is not None:  # as `build_panel` wrote it
+        numbers = pd.to_numeric(spells.text.to_pandas(), errors="coerce")
+        columns[COVER_ROW] = numbers.to_numpy()[spells.codes]
     return Losses(pd.DataFrame(columns), table.source, tuple(table.notes))

@@ -173,9 +173,7 @@ def warn_of_repeats(
     """
     rows = pd.DataFrame({"cell": cell, "claims": claims, "exposure": exposure})
     # Rows that `build_panel` made of different spells are different vehicles or covers.
-    rows["spell"] = (
-        table.cells(table.names.index(COVER_ROW)).codes if COVER_ROW in table.names else 0
-    )
+    rows["spell"] = 0 if (spells := table.named(COVER_ROW)) is None else spells.codes
     rows = rows[rows.duplicated(["cell", "exposure", "spell"], keep=False)]
     if rows.empty:
         return

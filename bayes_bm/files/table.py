@@ -92,6 +92,11 @@ class Table:
         """Return the position of a column."""
         return find_column(name, self.names, self.source)
 
+    def named(self, name: str) -> Cells | None:
+        """Return the first column of that name in any spelling, if there is one."""
+        keys = [*map(name_key, self.names)]
+        return self.cells(keys.index(name_key(name))) if name_key(name) in keys else None
+
     def drop(self, rows: np.ndarray, reason: str | None = None) -> None:
         """Remove the rows of a mask, and note the reason."""
         if not rows.any():

@@ -25,7 +25,7 @@ class Claims:
     """The claims that have a policy-period and an amount, by cell. A recovery is negative.
 
     Where only totals are known, each claim has its total's average, and ``total`` says which that
-    is. `Sizes` gives the bounds ``cap`` and ``least``, and the ``lift`` of an average's logarithm.
+    is. `Sizes` gives ``cap``, ``large`` and ``least``, and the ``lift`` of an average's logarithm.
     """
 
     n_policies: int
@@ -35,6 +35,7 @@ class Claims:
     amount: np.ndarray
     total: np.ndarray | None
     cap: np.ndarray | float = np.inf
+    large: np.ndarray | float = np.inf  # for its class, and at most the cap
     least: np.ndarray | float = 0.0
     lift: np.ndarray | float = 0.0
 

@@ -22,9 +22,9 @@ def about_the_cap(claims: Claims, sizes: dict[str, Any], means: Means) -> str:
     text = f"No {unit} is over the cap, so there is no loading for large claims."
     if over:
         cap, (low, high) = sizes["cap"], np.quantile(loading, [0.05, 0.95])
-        limit = f"{cap:,.{0 if cap > 100 else 4}f}"
-        limit = f"{cap:.1f} times their class's mean payment" if sizes["relative"] else limit
-        who = f"{means.own_share:.0%} of it goes to the classes that have claims near the cap."
+        limit = f"{sizes['large']:.1f} times their class's mean payment"
+        limit = f"{cap:,.{0 if cap > 100 else 4}f}" if cap else limit
+        who = f"{means.own_share:.0%} of it goes to the classes that have large claims."
         text = (
             f"Claims are capped at {limit}, which {over:,} {unit}s exceed. The excess comes back "
             f"as a loading of {loading.mean():.1%} on the book (90% interval {low:.1%} to "

@@ -117,10 +117,8 @@ def _rows(panel: Panel, losses: Losses) -> Matched:
             keys, first = np.unique(policy * len(own) + index, return_index=True)
             found = pd.Index(keys).get_indexer((owner * len(own) + place)[open_])
             row[open_] = np.append(first, -1)[found]
-    if COVER_ROW in losses.frame and COVER_ROW in panel.frame:
-        own = pd.MultiIndex.from_arrays(
-            [cell, pd.to_numeric(panel.frame[COVER_ROW], errors="coerce") * 1.0]
-        )
+    if COVER_ROW in losses.frame and (spells := panel._column(COVER_ROW)) is not None:
+        own = pd.MultiIndex.from_arrays([cell, pd.to_numeric(spells, errors="coerce") * 1.0])
         theirs = pd.MultiIndex.from_arrays([cell[row], losses.frame[COVER_ROW] * 1.0])
         if own.is_unique and ((exact := own.get_indexer(theirs)) >= 0)[row >= 0].all():
             return Matched(cell, np.where(row >= 0, exact, -1), True, amount)

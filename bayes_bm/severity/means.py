@@ -16,7 +16,7 @@ from bayes_bm.severity.claims import Claims
 from bayes_bm.severity.reach import within_reach
 from bayes_bm.severity.regression import Regression, constant_in
 
-_NEAR_THE_CAP = 0.7  # from this share of the cap up, claims show who has the large ones
+_NEARLY_LARGE = 0.7  # from this share of the bound up, claims show who has the large ones
 _SHRINKAGE = 0.5  # of James–Stein's, whose whole leaves a class with a long tail too cheap
 _THIN = 10  # claims, under which a class's spread is taken to be the book's
 _CHECKED_DRAWS, _MOST_GROUPS = 64, 1000
@@ -27,7 +27,7 @@ class Means(NamedTuple):
 
     draws: dict[str, np.ndarray]  # of those three
     to_capped: np.ndarray  # what mean_beta gains for the mean of capped claims
-    own_share: float  # of the loading, that follows each class's own claims near the cap
+    own_share: float  # of the loading, that follows each class's own nearly large claims
     anchored: np.ndarray  # the rows that are held near the nearest claims
 
 
@@ -39,7 +39,8 @@ class _Units:
     size: np.ndarray
     amount: np.ndarray
     capped: np.ndarray
-    near: np.ndarray  # the part of each that lies just under its cap
+    usual: np.ndarray  # the part of each that is neither over the cap nor large for its class
+    near: np.ndarray  # the part of that which lies just under its bound
     cell: np.ndarray
     policy: np.ndarray
 
@@ -55,8 +56,9 @@ def fit_means(
 ) -> Means:
     """``start`` is a rough fit, and ``rows`` are the terms of all that the book insures."""
     first, size = claims.units
-    near = np.maximum(claims.capped - _NEAR_THE_CAP * claims.cap, 0)
-    parts = claims.amount, claims.capped, near, claims.cell, claims.policy
+    usual = np.clip(claims.amount, -claims.large, claims.large)
+    near = np.maximum(usual - _NEARLY_LARGE * claims.large, 0)
+    parts = claims.amount, claims.capped, usual, near, claims.cell, claims.policy
     units, point = _Units(claims.terms[first], size, *(x[first] for x in parts)), draws.mean()
 
     def coefficients(at: Parameters) -> np.ndarray:
@@ -65,23 +67,23 @@ def fit_means(
         return claims.cells.effects(at).coefficient(at)[units.policy]
 
     own, shared = coefficients(point)[:, 0], _shared(units, point, uses_history)
-    rough = units.capped * np.exp(-units.terms @ start)
+    rough = units.usual * np.exp(-units.terms @ start)
     spread = np.average((rough / max(np.average(rough, weights=size), 1e-3) - own) ** 2 * size)
     regression = Regression.of(units.terms, size * 1.0, prior).dispersed(max(spread, 0.01))
     regression, anchored = within_reach(regression, rows)
-    capped = regression.solve(units.capped, start, own)
-    excess, own_share = _excess(units, regression, np.exp(units.terms @ capped))
-    theta = regression.solve(units.capped + excess, capped, own)
+    start = regression.solve(units.usual, start, own)
+    (excess, under_the_cap), own_share = _excess(units, regression, np.exp(units.terms @ start))
+    theta, capped = (regression.solve(units.usual + x, start, own) for x in (excess, under_the_cap))
 
     mean = np.exp(units.terms @ theta)
     inverse = np.linalg.inv(regression.information(own))
     pulls = (units.terms * regression.weight[:, None]) @ inverse  # of each ratio on θ
-    noise = _covariance(units, pulls, (units.capped + excess) / mean - own, shared)
+    noise = _covariance(units, pulls, (units.usual + excess) / mean - own, shared)
     noise += inverse @ regression.precision @ inverse
     variances, axes = np.linalg.eigh(noise)
     normal = rng.standard_normal((len(draws.beta), len(theta)))
     thetas = theta + normal * np.sqrt(np.maximum(variances, 0)) @ axes.T
-    more = _resampled_excess(units, len(thetas), rng)
+    more, more_loading = _resampled_excess(units, len(thetas), rng)
     thetas += np.outer(
         np.log1p((more - 1) * (share := excess @ size / (mean * own @ size))),
         pulls.T @ (excess / mean) / (share or 1),
@@ -93,6 +95,10 @@ def fit_means(
     thetas -= (points - middle) @ (
         (coefficients(moved) - own[:, None]).T @ pulls / steps.sum(axis=0)[:, None]
     )
+    # The mean of exp(x'θ) rises with its variance, which must not make an unsure class dear.
+    unsure = np.einsum("ij,ij->i", units.terms @ np.atleast_2d(np.cov(thetas.T)), units.terms)
+    lowered = np.exp((unsure @ size / size.sum() - unsure) / 2)
+    thetas += regression.solve((units.usual + excess) * lowered, theta, own) - theta
 
     some = np.arange(_CHECKED_DRAWS) * len(thetas) // _CHECKED_DRAWS
     priced = (np.exp(units.terms @ thetas[some].T) * coefficients(draws.take(some))).T @ size
@@ -102,7 +108,7 @@ def fit_means(
     balance = claims.amount.sum() / (priced.mean() * gap.mean() / gap[some].mean())
     # The level takes the step from the typical claim, exp(x'β), to the mean.
     step = (thetas - draws.beta) @ centre * level.any()
-    loading = more * (claims.amount.sum() / claims.capped.sum() - 1)
+    loading = more_loading * (claims.amount.sum() / claims.capped.sum() - 1)
     found = {
         "mean_beta": thetas - np.outer(step, level),
         "level": balance * np.exp(step) / (1 + loading),
@@ -129,35 +135,32 @@ def _shared(units: _Units, point: Parameters, uses_history: bool) -> tuple[float
 
 
 def _excess(units: _Units, regression: Regression, mean: np.ndarray) -> tuple[np.ndarray, float]:
-    """Deal the money over the cap out to the claims, and say how much of it follows their class.
+    """Deal the large claims' excess out to the claims: all of it, and its part under the cap.
 
-    It goes to the claims near the cap, as far as those differ by class beyond chance: a
-    share of 1 − df/2χ². The rest goes to all claims in proportion.
+    It goes to the nearly large claims, as far as those differ by class beyond chance: a
+    share of 1 − df/2χ², which is returned too. The rest goes to all claims in proportion.
     """
-    over, near, capped = (
-        each / mean for each in (units.amount - units.capped, units.near, units.capped)
-    )
+    over = (np.stack([units.amount, units.capped]) - units.usual) / mean
+    near, usual = units.near / mean, units.usual / mean
     if not near.any():
-        return np.zeros(len(mean)), 0.0
-    even = capped * (near @ units.size) / (capped @ units.size)
+        return np.zeros_like(over), 0.0
+    even = usual * (near @ units.size) / (usual @ units.size)
     scores = units.terms.T @ (units.size * (near - even))
     variance = ((units.size * (near - even)) ** 2).sum() / units.size.sum()
     chi2 = scores @ np.linalg.solve(regression.information(), scores) / max(variance, 1e-300)
     free = len(scores) - 1
     share = max(1 - _SHRINKAGE * free / chi2, 0.0) if free and chi2 > 0 else 0.0
     scale = (over @ units.size) / (near @ units.size)
-    return mean * (share * near + (1 - share) * even) * scale, share
+    return np.outer(scale, mean * (share * near + (1 - share) * even)), share
 
 
 def _resampled_excess(units: _Units, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Return multiples of the money over the cap, by a Bayesian bootstrap over policy-periods."""
-    excess = np.maximum(units.amount - units.capped, 0) * units.size
-    if not excess.any():
-        return np.ones(size)
-    group = np.unique(units.cell[excess > 0], return_inverse=True)[1] % _MOST_GROUPS
-    sums = np.bincount(group, excess[excess > 0])
-    drawn = rng.standard_exponential((size, len(sums))) @ sums
-    return drawn / drawn.mean()
+    """Return multiples of the excess and of its part over the cap, by a Bayesian bootstrap."""
+    excess = np.maximum(units.amount - np.stack([units.usual, units.capped]), 0) * units.size
+    group = np.unique(units.cell[large := excess[0] > 0], return_inverse=True)[1] % _MOST_GROUPS
+    sums = np.stack([np.bincount(group, each[large]) for each in excess])
+    drawn = sums @ rng.standard_exponential((size, sums.shape[1])).T + 1e-300
+    return drawn / drawn.mean(axis=1, keepdims=True)
 
 
 def _covariance(

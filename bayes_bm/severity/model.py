@@ -50,7 +50,8 @@ class Severity(SeveritySpec):
     cap
         Larger claims count as this much, and their excess becomes a loading on the classes that
         have such claims. By default a claim is capped at a multiple of its class's mean payment,
-        which one claim in a hundred exceeds. ``math.inf`` is no cap.
+        which one claim in a hundred exceeds. That multiple also bounds a claim's pull on its class
+        under a stated cap. ``math.inf`` is no bound at all.
     inflation
         A yearly rate, such as 0.03, in place of a trend. The cap is in the last year's money.
     policy_effect

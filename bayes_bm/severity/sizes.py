@@ -21,26 +21,28 @@ class Sizes:
 
     Attributes
     ----------
-    cap, relative
-        The most that a claim counts for, and whether that is a multiple of the rough fit.
+    cap
+        The most that a claim counts for, if an amount was stated.
+    large
+        The multiple of the rough fit that one claim in a hundred exceeds. It is the default cap.
     least
         The multiple of it under which a claim says nothing of its policy.
     averaging
         How much higher the log of an average of many claims tends to be than that of one.
     """
 
-    cap: float
-    relative: bool = False
+    cap: float | None
+    large: float = np.inf
     typical: tuple[float, ...] = ()
     least: float = 0.0
     averaging: float = 0.0
 
     @classmethod
     def learn(cls, claims: Claims, prior: Coefficients, cap: float | None) -> Self:
-        """``cap`` is an amount, or None for the multiple that one claim in a hundred exceeds."""
         first, size = claims.units
         paid = claims.amount[first] > 0
         terms, amount, size = claims.terms[first[paid]], claims.amount[first[paid]], size[paid]
+        amount = np.minimum(amount, cap or np.inf)
         regression, logs = Regression.of(terms, size * 1.0, prior), np.log(amount)
         theta = regression.least_squares(np.minimum(logs, np.sort(logs)[-min(_IGNORED, len(logs))]))
         for done in range(_ROUNDS + 1):
@@ -58,7 +60,7 @@ class Sizes:
             averaging = float(
                 np.clip(np.polyfit(1 - 1 / size[kept], np.log(ratio[kept]), 1)[0], 0, 2)
             )
-        return cls(float(cap or multiple), cap is None, tuple(theta.tolist()), least, averaging)
+        return cls(cap and float(cap), float(multiple), tuple(theta.tolist()), least, averaging)
 
     @classmethod
     def of_saved(cls, data: dict[str, Any]) -> Self:
@@ -67,12 +69,14 @@ class Sizes:
 
     def applied(self, claims: Claims) -> Claims:
         """Return the claims with their bounds."""
-        cap, size = np.full(len(claims.amount), self.cap), claims.units[1]
         if not self.typical:
-            return replace(claims, cap=cap)
+            return replace(claims, cap=np.full(len(claims.amount), self.cap))
+        size = claims.units[1]
         mean, size = np.exp(np.minimum(claims.terms @ self.typical, 700)), np.repeat(size, size)
-        cap = cap * mean if self.relative else cap
-        cap = (cap + (size - 1) * np.minimum(mean, cap)) / size
-        return replace(
-            claims, cap=cap, least=self.least * mean, lift=self.averaging * (1 - 1 / size)
+        large = np.inf if self.cap == np.inf else self.large * mean
+        cap, large = (
+            (most + (size - 1) * np.minimum(mean, most)) / size
+            for most in (self.cap or large, np.minimum(self.cap or large, large))
         )
+        lift = self.averaging * (1 - 1 / size)
+        return replace(claims, cap=cap, large=large, least=self.least * mean, lift=lift)

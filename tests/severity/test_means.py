@@ -32,7 +32,7 @@ def fitted(amount, formula="kind", panel=PANEL, claims=CLAIMS, **options):
 
 def of_new(cost, panel=PANEL, **columns):
     rows = pd.DataFrame(columns or {"kind": ["a", "b", "c"]})
-    return cost.rate(panel, rows.assign(policy=-1 - rows.index)).reset_index(drop=True)
+    return cost.rate(panel, rows.assign(policy=10_000 + rows.index)).reset_index(drop=True)
 
 
 @pytest.mark.parametrize(
@@ -54,10 +54,30 @@ def test_each_class_costs_its_own_mean_and_the_book_balances(odd, cap):
     cap = cap and max(cap, np.quantile(amount, 0.97))
     found = of_new(fitted(amount, cap=cap, policy_effect=False))["severity"]
     means = pd.Series(amount).groupby(CLAIMS["kind"]).agg(["mean", "size"])
-    # One cap for all cannot tell whose claims run far beyond it, so the others share in them.
-    shared = cap and odd.max() > 5 * USUAL.max() and np.median(odd) < cap
-    assert found.tolist() == pytest.approx(means["mean"].tolist(), rel=0.12 if shared else 0.08)
+    capped = pd.Series(np.minimum(amount, cap or np.inf))
+    even = capped.groupby(CLAIMS["kind"]).mean() * amount.sum() / capped.sum()
+    # A low cap hides whose claims run far beyond it, but an even loading must do clearly worse.
+    allowed = np.maximum(0.08 * means["mean"], 0.75 * abs(even - means["mean"]))
+    assert (abs(found.to_numpy() - means["mean"]) < allowed).all()
     assert found.to_numpy() @ means["size"] == pytest.approx(amount.sum(), rel=0.005)
+
+
+def test_a_class_with_few_claims_is_not_dear_for_being_unsure():
+    book = BOOK.assign(kind=np.where(BOOK["policy"] <= 8, "thin", "thick"))
+    amount = 400 * (USUAL / 400) ** 1.3
+    thin = (CLAIMS["policy"] <= 8).to_numpy()
+    amount[thin] *= amount[~thin].mean() / amount[thin].mean()
+    cost = fitted(amount, panel=(panel := panel_of(book)), cap=math.inf, policy_effect=False)
+    rates = of_new(cost, panel, kind=["thin", "thick"])
+    assert rates["severity_upper"][0] > 2.5 * rates["severity_lower"][0]
+    assert rates["severity"].tolist() == pytest.approx([amount.mean()] * 2, rel=0.04)
+
+
+def test_under_a_high_cap_a_claim_is_still_large_for_its_class():
+    amount = np.where(ODD, USUAL / 100, USUAL)
+    amount[np.flatnonzero(ODD)[0]] = 20_000
+    found = of_new(fitted(amount, cap=50_000, policy_effect=False))["severity"]
+    assert found[2] < 0.6 * amount[ODD].mean()
 
 
 def test_without_a_cap_the_slopes_and_their_errors_are_those_of_a_gamma_regression():
@@ -85,7 +105,7 @@ def test_a_huge_claim_is_not_charged_to_a_class_with_a_low_limit():
     before = of_new(fitted(amount))["severity"]
     amount[np.flatnonzero(~ODD)[0]] = amount.sum() / 2
     after = of_new(fitted(amount))["severity"]
-    assert after[2] < min(500, 1.05 * before[2])
+    assert after[2] < min(500, 1.1 * before[2])  # the book's cost rose by half
     assert (after[:2] / before[:2]).min() > 1.3
 
 
