@@ -8,6 +8,7 @@ PACKAGE = Path(bm.__file__).parent
 PARTS = [
     {"errors", "arguments", "progress", "cluster", "display", "__version__"},
     {"files"},
+    {"expressions"},
     {"data"},
     {"formula"},
     {"likelihood"},

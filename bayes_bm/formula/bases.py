@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayes_bm.errors import DataError
-from bayes_bm.formula.expression import Expression, Node
+from bayes_bm.expressions.tree import Expression, Node
 
 Floats = NDArray[np.float64]
 

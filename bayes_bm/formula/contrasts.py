@@ -12,9 +12,9 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
+from bayes_bm.expressions.tree import BASES
 from bayes_bm.formula.bases import Floats
 from bayes_bm.formula.design import Column, Design, Formula
-from bayes_bm.formula.expression import BASES
 from bayes_bm.formula.support import row_chunks, triangle
 
 

@@ -4,7 +4,6 @@ import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal, InvalidOperation
-from functools import reduce
 from itertools import pairwise
 from typing import Any, NoReturn
 
@@ -13,42 +12,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayes_bm.errors import DataError, suggest
+from bayes_bm.expressions.operations import OPERATIONS
+from bayes_bm.expressions.tree import BASES, CATEGORIES, Expression, Literal, Node
 from bayes_bm.files.table import some
 from bayes_bm.formula.bases import Floats, basis_values, basis_width, learn_basis
-from bayes_bm.formula.expression import BASES, CATEGORIES, Expression, Literal, Node
 from bayes_bm.formula.syntax import MAX_POOLED_LEVELS, MAX_TERMS
-
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "I": lambda x: x,
-    "log": np.log,
-    "log1p": np.log1p,
-    "log2": np.log2,
-    "log10": np.log10,
-    "exp": np.exp,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "floor": np.floor,
-    "minimum": np.minimum,
-    "maximum": np.maximum,
-    "clip": np.clip,
-    "where": np.where,
-    "negative": np.negative,
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "//": np.floor_divide,
-    "%": np.mod,
-    "**": np.power,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "not": np.logical_not,
-    "and": lambda *tests: reduce(np.logical_and, tests),
-    "or": lambda *tests: reduce(np.logical_or, tests),
-}
 
 
 @dataclass(frozen=True)
@@ -221,7 +189,7 @@ class _Evaluator:
         elif node.operation == "==" and all(_is_text(self._column(n)) for n in node.operands):
             result = np.equal(*(np.asarray(self._column(n), dtype=object) for n in node.operands))
         else:
-            result = _FUNCTIONS[node.operation](*map(self._numbers, node.operands))
+            result = OPERATIONS[node.operation](*map(self._numbers, node.operands))
         result = np.asarray(result, dtype=np.float64)
         # Checked at every step, because a comparison would turn a NaN into a silent zero.
         if np.isnan(result).any():

@@ -9,9 +9,9 @@ import numpy as np
 
 from bayes_bm.data.panel import Panel, Renewals
 from bayes_bm.errors import DataError, SpecError, warn
+from bayes_bm.expressions.tree import Expression
 from bayes_bm.files.table import some
 from bayes_bm.formula.covariates import covariates_of, variables_of
-from bayes_bm.formula.expression import Expression
 from bayes_bm.formula.factor import Factor
 from bayes_bm.formula.rows import rank_rows
 from bayes_bm.formula.saving import factor_state, restore_factor

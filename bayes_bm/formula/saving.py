@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_bm.formula.expression import CATEGORIES
+from bayes_bm.expressions.tree import CATEGORIES
 from bayes_bm.formula.factor import Factor
 from bayes_bm.formula.syntax import parse_factor
 

@@ -3,32 +3,21 @@
 Formulaic expands the operators between factors, and sees only a placeholder for each factor.
 """
 
-import re
-import unicodedata
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 from bayes_bm.errors import SpecError
-from bayes_bm.formula.expression import BASES, CATEGORIES, Expression, check_expression
-from bayes_bm.formula.spellings import Token, respell_tokens
+from bayes_bm.expressions.spellings import Token
+from bayes_bm.expressions.tokens import expression_of, misplaced, tokens_of
+from bayes_bm.expressions.tree import BASES, CATEGORIES, Expression
 
 MAX_TERMS = 500
 MAX_POOLED_LEVELS = 20_000
 MAX_INTERACTION = 6
-MAX_LENGTH = 50_000
 # Expansion makes duplicates before it removes them, so it is allowed more than MAX_TERMS.
 _MAX_PRODUCTS = 20_000
 
-_TOKEN = re.compile(
-    r"""(?P<quoted>`[^`]+`)
-      | (?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-      | (?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
-      | (?P<word>[\w.]+)
-      | (?P<symbol>%in%|%/?%|&&|\|\||\*\*|//|[<>=!]=|\S)""",
-    re.VERBOSE,
-)
-_KEYWORDS = frozenset({"and", "or", "not", "in", "True", "False"})
 _PLUS = ("symbol", "+")
 _OPERATORS = frozenset({"+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")"})
 
@@ -71,12 +60,12 @@ def parse_formula(text: str) -> ParsedFormula:
 
 def parse_factor(source: str) -> Expression:
     """Return the one factor that `Expression.source` spells."""
-    return _factor(_tokens(source), as_typed=False)
+    return expression_of(tokens_of(source), as_typed=False)
 
 
 @lru_cache(maxsize=128)
 def _parse(text: str) -> ParsedFormula:
-    tokens = _tokens(text)
+    tokens = tokens_of(text)
     if tokens[:1] == [("symbol", "~")]:
         tokens = tokens[1:]
     tokens, groups = _take_out_pooled(tokens)
@@ -134,17 +123,6 @@ def _parse_terms(tokens: list[Token]) -> ParsedFormula:
     )
 
 
-def _tokens(text: str) -> list[Token]:
-    if len(text) > MAX_LENGTH:
-        raise SpecError(f"it is longer than the limit of {MAX_LENGTH:,} characters.")
-    matches = _TOKEN.finditer(unicodedata.normalize("NFC", text))
-    tokens = [(str(match.lastgroup), match.group()) for match in matches]
-    for kind, token in tokens:
-        if kind == "symbol" and token in "`'\"":
-            raise SpecError(f"a {token} is never closed.")
-    return tokens
-
-
 def _separate_factors(tokens: list[Token]) -> tuple[str, list[Expression]]:
     """Return the formula with ``f0``, ``f1``, ... for its factors, and those factors."""
     outline: list[str] = []
@@ -154,13 +132,13 @@ def _separate_factors(tokens: list[Token]) -> tuple[str, list[Expression]]:
         kind, token = tokens[start]
         end = _end_of_factor(tokens, start)
         if kind in ("word", "quoted") or end > start + 1:
-            factor = _factor(tokens[start:end])
+            factor = expression_of(tokens[start:end])
             factors.setdefault(factor.source, factor)
             outline.append(f"f{list(factors).index(factor.source)}")
         elif token in _OPERATORS or token in ("0", "1") or _is_power(outline, token):
             outline.append(token)
         else:
-            raise SpecError(_misplaced(kind, token))
+            raise SpecError(misplaced(kind, token))
         start = end
     return " ".join(outline), list(factors.values())
 
@@ -173,25 +151,6 @@ def _is_power(outline: list[str], token: str) -> bool:
     if outline[-2:-1] != [")"]:
         raise SpecError(f"outside I(), a power crosses terms. Write I(x**{token}) or poly(x, ...).")
     return True
-
-
-def _misplaced(kind: str, token: str) -> str:
-    if token in ("~", "="):
-        return (
-            "it has a left-hand side. Give only the covariates, such as 'age + region': "
-            "the claims column is named when the panel is read."
-        )
-    if token == "|":
-        return (
-            "'|' makes a pooled term, which is added in brackets of its own and has no slopes: "
-            "age + (1 | postcode) + (1 | usage:vehicle)."
-        )
-    if kind == "text":
-        return f"{token} is text, not a column. Quote a column's name with backticks: `my name`."
-    return (
-        f"{token!r} cannot stand between terms. Put arithmetic inside I(...), "
-        "and a column name with punctuation in backticks."
-    )
 
 
 def _end_of_factor(tokens: list[Token], start: int) -> int:
@@ -209,51 +168,6 @@ def _end_of_factor(tokens: list[Token], start: int) -> int:
         while end < len(tokens) and tokens[end][0] in ("word", "number"):
             end += 1
     return end
-
-
-def _factor(tokens: list[Token], as_typed: bool = True) -> Expression:
-    """Rewrite a factor as Python with ``_0``, ``_1``, ... for columns, and check that.
-
-    A saved factor is Python already, and must keep the meaning that it was fitted with.
-    """
-    if all(kind in ("word", "number") for kind, _ in tokens):
-        name = " ".join(token for _, token in tokens)
-        if not name.strip("."):
-            raise SpecError("'.' for all columns is not supported. Name the covariates.")
-        if ".__" in name:
-            raise SpecError(f"{name!r} is not allowed. If it is a column, write `{name}`.")
-        return check_expression("_0", [name])
-    if tokens[0][1] == "{" and tokens[-1][1] == "}":
-        tokens = [("word", "I"), ("symbol", "("), *tokens[1:-1], ("symbol", ")")]
-    tokens = respell_tokens(tokens) if as_typed else tokens
-    code: list[str] = []
-    names: list[str] = []
-    words: list[Token] = []
-    for kind, token in [*tokens, ("symbol", "")]:
-        if kind == "number" or (kind == "word" and token not in _KEYWORDS):
-            words.append((kind, token))
-            continue
-        run = " ".join(word for _, word in words)
-        if token in ("(", "=") or [kind for kind, _ in words] in ([], ["number"]):
-            code.append(run)
-        elif run in ("contr.treatment", "Treatment") and code[-1:] == [","]:
-            code.append(f"{run}()")
-        elif run.startswith("contr."):
-            raise SpecError("only treatment coding is supported, as in C(x, reference='North').")
-        elif "." in run:
-            raise SpecError(f"{run!r} is not allowed. If it is a column, write `{run}`.")
-        else:
-            code.append(f"_{len(names)}")
-            names.append(run)
-        words = []
-        if kind == "quoted":
-            code.append(f"_{len(names)}")
-            names.append(token[1:-1])
-        elif token in ("#", "\\"):
-            raise SpecError(_misplaced(kind, token))
-        else:
-            code.append(token)
-    return check_expression(" ".join(code).strip(), names)
 
 
 def _expand(outline: str) -> list[tuple[int, ...]]:

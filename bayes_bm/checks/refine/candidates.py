@@ -9,8 +9,8 @@ import numpy as np
 
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import DataError, SpecError
+from bayes_bm.expressions.tree import BASES, Expression
 from bayes_bm.formula.calendar import Calendar
-from bayes_bm.formula.expression import BASES, Expression
 from bayes_bm.formula.rows import rank_rows
 from bayes_bm.formula.syntax import parse_formula
 from bayes_bm.formula.variance import VarianceTerms

@@ -11,7 +11,7 @@ from itertools import pairwise
 from typing import Any
 
 from bayes_bm.errors import SpecError, suggest
-from bayes_bm.formula.spellings import Respell
+from bayes_bm.expressions.spellings import Respell
 
 _MAX_NODES = 2_000
 _MAX_DEPTH = 60
