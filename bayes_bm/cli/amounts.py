@@ -62,7 +62,7 @@ class AmountModel:
         None
     )
     loss_cap: Annotated[
-        float | None, _option("The most that one claim counts for; by default the 99th percentile.")
+        float | None, _option("The most that one claim counts for; by default it differs by class.")
     ] = None
     inflation: Annotated[float | None, _option("Their yearly rate, such as 0.03.")] = None
 

@@ -9,7 +9,7 @@ import typer
 from bayes_bm.cli import options as o
 from bayes_bm.cli.amounts import AmountColumn, LossFile, choose_severity
 from bayes_bm.cli.exposure import PricedColumns
-from bayes_bm.errors import DataError
+from bayes_bm.errors import DataError, SpecError
 
 
 @o.with_groups
@@ -66,6 +66,8 @@ def rate(
     fitted = load_counts(fit_file)
     panel, exposure = columns.load(fitted, file, reading, loss_file.totals(amount))
     severity, interval = choose_severity(pricing.severity), pricing.interval
+    if amount and severity is None and not loss_file.losses:
+        raise SpecError("--amount is for a fit of amounts. Name that too: --severity severity.nc.")
     renewals, losses = pricing.load_renewals(panel), loss_file.load(panel, amount)
     rates = fitted.rate(
         panel, renewals, severity, interval=interval, losses=losses, exposure=exposure

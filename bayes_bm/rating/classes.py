@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
@@ -20,10 +21,17 @@ def classes_of(column: pd.Series, is_factor: bool) -> pd.Series:
     """Return a covariate's values, or for a number with many of them its fifths."""
     if is_factor or column.nunique() <= _FEW_VALUES or not pd.api.types.is_numeric_dtype(column):
         return column
-    fifth = pd.qcut(column, _BANDS, labels=False, duplicates="drop").fillna(0)
+    fifth = pd.qcut(column, _BANDS, labels=False, duplicates="drop")
+    if fifth.nunique() < _BANDS:  # a very common value, such as zero, gets a band of its own
+        fifth = ((column.rank() - 0.5) / column.count() * _BANDS // 1) * 3
+        fifth += np.sign(column - column.mode().iloc[0])
     ends = column.groupby(fifth).agg(["min", "max"])
-    labels = pd.Series([f"{low:g} to {high:g}" for low, high in ends.to_numpy()], ends.index)
+    labels = pd.Series([_band(*each) for each in ends.to_numpy()], ends.index)
     return fifth.map(labels).astype(pd.CategoricalDtype(labels.unique(), ordered=True))
+
+
+def _band(*ends: float) -> str:
+    return " to ".join(f"{x:.0f}" if abs(x) >= 1e6 else f"{x:g}" for x in dict.fromkeys(ends))
 
 
 def credibility_by_class(record: Record, panel: Panel, interval: float) -> pd.DataFrame:

@@ -19,9 +19,10 @@ _DRAWS, _MOST_NAMED = 200, 4
 
 
 class Paid(NamedTuple):
-    """By row: what its claims cost, and the share of its period's claims whose amount is known."""
+    """By row: what its claims cost, how many have an amount, and the share of its period's."""
 
     amount: np.ndarray
+    listed: np.ndarray
     known: np.ndarray
 
 
@@ -41,6 +42,7 @@ def experience_rows(
     rows |= {"claims": panel.claims, "expected_claims": expected}
     if cost is not None and paid is not None:
         rows |= {"losses": paid.amount, "expected_losses": expected * cost * paid.known}
+        rows |= {"listed": paid.listed * cost, "as_in_period": panel.claims * cost * paid.known}
     return pd.DataFrame(rows)
 
 
@@ -48,7 +50,9 @@ def covariates(record: Record, panel: Panel, others: Sequence[str] = ()) -> pd.D
     """Return the model's rating factors and some other columns, with each factor as categories."""
     names = panel.column_names
     wanted = [names[find_column(x, names, panel.source)] for x in (*record.variables, *others)]
-    table = panel.covariates(list(dict.fromkeys(wanted)), factors=wanted)
+    gaps = [x for x in wanted[len(record.variables) :] if panel.frame[x].isna().any()]
+    table = panel.covariates([x for x in wanted if x not in gaps], factors=wanted)
+    table = table.join(panel.frame[list(dict.fromkeys(gaps))])[list(dict.fromkeys(wanted))]
     factors = [names[find_column(x, names, panel.source)] for x in record.factors]
     return table.astype(dict.fromkeys(factors, "category"))
 
@@ -75,13 +79,19 @@ def by_level(rows: pd.DataFrame, columns: pd.DataFrame, held_out: bool = False) 
 
 
 def _sums(rows: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
-    level, labels = pd.factorize(values, sort=True)
+    level, found = pd.factorize(values, sort=True)
+    labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in found]
+    if (level < 0).any():
+        level, labels = np.where(level < 0, len(labels), level), [*labels, "(missing)"]
     pairs = (
         rows.groupby([level, rows["policy"]], sort=False)
         .sum()
         .drop(columns="policy", errors="ignore")
     )
     level, mean = pairs.index.get_level_values(0), pairs["expected_claims"]
+    if "losses" in pairs:  # open claims gather in some levels, where less money is then expected
+        known = pairs.groupby(level)[["listed", "as_in_period"]].transform("sum")
+        pairs["expected_losses"] *= (known["listed"] / known["as_in_period"]).fillna(1)
     sums = pairs.groupby(level).sum()
     table = {"policies": np.bincount(level), "exposure": sums["exposure"]}
     for kind in pairs.columns.intersection(["claims", "losses"]):
@@ -93,7 +103,7 @@ def _sums(rows: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
         error = np.sqrt(np.maximum(squares, size * squares.sum() / max(size.sum(), 1e-300)))
         table |= {kind: sums[kind], name: sums[name], f"{kind}_ratio": sums[kind] / sums[name]}
         table[f"{kind}_ratio_se"] = error / sums[name]
-    return pd.DataFrame(table).set_axis(pd.Index(list(labels), dtype=object))
+    return pd.DataFrame(table).set_axis(pd.Index(labels, dtype=object))
 
 
 def misses(table: pd.DataFrame) -> str:

@@ -38,6 +38,7 @@ _MARKERS = "os^Dv<"
 _BLUE, _ORANGE = _COLOURS[:2]
 _GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": "--", "zorder": 1}
 _SENSITIVE = 0.05
+_WIDEST = 4  # of actual over expected; a larger ratio is written at the edge
 
 
 def _axes(ax: Axes | None, xlabel: str, ylabel: str = "", rows: int | None = None) -> Axes:
@@ -156,9 +157,10 @@ def credibility(
 
 def actual_vs_expected(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the ratios of `Fit.actual_vs_expected`, or of a backtest, with two standard errors."""
-    ax = _axes(ax, "Actual ÷ expected, ± 2 standard errors", rows=len(table) + 2)
+    ax = _axes(ax, "Actual ÷ expected,\n± 2 standard errors", rows=len(table) + 2)
     kinds = [kind for kind in ("claims", "losses") if kind in table]
     ax.axvline(1, **_GUIDE)
+    rings: list[tuple[float, float]] = []
     for series, kind in enumerate(kinds):
         rows = np.arange(len(table)) + 0.3 * (series - (len(kinds) - 1) / 2)
         ratio, flagged = table[f"{kind}_ratio"], table[f"{kind}_flagged"].to_numpy()
@@ -166,9 +168,16 @@ def actual_vs_expected(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         ax.errorbar(
             ratio, rows, xerr=2 * table[f"{kind}_ratio_se"], label=kind.capitalize(), **style
         )
-        ax.plot(ratio[flagged], rows[flagged], "o", color="black", fillstyle="none", markersize=9)
+        for value, row in zip(ratio[ratio > _WIDEST], rows[ratio > _WIDEST], strict=True):
+            ax.text(_WIDEST, row, f" {value:.1f}", color=style["color"], va="center", size="small")
+        rings += zip(ratio[flagged].clip(upper=_WIDEST), rows[flagged], strict=True)
+    if rings:
+        ring: dict[str, Any] = {"color": "black", "fillstyle": "none", "markersize": 9}
+        ax.plot(*np.transpose(rings), "o", label="Clear and large", **ring)
     ratios = table[[f"{kind}_ratio" for kind in kinds]].stack()
-    ax.set_xlim(max(min(ratios.min() - 0.1, 0.7), -0.05), min(max(ratios.max() + 0.1, 1.3), 4))
+    ax.set_xlim(
+        max(min(ratios.min() - 0.1, 0.7), -0.05), min(max(ratios.max() + 0.1, 1.3), _WIDEST)
+    )
     _name_rows(ax, level_names(table))
     return _legend(ax)
 

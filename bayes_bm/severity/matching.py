@@ -144,11 +144,15 @@ def paid_by_row(panel: Panel, losses: Losses | None, shape: str | None = None) -
     if losses is None or not (found := match(panel, require_losses(losses), shape)).used.any():
         return None
     row, size = found.row[found.used], panel.n_rows
-    paid = np.bincount(row, found.amount[found.used], size)
+    sums = [np.bincount(row, each, size) for each in (found.amount[found.used], None)]
     if not found.exact:  # the rows of a cell share its money as they do its claims
         weight, cell = panel.claims + 1e-12 * panel.exposure, found.cell_of_row
-        paid = weight * (np.bincount(cell, paid) / np.bincount(cell, weight))[cell]
+        sums = [weight * (np.bincount(cell, x) / np.bincount(cell, weight))[cell] for x in sums]
     period = Years.of(panel).panel.period_index
     counted = np.bincount(period, panel.claims)
     known = np.bincount(period[row], minlength=len(counted)) / np.maximum(counted, 1)
-    return Paid(paid, np.where(counted > 0, np.minimum(known, 1), 1)[period])
+    return Paid(
+        sums[0],
+        np.minimum(sums[1], panel.claims),
+        np.where(counted > 0, np.minimum(known, 1), 1)[period],
+    )

@@ -111,7 +111,21 @@ class Pricing(Costs):
         # The money of the book must not depend on which draws are kept.
         return draws.take(some), slopes[some], level[some] * whole.mean() / whole[some].mean()
 
+    @cached_property
+    def _solved(self) -> np.ndarray | None:
+        """Each row's cost at the equations' solution, which a fit of format 2 does not have.
+
+        A mean of exp(x'θ) over draws would rest on a few of them wherever a class is unsure.
+        """
+        if "log_costs" not in self.record.data:
+            return None
+        _, slopes, level, _ = self._draws
+        with np.errstate(over="ignore"):
+            return np.exp(self.terms @ slopes.mean(axis=0)) * level.mean()
+
     def by_row(self) -> np.ndarray:
+        if self._solved is not None:
+            return self._solved * self.growth
         _, slopes, level = self._some(_DRAWS)
         row, example = rank_rows(list(self.terms.T), len(self.terms))
         with np.errstate(all="ignore"):
@@ -133,15 +147,13 @@ class Pricing(Costs):
         draws, slopes, level = self._some(size)
         effects = self.history.take(policies).effects(draws)
         owner, rows = rows_of(self.policy, policies)
-        prior = summing(owner, len(policies), self.weight[rows]) @ np.exp(
-            self.terms[rows] @ slopes.T
-        )
+        add = summing(owner, len(policies), self.weight[rows])
         coefficient = effects.coefficient(draws)
-        return (
-            (prior * level * coefficient).T,
-            coefficient.T,
-            (effects.variance + draws.period_var).T,
-        )
+        cost = add @ np.exp(self.terms[rows] @ slopes.T) * level * coefficient
+        if self._solved is not None:
+            mean = add @ self._solved[rows] * coefficient.mean(axis=1)
+            cost *= (mean / np.maximum(cost.mean(axis=1), 1e-300))[:, None]
+        return cost.T, coefficient.T, (effects.variance + draws.period_var).T
 
     def severity(self, policies: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
         return self._at(policies, size)[:2]

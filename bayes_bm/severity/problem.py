@@ -8,7 +8,7 @@ import numpy as np
 from bayes_bm.data.clock import Clock
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, Renewals, require_panel
-from bayes_bm.errors import BayesBMError, DataError, SpecError, warn
+from bayes_bm.errors import BayesBMError, DataError, SpecError, each_once, warn
 from bayes_bm.files.table import name_key
 from bayes_bm.formula.design import Design, Formula
 from bayes_bm.formula.syntax import parse_formula
@@ -20,6 +20,7 @@ from bayes_bm.inference.problem import Problem, as_book
 from bayes_bm.inference.refinements import Refinements
 from bayes_bm.inference.spec import Spec
 from bayes_bm.severity.claims import Claims, cell_times
+from bayes_bm.severity.levels import warn_of_levels
 from bayes_bm.severity.matching import (
     LISTED_TOTALS,
     SPREAD_EVENLY,
@@ -93,7 +94,8 @@ class AmountProblem:
         clock, period = Clock.of(panel), panel.columns.period
         times = cell_times(clock.place(panel), found.cell_of_row)
         seen = at_times(replace(panel, claims=counts), spec.formula, period, times)
-        formula, design = _learnt(spec.formula, seen)
+        with each_once(unless=lambda message: message.startswith("There are no claims where")):
+            formula, design = _learnt(spec.formula, seen)
         if parse_formula(spec.formula).pooled:
             notes.append("Left the pooled terms out of the model of amounts, which has none.")
         if uses_period(spec.formula, period):
@@ -116,6 +118,8 @@ class AmountProblem:
         posed = Problem(Spec("poisson", spec.formula, priors=priors), formula, book, design)
         sizes = Sizes.learn(claims, prior := Coefficients.resolve(posed), spec.cap)
         _require_costs(claims := sizes.applied(claims), spec, losses.source)
+        rows = found.row[found.used]
+        warn_of_levels(formula, design, rows, found.amount[found.used] * growth[rows], spec.cap)
         about = {"latest": latest, "sizes": asdict(sizes), "shape": shape, "totals": losses.totals}
         return cls(spec, formula, claims, posed, prior, clock, about, tuple(notes))
 

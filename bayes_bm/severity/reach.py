@@ -16,17 +16,23 @@ def within_reach(regression: Regression, rows: np.ndarray) -> tuple[Regression, 
     A gap among the claims under a spline leaves such rows, and so does an empty corner of an
     interaction.
     """
-    rows = rows - regression.weight @ regression.terms / regression.weight.sum()
+    # A level without any claim is no nearer to one level than to another, so its prior decides.
+    unclaimed = ~regression.terms.any(axis=0) & np.isin(rows, (0, 1)).all(axis=0)
+    free, rows = (
+        rows[:, unclaimed].any(axis=1),
+        rows - regression.weight @ regression.terms / regression.weight.sum(),
+    )
     precision, pull = regression.precision.copy(), regression.precision @ regression.centre
     data = regression.information() - precision
 
     def spread() -> np.ndarray:
-        return np.einsum("ij,ij->i", rows @ np.linalg.inv(data + precision), rows)
+        return np.einsum("ij,ij->i", rows @ np.linalg.inv(data + precision), rows) * ~free
 
     vague = (variance := spread()) > _VAGUE**2
     if not vague.any():
         return regression, vague
-    sound, scale = np.vstack([rows[~vague], 0 * rows[:1]]), np.ptp(rows, axis=0) + 1e-300
+    sound, scale = np.vstack([rows[~vague & ~free], 0 * rows[:1]]), np.ptp(rows, axis=0)
+    scale[scale == 0] = 1
     for _ in range(_MOST_ANCHORS):
         if variance[worst := variance.argmax()] <= _VAGUE**2:
             break

@@ -77,7 +77,11 @@ def reconcile(panel: Panel, losses: Losses, found: Matched) -> list[str]:
     if (nil := placed & (amount == 0)).any():
         note(f"{nil.sum():,} of the claims are nil. They count as claims that cost nothing.")
     if (back := placed & (amount < 0)).any():
-        note(f"{these(back)} are net recoveries. They lower the expected cost of their class.")
+        note(
+            f"{these(back)} are net recoveries. They lower the expected cost of their class, "
+            "and any part beyond the cap "
+            "lowers the loading."
+        )
     if (gap := _differences(panel, found)).any():
         more, fewer = gap[gap > 0].sum(), -gap[gap < 0].sum()
         note(

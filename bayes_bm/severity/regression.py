@@ -12,6 +12,7 @@ import numpy as np
 from bayes_bm.inference.blocks.coefficients import Coefficients
 
 _MOST_STEPS, _LONGEST_STEP, _CLOSE = 100, 1.0, 1e-9
+_NEARLY_NOTHING, _TRACE = 0.05, 1e-4  # of a class's mean payment
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class Regression:
     weight: np.ndarray
     precision: np.ndarray
     centre: np.ndarray
+    payment: np.ndarray | float = 0.0  # each amount's class's mean payment, if some may be nil
 
     @classmethod
     def of(cls, terms: np.ndarray, weight: np.ndarray, prior: Coefficients) -> Self:
@@ -42,13 +44,19 @@ class Regression:
         pull = self.terms.T @ (self.weight * logs) + self.precision @ self.centre
         return np.linalg.solve(self.information(), pull)
 
+    def ratios(self, amount: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """Return y/μ, but so that a class that costs nothing or less still has a small mean."""
+        mean = np.exp(self.terms @ theta)
+        paid, recovered = np.maximum(amount, 0) + _TRACE * self.payment, np.minimum(amount, 0)
+        return paid / mean + recovered / np.maximum(mean, _NEARLY_NOTHING * self.payment)
+
     def solve(
         self, amount: np.ndarray, start: np.ndarray, own: np.ndarray | float = 1.0
     ) -> np.ndarray:
         """Return θ by Newton's method. ``own`` is b."""
         theta = start
         for _ in range(_MOST_STEPS):
-            ratio = amount * np.exp(-self.terms @ theta)
+            ratio = self.ratios(amount, theta)
             score = self.terms.T @ (self.weight * (ratio - own)) - self.precision @ (
                 theta - self.centre
             )

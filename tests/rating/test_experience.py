@@ -102,3 +102,26 @@ def test_a_held_out_year_is_judged_against_its_own_level():
             result.table.at["poisson_shared", "actual_over_expected"]
         )
         assert any("where kind is" in each for each in result.notes) == named
+
+
+def test_a_common_value_and_empty_cells_are_levels_of_their_own():
+    book = bm.simulate(1000, 2, frequency=0.3, seed=1)
+    points = np.where(book["policy"] % 8, 0, book["policy"] % 29 + 1.0)
+    book["points"] = np.where(book["policy"] % 50 == 1, np.nan, points)
+    panel = panel_of(book)
+    fit = fixed_fit(bm.Model("poisson"), panel, [np.log(0.3)])
+    found = fit.actual_vs_expected(panel, by="points").loc["points", "claims"].to_dict()
+    kinds = {"0": book["points"] == 0, "1 to 29": book["points"] > 0}
+    kinds["(missing)"] = book["points"].isna()
+    assert found == {name: book["claims"][rows].sum() for name, rows in kinds.items()}
+
+
+def test_a_level_whose_amounts_are_partly_unknown_is_expected_to_show_less():
+    book = bm.simulate(2000, 2, frequency=0.3, shared_var=0, seed=1)
+    book["kind"] = np.where(book["policy"] % 2, "open", "closed")
+    unknown = (book["kind"] == "open") & (book["policy"] % 4 == 1)
+    book["cost"] = np.where(unknown, np.nan, 100.0 * book["claims"])
+    panel = bm.read_panel(book, **vars(panel_of(book).columns), amount="cost")
+    fit = fixed_fit(bm.Model("poisson"), panel, [np.log(0.3)])
+    table = fit.actual_vs_expected(panel, severity=100, by="kind")
+    assert table["losses_ratio"].tolist() == pytest.approx(table["claims_ratio"].tolist(), 1e-3)

@@ -187,3 +187,41 @@ def test_the_interval_of_a_few_fleets_covers_their_mean_and_says_what_it_is_for(
         covered.append((low < 1000 < high, high / low))
     assert np.mean(covered, axis=0)[0] >= 0.8
     assert np.mean(covered, axis=0)[1] < 2.5
+
+
+def test_a_class_that_recovers_more_than_it_pays_costs_little_and_the_others_as_much():
+    amount = np.where(ODD & (CHANCE < 0.7), -USUAL, USUAL)
+    with pytest.warns(bm.BayesBMWarning, match="nothing on balance, or less, where kind is 'c'"):
+        found = of_new(fitted(amount))["severity"]
+    means = pd.Series(amount).groupby(CLAIMS["kind"]).mean()
+    assert found[:2].tolist() == pytest.approx(means[:2].tolist(), rel=0.06)
+    assert 0 < found[2] < 0.02 * found[0]
+
+
+def test_a_limited_class_does_not_pay_what_a_stated_cap_takes_off_a_dear_one():
+    amount = np.where(ODD, 200 * USUAL, np.minimum(USUAL, 1500))
+    with pytest.warns(bm.BayesBMWarning, match="exceed the cap where kind is 'c'"):
+        found = of_new(fitted(amount, cap=9000))["severity"]
+    means = pd.Series(amount).groupby(CLAIMS["kind"]).mean()
+    assert found.tolist() == pytest.approx(means.tolist(), rel=0.05)
+
+
+def test_a_level_without_claims_costs_what_the_book_does_whichever_is_the_reference():
+    book = BOOK.assign(claims=BOOK["claims"] * (BOOK["kind"] != "c"))
+    claims, panel = CLAIMS[~ODD], panel_of(book)
+    amount = USUAL[~ODD] * np.where(claims["kind"] == "a", 1, 4)
+    with pytest.warns(bm.BayesBMWarning, match="No claim has an amount where kind is 'c'"):
+        a, b, c = of_new(fitted(amount, panel=panel, claims=claims), panel)["severity"]
+    assert c == pytest.approx(np.sqrt(a * b), rel=0.15)
+
+
+def test_the_seed_does_not_move_the_cost_of_an_unsure_class():
+    losses = losses_of(CLAIMS.assign(amount=400 * (USUAL / 400) ** 2.5)[:200])
+    model, ages = bm.Severity("kind * age", policy_effect=False), np.arange(1.0, 15)
+    with warnings.catch_warnings(action="ignore"):
+        one, other = (
+            of_new(model.fit(PANEL, losses, draws=50, seed=seed), kind="b", age=ages)
+            for seed in (1, 2)
+        )
+    assert (one["severity_upper"] / one["severity_lower"]).max() > 10
+    assert one["severity"].tolist() == pytest.approx(other["severity"].tolist(), rel=0.01)
