@@ -120,7 +120,7 @@ def calibration() -> None:
     book["urban"] = book["policy"] % 2
     claims, ranks, methods = book.loc[book.index.repeat(book["claims"])], [], []
     for seed in range(300):
-        rng = np.random.default_rng([3, seed])
+        rng = np.random.default_rng([5, seed])
         slope, variances = rng.normal(0, 0.5), rng.normal(size=3) ** 2
         intercept = rng.normal(7, 1) - slope * book["urban"].mean()
         logs = intercept + slope * claims["urban"].to_numpy()

@@ -11,7 +11,7 @@ from bayes_bm.analysis.job import Job
 from bayes_bm.checks.backtest.run import by_years_unless_named
 from bayes_bm.checks.refine.run import Refinement, refine
 from bayes_bm.checks.score.run import ScoreTests
-from bayes_bm.checks.verdict.run import Verdict, levels_of, tests_of, verdict
+from bayes_bm.checks.verdict.run import Verdict, fitted_by, levels_of, tests_of, verdict
 from bayes_bm.data.clock import when_of
 from bayes_bm.data.panel import Renewals
 from bayes_bm.data.timeline import When
@@ -30,7 +30,7 @@ from bayes_bm.severity.problem import AmountProblem
 
 def pose(job: Job) -> dict[str, Problem]:
     """Apply the models to the book, and find any fault in the input before the long work."""
-    options, fitted = job.options, job.fitted
+    options, fitted = job.options, fitted_by(None, job.panel)
     if options.period is not None:
         by_years_unless_named(job.panel, options.period)[0].find_period(options.period)
     problems = {name: Problem.pose(model, fitted) for name, model in options.models.items()}
@@ -87,7 +87,9 @@ def fit_counts(job: Job, problems: dict[str, Problem], tests: ScoreTests) -> dic
 
     The report adds all premiums up, so an absurd rate under the first fit stops the others.
     """
-    fitted, levels = job.fitted, levels_of(tests, job.panel)
+    fitted, levels = fitted_by(tests, job.panel), levels_of(tests, job.panel)
+    if fitted._cut:
+        problems = {name: Problem.pose(x.spec, fitted) for name, x in problems.items()}
     jobs = [
         partial(
             job.step,

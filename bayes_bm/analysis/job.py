@@ -9,7 +9,6 @@ from typing import Any
 from bayes_bm.analysis.options import Options
 from bayes_bm.data.clock import Clock
 from bayes_bm.data.panel import Panel
-from bayes_bm.data.years import Years
 from bayes_bm.errors import BayesBMError, warn
 from bayes_bm.inference.settings import Settings
 from bayes_bm.rating.basis.basis import Basis
@@ -61,8 +60,3 @@ class Job:
     @property
     def settings(self) -> Settings:
         return Settings(self.options.seed, self.options.draws)
-
-    @property
-    def fitted(self) -> Panel:
-        """The panel that the models are fitted to, which is by years."""
-        return years.panel if (years := Years.of(self.panel)).merged else self.panel

@@ -12,7 +12,7 @@ from bayes_bm.checks.backtest.run import Backtest, backtest
 from bayes_bm.checks.predictive.run import predictive_checks
 from bayes_bm.checks.refine.run import pointers
 from bayes_bm.checks.sensitivity.run import sensitivity
-from bayes_bm.checks.verdict.run import Verdict
+from bayes_bm.checks.verdict.run import Verdict, fitted_by
 from bayes_bm.errors import BayesBMError, warn
 from bayes_bm.fit import Fit
 from bayes_bm.likelihood.threads import side_by_side
@@ -64,11 +64,16 @@ def _backtest(job: Job, found: Verdict, fit: Fit, cost: Cost) -> Backtest:
     # A forecast averages over 2,000 draws at most, so its fits need only half the default.
     draws = max(options.draws // 2, min(options.draws, 500))
     settings: Fields = {"interval": options.interval, "draws": draws, "seed": options.seed}
-    run: Any = partial(backtest, panel=job.panel, period=options.period, **settings)
+    # Noise that a held-out year shares with the one before would pass for a gain.
+    panel = fitted_by(found.tests, job.panel) if found.tests._cut else job.panel
+    run: Any = partial(backtest, panel=panel, period=options.period, **settings)
     if (
         not isinstance(cost, SeverityFit)
         or (losses := cost._amounts(job.panel, options.losses)) is None
     ):
+        return run(models)
+    if panel._cut and (losses is not job.panel.losses or panel.losses is None):
+        warn(f"The backtest scores the counts alone, as the amounts are not by {panel._cut} years.")
         return run(models)
     model: Any = cost.model
     try:  # The first model gives the tariff's formula, and is the one that is scored in money.

@@ -27,7 +27,8 @@ class Spells:
     end: Annotated[str | None, _column("A spell's end date.")] = None
     loss_date: Annotated[str | None, _column("A claim's date of loss.")] = None
     amount: Annotated[
-        str | None, _column("What a claim or payment cost. In a single file, each row's total.")
+        str | None,
+        _column("A claim's cost, as paid or 'paid + reserve'. In one file, each row's total."),
     ] = None
     claim_id: Annotated[str | None, _column("What makes several payments one claim.")] = None
     item: Annotated[str | None, _column("For fleets, the vehicle, in both files.")] = None
@@ -51,6 +52,24 @@ class Spells:
         ),
     ] = None
     unplaced: Annotated[Path | None, _option("Write the claims that were not placed.")] = None
+    overlaps: Annotated[
+        str | None, _option("replace, if a later row replaces earlier ones from its start; or add.")
+    ] = None
+    cancelled: Annotated[
+        str | None, _column("The date on which cover ends, or a condition that marks such rows.")
+    ] = None
+    booked: Annotated[str | None, _column("The order of the transactions, or row.")] = None
+    term_suffix: Annotated[
+        str | None, _option("The mark before an id's term, or the term's length.", "MARK")
+    ] = None
+    renewal_of: Annotated[str | None, _column("The id of the term that a row renews.")] = None
+    as_of: Annotated[str | None, _column("The date of a claim's snapshot, or row.")] = None
+    claim_suffix: Annotated[
+        str | None, _option("The mark before a claimant's number, or its length.", "MARK")
+    ] = None
+    count_if: Annotated[
+        str | None, _option("Which claims count, such as \"fault == 'Y'\".", "CONDITION")
+    ] = None
 
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}
@@ -73,6 +92,9 @@ class Spells:
             )
         if options.pop("unplaced", None) and self.unplaced:
             check_table_output(self.unplaced, [policies, claims])
+        for name in ("term_suffix", "claim_suffix"):
+            if options.get(name, "").isdecimal():
+                options[name] = int(options[name])
         options["claim_options"] = o.named_options(
             "--claim-option", options.pop("claim_option", None)
         )

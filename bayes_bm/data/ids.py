@@ -48,7 +48,7 @@ def read_ids(table: Table, place: int) -> tuple[np.ndarray, pd.Index]:
             f"Kept the ids in column {name!r} as written, such as {text[0].as_py()!r}, though they "
             "look like formatted numbers."
         )
-    place_of_text, distinct = _sorted_distinct(text)
+    place_of_text, distinct = sorted_distinct(text)
     return place_of_text[cells.codes], pd.Index(pd.array(distinct, "str"), name=name)
 
 
@@ -57,13 +57,16 @@ def refuse_rounded(table: Table, place: int) -> None:
     cells = table.cells(place)
     short = _cut_short(_without_exponent(cells.text))
     table.refuse(place, cells.rows(cells.rounded | short), *_ROUNDED)
+    if isinstance(column := table.columns[place], pd.Series) and column.dtype == np.float32:
+        table.refuse(place, (column.abs() >= 2**24).to_numpy(), *_ROUNDED)
 
 
 def _cut_short(text: pa.Array) -> np.ndarray:
     return matches(text, _EXPONENT) if may_hold(text, "+") else np.zeros(len(text), bool)
 
 
-def _sorted_distinct(text: pa.Array) -> tuple[np.ndarray, pa.Array]:
+def sorted_distinct(text: pa.Array) -> tuple[np.ndarray, pa.Array]:
+    """Return each id's position among the distinct ones, and those in order."""
     key = _identity(text)
     # Digits sort by length first, so a book is in one order whether its ids are text or integers.
     length = pc.if_else(pc.ascii_is_decimal(key), pc.binary_length(key), 1 << 30)

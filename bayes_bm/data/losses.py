@@ -59,7 +59,7 @@ class Reconciliation:
     table
         The ``rows``, ``claims`` and any ``amount`` that were ``read`` and ``placed``, and those
         not placed, by reason: ``unknown policy``, ``outside cover``, ``no date``, and where they
-        apply ``outside the dates`` and ``nil``.
+        apply ``outside the dates``, ``nil``, ``not yet reported`` and ``not counted``.
     unplaced
         The rows of the claims that were not placed, as they were read, with their ``row`` in the
         file and the ``reason``.

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from bayes_bm.data.ids import ids_as_text, warn_of_near_misses
 from bayes_bm.data.losses import Losses, Reconciliation
+from bayes_bm.data.renaming import Renaming
 from bayes_bm.data.timeline import Timeline, When
 from bayes_bm.errors import DataError
 from bayes_bm.files.cells import Cells, as_floats, cell_text
@@ -187,6 +188,9 @@ class Panel(_PolicyRows):
     losses: Losses | None = None
     reconciliation: Reconciliation | None = None
     _loss_rows: np.ndarray | None = None  # each loss's row here
+    _claim_days: np.ndarray | None = None  # from `build_panel`: each claim's, row after row
+    _renaming: Renaming | None = None  # if ids change at each renewal
+    _cut: str | None = None  # if its periods are not the years that its rows are labelled with
 
     @cached_property
     def fingerprint(self) -> str:
@@ -213,6 +217,21 @@ class Panel(_PolicyRows):
         """Each row's first and last day of cover, as days since 1970, if it has those columns."""
         return _days_in(self._column(COVERED_FROM)), _days_in(self._column(COVERED_TO))
 
+    @property
+    def _days_of_claims(self) -> np.ndarray | None:
+        days = self._claim_days
+        return days if days is not None and len(days) == self.claims.sum() else None
+
+    def _find(self, wanted: "pd.Index | _PolicyRows") -> np.ndarray:
+        """Return where some ids, or a table's policies, stand among the policies here, or −1."""
+        ids, renewed = wanted if isinstance(wanted, pd.Index) else wanted.policies, None
+        if (renaming := self._renaming) is None:
+            return match_policies(ids, self.policies)
+        if isinstance(wanted, Renewals) and (name := wanted._own_name(renaming.column)):
+            first = np.unique(wanted.policy_index, return_index=True)[1]
+            renewed = pd.Index(wanted.frame[name].iloc[first], object)
+        return match_policies(renaming.of_index(ids, renewed), self.policies)
+
     def subset(self, rows: np.ndarray) -> Self:
         """Return the rows of a boolean mask, with only the policies and periods that they hold."""
         mask = np.asarray(rows)
@@ -222,7 +241,7 @@ class Panel(_PolicyRows):
             raise DataError(f"The subset holds no row of {self.source}.")
         policies, policy_index = _in_use(self.policies, self.policy_index[mask])
         periods, period_index = _in_use(self.periods, self.period_index[mask])
-        losses, loss_rows = self.losses, self._loss_rows
+        losses, loss_rows, days = self.losses, self._loss_rows, self._days_of_claims
         if losses is not None and loss_rows is not None:
             kept = mask[loss_rows]
             losses = replace(losses, frame=losses.frame[kept].reset_index(drop=True))
@@ -232,6 +251,7 @@ class Panel(_PolicyRows):
             losses=losses,
             reconciliation=None,
             _loss_rows=loss_rows,
+            _claim_days=None if days is None else days[np.repeat(mask, self.claims)],
             frame=self.frame[mask].reset_index(drop=True),
             policies=policies,
             policy_index=policy_index,

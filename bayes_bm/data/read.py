@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_bm.data import rows
 from bayes_bm.data.ids import read_ids, warn_of_split_policies
+from bayes_bm.data.money_signs import warn_of_money
 from bayes_bm.data.panel import Columns, Panel, Renewals
 from bayes_bm.data.periods import read_periods
 from bayes_bm.data.reader import Reader
@@ -162,6 +163,7 @@ def read_panel(
         table.refuse(
             at["amount"], np.isinf(reader.read("amount")), "is infinite", "Correct those cells."
         )
+        warn_of_money(reader)
         known["amount"] = reader.read("amount")[order].copy()
     common, roles = reader.finish(order, known), {role: table.names[k] for role, k in at.items()}
     totals = roles.pop("amount", None)

@@ -8,6 +8,7 @@ import pandas as pd
 from bayes_bm.data import rows
 from bayes_bm.data.ids import read_ids
 from bayes_bm.data.losses import Losses
+from bayes_bm.data.money_signs import warn_of_money
 from bayes_bm.data.panel import COVER_ROW
 from bayes_bm.data.periods import read_periods
 from bayes_bm.data.reader import Reader
@@ -25,7 +26,8 @@ def read_losses(source: Any, *, policy: str, period: str, amount: str, **options
         A file or frame, as for `read_panel`.
     policy, period, amount
         Its columns. The periods are labelled as in the panel; beside calendar years, or a
-        panel from `build_panel`, dates of loss do too.
+        panel from `build_panel`, dates of loss do too. The amount may be worked out of columns,
+        as in `build_panel`.
     **options
         The reading options of `read_panel`.
 
@@ -42,6 +44,7 @@ def read_losses(source: Any, *, policy: str, period: str, amount: str, **options
     table, at, amounts = reader.table, reader.places, reader.read("amount")
     table.refuse(at["amount"], np.isinf(amounts), "is infinite", "Correct those cells.")
     rows.refuse_unlabelled_total(table, at["amount"], amounts, [at["policy"], at["period"]])
+    warn_of_money(reader)
     holder, ids = read_ids(table, at["policy"])
     when, periods = read_periods(table, at["period"], chosen)
     columns = {"policy": ids.take(holder), "period": periods.take(when), "amount": amounts}

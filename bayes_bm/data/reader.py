@@ -7,28 +7,40 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.data import rows
+from bayes_bm.data.computed import CONDITIONS, Computation, is_expression, parse
+from bayes_bm.data.stored import IDS, TIMES, settle
 from bayes_bm.data.wide import other_shape
 from bayes_bm.errors import DataError, SpecError, warn
-from bayes_bm.files.cells import NO_LEVEL, is_blank, matches
+from bayes_bm.files.cells import NO_LEVEL, Cells, is_blank, matches
 from bayes_bm.files.numerals import NumberReader, Typed
 from bayes_bm.files.options import Options
 from bayes_bm.files.sources import load_table
-from bayes_bm.files.table import Table, count_rows, list_rows
+from bayes_bm.files.table import Table, count_rows, list_rows, name_key
 
-_LABELS = ("policy", "period", "start", "end", "loss_date", "claim_id", "item")  # no numbers
+IN_ORDER = "row"  # in place of a column that orders the rows
+_COMPUTED = ("amount", "cancelled")
+_LABELS = (*IDS, *TIMES, "booked")  # no numbers
 
 
 class Reader:
-    """A table whose columns have roles. The source may be a table that is loaded already."""
+    """A table whose columns have roles. The source may be a table that is loaded already.
+
+    A role that is given as an expression becomes a column of that name.
+    """
 
     def __init__(
         self, source: Any, needed: dict[str, str], optional: dict[str, str | None], options: Options
     ) -> None:
         names = needed | {role: name for role, name in optional.items() if name is not None}
-        wanted = [str(name) for name in names.values()]
+        worked = {x: names[x] for x in _COMPUTED if x in names and is_expression(names[x])}
+        wanted = [str(x) for role, x in names.items() if role not in worked and x != IN_ORDER]
         self.table = table = (
             source if isinstance(source, Table) else load_table(source, wanted, options)
         )
+        own = {*map(name_key, table.names)}
+        worked = {role: text for role, text in worked.items() if name_key(text) not in own}
+        self.in_order = {x for x in ("as_of", "booked") if names.get(x) == IN_ORDER}
+        names = {role: x for role, x in names.items() if role not in (*worked, *self.in_order)}
         try:
             self.places = {role: table.find(name) for role, name in names.items()}
         except DataError as error:
@@ -40,16 +52,35 @@ class Reader:
                     f"Column {table.names[place]!r} is given as both {roles[place]} and {role}. "
                     "Each needs a column of its own."
                 )
+        self._forced = {table.find(name) for name in options.numbers}
+        settle(table, self.places, self._forced)
         if len(table.numbers) or "loss_date" not in names:  # there may have been no claims
             rows.drop_non_data(table, self.places["policy"], self.places.get("period"))
         self._options = options
         self._factors = {table.find(name) for name in options.factors}
-        self._forced = {table.find(name) for name in options.numbers}
         if both := self._factors & self._forced:
             raise SpecError(f"{table.names[min(both)]!r} is listed in both factors and numbers.")
         keys = {place for place, role in roles.items() if role in _LABELS}
         self._numbers = NumberReader(table, options, keys | self._factors)
         self._read: dict[str, np.ndarray] = {}
+        self.parts = {role: {place} for role, place in self.places.items()}  # that each is made of
+        self.conditions: set[str] = set()
+        for role, text in worked.items():
+            computation, tree = Computation(role, table, self.numbers), parse(role, text)
+            table.columns.append(pd.Series(computation.of(tree)))
+            table.names.append(text)
+            self.places[role], self.parts[role] = len(table.names) - 1, computation.used
+            self.conditions |= {role} if tree.operation in CONDITIONS else set()
+        if "amount" in self.conditions:
+            raise SpecError(f"amount={worked['amount']!r} is a condition, and no sum of money.")
+
+    def numbers(self, place: int) -> np.ndarray:
+        """Return any column as numbers. TRUE is 1."""
+        cells = self.table.columns[place]
+        if isinstance(cells, Cells) and matches(cells.text, "(?i)^(true|false|)$").all():
+            return np.where(cells.blank, np.nan, matches(cells.text, "(?i)true"))[cells.codes]
+        remedy = "Correct those cells or, to test for a word, write: column == 'word'."
+        return self._numbers.numbers(place, remedy)
 
     def read(self, role: str) -> np.ndarray:
         """Return the numbers in the column with that role."""

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from bayes_bm.data.cuts import recut
 from bayes_bm.data.panel import Panel
 from bayes_bm.data.timeline import Timeline, YearRule, cell_exposure, cell_starts
 from bayes_bm.errors import warn
@@ -120,6 +121,8 @@ class PeriodLength:
         Whether each was a policy's year, and whether it was made so from what was read.
     per_year, exposure
         How many regular periods make a year, and the exposure of a full one.
+    cut
+        The kind of year, ``"policy"`` or ``"calendar"``, if a dated panel was cut again for it.
     """
 
     rule: YearRule
@@ -127,6 +130,7 @@ class PeriodLength:
     grouped: bool
     per_year: int
     exposure: float
+    cut: str | None = None
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
@@ -143,6 +147,7 @@ class PeriodLength:
             grouped,
             per_year,
             float(usual if usual * per_year > 1.1 else 1 / per_year),
+            panel._cut,
         )
 
     @classmethod
@@ -177,6 +182,14 @@ class PeriodLength:
 
     def align(self, panel: Panel) -> Panel:
         """Return any panel with periods of this length, or warn that it has others."""
+        if self.cut and (cut := recut(panel, self.cut)) is None:
+            warn(
+                f"The model was fitted to {self.cut} years, and {panel.source} lacks the claims' "
+                "dates to be cut into those, so the credibility is a little off. Build it with "
+                f"years={self.cut!r} (--years {self.cut})."
+            )
+        elif self.cut and cut and cut._cut:
+            return cut
         rule = panel._timeline.rule_beside(self.rule)
         theirs = (
             "years" if panel.group_periods == "year" or rule.per_year == 1 else _kind(rule.per_year)

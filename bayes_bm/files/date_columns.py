@@ -9,12 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_bm.files.cells import NO_VALUE, Cells, matches
-from bayes_bm.files.dates import CLOCK, FIRST, not_far_ahead, orders_for, read_date
+from bayes_bm.files.dates import CLOCK, DAY, FIRST, not_far_ahead, orders_for, read_date
 from bayes_bm.files.table import Table
 
-DAY = 86_400  # seconds
 _EPOCH, _EXCEL_ZERO = datetime.datetime(1970, 1, 1), -25_569  # the latter in days from the former
 _SERIALS = 10_000, 2_958_466  # 1927 to 9999. A year, or an age, is no date
+_CENTURY, _ORDINAL = r"^1([0-4]\d)(0[1-9]|1[0-2])([0-3]\d)$", r"^(19|20)\d\d[0-3]\d\d$"
 _NO_DATE = rf"{NO_VALUE}|^(0+|-+|0000-00-00.*|00[./]00[./]0+)$"
 
 
@@ -95,6 +95,12 @@ class _Column:
 
     def _read_rest(self, table: Table, text: pa.Array, rest: np.ndarray) -> None:
         self._given[rest] = given = ~matches(text, _NO_DATE)
+        # Mainframes write the century as one digit, or the day as its number in the year.
+        text = pc.replace_substring_regex(text, _CENTURY, r"20\1-\2-\3")
+        if (ordinal := matches(text, _ORDINAL)).any():
+            dates = pd.to_datetime(text.filter(ordinal).to_pandas(), format="%Y%j", errors="coerce")
+            written = pa.array(dates.dt.strftime("%Y-%m-%d").fillna("?").tolist(), text.type)
+            text = pc.replace_with_mask(text, pa.array(ordinal), written)
         serial = matches(text, r"^\d{5,7}([.,]\d+)?$") & given
         if serial.any():
             days = pc.replace_substring(text.filter(serial), ",", ".").cast(pa.float64()).to_numpy()

@@ -9,6 +9,7 @@ from bayes_bm.files.table import name_key
 
 type Order = str  # of the three numbers in a date: "dmy", "mdy" or "ymd"
 
+DAY = 86_400  # seconds
 FIRST = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _MONTH_NAMES = (
     "january januar janvier enero gennaio januari janeiro",
@@ -24,10 +25,11 @@ _MONTH_NAMES = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 )
-# It also holds for Arrow's regular expressions. An offset from UTC is ignored: cover is local.
+# It also holds for Arrow's regular expressions. A time zone is ignored: cover is local.
 CLOCK = (
     r"(?i)[t :](?P<hour>\d\d?)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d)(?:[.,]\d+)?)? ?"
-    r"(?P<half>[ap]m)? ?(?:z|utc|[+-]\d\d(?::?\d\d)?)?$"
+    r"(?P<half>[ap]m\b)? ?(?:z|[a-z]{1,4}t|utc|mes?z|ms[kd])? ?(?:[+-]\d\d?(?::?\d\d)?)? ?"
+    r"(?:\[?[a-z]+/[a-z_/ -]+\]?)?$"
 )
 _YEARS_AHEAD = 2  # a reading of two-digit years that ends later than this is taken as the wrong one
 

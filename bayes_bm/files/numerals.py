@@ -1,5 +1,6 @@
 """Numbers as people write them, and the choice between a column of numbers and a factor."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,7 +27,15 @@ _PLAIN = r"^-?\d+(\.\d+)?$"
 _CODE = r"^0\d+$"
 DURATION = r"(?i)^(P\d+D|-?[\d.]+ ?(days?|weeks?|months?)\b)"
 _MOST_LEVELS = 300  # a column with more is rather of names, where it would not matter
+# Only beside letters: 1.5 is not 15, nor 1-2 12. A+ and A- differ too.
+_MARKS = re.compile(r"(?<=[^\W\d])[ .,'’-]+(?=[^\W\d])|^[.,;:'\"]+(?=[^\W\d])|[ .,;:'\"]+$")
 _FLAGS = {"true": 1.0, "false": 0.0}
+
+
+def currency_of(text: str) -> str | None:
+    """Return the one name of the currency that a code or a sign stands for, if it is one."""
+    found = (x for x in (text, text.upper()) if re.fullmatch(f"{_CURRENCY}|{_CODES}", x))
+    return next((_SIGN_OF.get(each, each) for each in found), None)
 
 
 def _pattern(decimal: str, thousands: str | None) -> str:
@@ -282,13 +291,13 @@ class NumberReader:
 
 
 def _warn_of_spellings(levels: Sequence[str], where: str) -> None:
-    """Warn of levels that differ only in letter case or accents. Single letters may be codes."""
+    """Warn of levels that differ only as typing does. Single letters may be codes."""
     by_key: dict[str, list[str]] = {}
     for level in levels:
-        by_key.setdefault(name_key(level), []).append(level)
+        by_key.setdefault(_MARKS.sub("", name_key(level)), []).append(level)
     if alike := [each for key, each in by_key.items() if len(each) > 1 and len(key) > 1]:
         warn(
-            f"{where} has levels that differ only in letter case or accents, such as "
+            f"{where} has levels that differ only in letter case, accents or punctuation, such as "
             f"{some(alike[0])}. Each counts as a level of its own. If they are the same, write "
             "them in the same way."
         )

@@ -1,23 +1,24 @@
 """The data files of Stata, SAS, SPSS and R."""
 
-import io
 import re
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import IO, Any
-
-import pandas as pd
+from collections.abc import Sequence
+from typing import IO
 
 from bayes_bm.errors import DataError, suggest
-from bayes_bm.files.options import Options, check_size
+from bayes_bm.files.options import Options
+from bayes_bm.files.package_values import Read
+from bayes_bm.files.r_frames import read_r
+from bayes_bm.files.stat_files import read_stat
 from bayes_bm.files.table import name_key, some
+
+type Columns = dict[str, Read]
 
 _SIGNATURES = {
     "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01[\x00\x01]",
     "xport": rb"HEADER RECORD\*{7}LIB",
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "sav": rb"\$FL[23]@\(#\)",
-    "r": rb"RD[XA][23]\r?\n|X\n\x00\x00\x00[\x02\x03]",
+    "r": rb"RD[XA][23]\r?\n|X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n",
 }
 _NAMES = {"dta": "Stata", "xport": "SAS", "sas7bdat": "SAS", "sav": "SPSS", "r": "R"}
 
@@ -29,67 +30,26 @@ def package_of(start: bytes) -> str | None:
 
 def read_package(
     kind: str, file: IO[bytes], source: str, wanted: Sequence[str], options: Options
-) -> pd.DataFrame:
-    """Return the table in such a file."""
+) -> tuple[str, Columns]:
+    """Return the package's name, and the columns in its file."""
+    package = _NAMES[kind]
     try:
         if kind == "r":
-            return _choose(_read_r(file.read(), options.encoding), source, wanted, options.sheet)
-        return _read_stat(kind, file.read(), source, wanted, options.encoding)
+            frames = read_r(file.read(), options.encoding)
+            return package, _choose(frames, source, wanted, options.sheet)
+        return package, read_stat(kind, package, file.read(), source, options.encoding)
     except (DataError, MemoryError):
         raise
     except Exception as error:  # these readers meet damage in many ways
         raise DataError(
-            f"{source} cannot be read as a file of {_NAMES[kind]} ({error!r}). If its text is not "
+            f"{source} cannot be read as a file of {package} ({error!r}). If its text is not "
             "UTF-8, set the option encoding; otherwise export it again."
         ) from None
 
 
-def _read_stat(
-    kind: str, data: bytes, source: str, wanted: Sequence[str], encoding: str | None
-) -> pd.DataFrame:
-    import pyreadstat
-
-    read = getattr(pyreadstat, f"read_{kind}")
-    about = read(io.BytesIO(data), metadataonly=True, encoding=encoding)[1]
-    check_size(about.number_rows or 0, source)
-    frame, about = read(io.BytesIO(data), dates_as_pandas_datetime=True, encoding=encoding)
-    roles = {*map(name_key, wanted)}
-    for name, labels in about.variable_value_labels.items():
-        # A column with a label on every code is a factor. One with a few is still a number.
-        values = frame[name].dropna()
-        if name_key(name) not in roles and values.isin(labels).all():
-            levels = dict.fromkeys(labels[code] for code in sorted(values.unique()))
-            frame[name] = pd.Categorical(frame[name].map(labels), list(levels))
-    return frame
-
-
-def _read_r(data: bytes, encoding: str | None) -> dict[str, pd.DataFrame]:
-    """Parse R's own format, which runs none of the code that it can hold."""
-    from rdata import conversion, parser
-
-    def days(values: Any, attributes: Mapping[str, Any]) -> Any:
-        return pd.to_datetime(pd.Series(values, dtype=float), unit="D").array
-
-    def times(values: Any, attributes: Mapping[str, Any]) -> Any:
-        found = pd.to_datetime(pd.Series(values, dtype=float), unit="s", utc=True)
-        zone = str([*attributes.get("tzone", ()), ""][0])
-        return found.dt.tz_convert(zone or "UTC").dt.tz_localize(None).array
-
-    classes = {**conversion.DEFAULT_CLASS_MAP, "Date": days, "POSIXct": times}
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of tibbles and the like
-        parsed = parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
-        found = conversion.convert(parsed, classes, default_encoding=encoding or "utf-8")
-    objects = found if isinstance(found, dict) else {"": found}
-    return {
-        str(name): x.reset_index(drop=True)
-        for name, x in objects.items()
-        if isinstance(x, pd.DataFrame)
-    }
-
-
 def _choose(
-    frames: dict[str, pd.DataFrame], source: str, wanted: Sequence[str], name: str | int | None
-) -> pd.DataFrame:
+    frames: dict[str, Columns], source: str, wanted: Sequence[str], name: str | int | None
+) -> Columns:
     if not frames:
         raise DataError(f"{source} holds no data frame. Save one with saveRDS or save.")
     if name is not None and len(frames) > 1:

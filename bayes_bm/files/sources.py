@@ -17,11 +17,12 @@ from bayes_bm.errors import DataError, suggest
 from bayes_bm.files.archives import ZIP, blocks, unpacked
 from bayes_bm.files.cells import Cells, Column, cell_text
 from bayes_bm.files.delimited import read_delimited
+from bayes_bm.files.foreign import refuse_foreign
 from bayes_bm.files.options import Options, check_size
 from bayes_bm.files.packages import package_of, read_package
 from bayes_bm.files.table import FRAME, Table, name_key
 
-_OLD_EXCEL, _PARQUET = b"\xd0\xcf\x11\xe0", b"PAR1"
+_OLD_EXCEL, _PARQUET, _FEATHER = b"\xd0\xcf\x11\xe0", b"PAR1", (b"ARROW1\0", b"FEA1\0")
 _DAMAGED = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 _LONGEST_LINE = 1 << 24
 
@@ -39,8 +40,8 @@ def load_table(source: Any, wanted: Sequence[str], options: Options) -> Table:
         arrow = source.to_arrow() if hasattr(source, "to_arrow") else pa.table(source)
         return _from_arrow(arrow, FRAME)
     raise DataError(
-        f"Cannot read a {type(source).__name__}. Give the path of a CSV, xlsx, Parquet, Stata, SAS "
-        "or R file, or a pandas or polars data frame."
+        f"Cannot read a {type(source).__name__}. Give the path of a CSV, xlsx, Parquet, Feather, "
+        "Stata, SAS, SPSS or R file, or a pandas or polars data frame."
     )
 
 
@@ -85,7 +86,22 @@ def _from_arrow(table: pa.Table, source: str) -> Table:
                 table = table.set_column(place, field.name, column.cast(kind))
             except pa.ArrowInvalid:
                 table = table.set_column(place, field.name, column)
-    return _from_pandas(table.to_pandas(date_as_object=False, split_blocks=True), source)
+    try:
+        return _from_pandas(table.to_pandas(date_as_object=False, split_blocks=True), source)
+    except (pa.ArrowException, OverflowError, KeyError):
+        if not (odd := [k for k, column in enumerate(table.columns) if not _converts(column)]):
+            raise
+    for place in odd:  # only a use of it is refused, for its missing values
+        table = table.set_column(place, table.schema.names[place], pa.nulls(len(table), "double"))
+    return _from_arrow(table.replace_schema_metadata(), source)
+
+
+def _converts(column: pa.ChunkedArray) -> bool:
+    try:
+        column.to_pandas(date_as_object=False)
+    except (pa.ArrowException, OverflowError, KeyError):
+        return False
+    return True
 
 
 def _from_path(path: Path, wanted: Sequence[str], options: Options) -> Table:
@@ -131,11 +147,22 @@ def _from_file(file: IO[bytes], source: str, wanted: Sequence[str], options: Opt
     outer, file = file, unpacked(file, source)
     start = file.read(64)
     file.seek(0)
+    refuse_foreign(start, source)
     kind = package_of(start)
-    if file is not outer and (kind or start.startswith((_PARQUET, ZIP, _OLD_EXCEL))):
+    if file is not outer and (kind or start.startswith((_PARQUET, *_FEATHER, ZIP, _OLD_EXCEL))):
         file = io.BytesIO(b"".join(blocks(file, packed, source)))
     if kind:
-        return _from_pandas(read_package(kind, file, source, wanted, options), source)
+        package, columns = read_package(kind, file, source, wanted, options)
+        table = _from_pandas(pd.DataFrame({name: x.values for name, x in columns.items()}), source)
+        table.package = package
+        table.codes = {name: x.codes for name, x in columns.items() if x.codes is not None}
+        used = [name for name in columns if name_key(name) in map(name_key, wanted)]
+        table.notes += filter(None, dict.fromkeys(columns[x].note.format(name=x) for x in used))
+        return table
+    if start.startswith(_FEATHER):
+        from pyarrow.feather import read_table
+
+        return _from_arrow(read_table(file), source)
     if start.startswith(_PARQUET) and not start[4:5].isalnum():
         from pyarrow.parquet import ParquetFile
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from bayes_bm.errors import DataError, suggest
 from bayes_bm.files.cells import Cells, Column, text_at
@@ -87,6 +88,8 @@ class Table:
     typed: bool = False  # a frame or Parquet file, whose text is text on purpose
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
+    package: str | None = None  # such as Stata, whose plain numbers may be dates
+    codes: dict[str, pd.Series] = field(default_factory=dict)  # of columns that show value labels
 
     def find(self, name: object) -> int:
         """Return the position of a column."""

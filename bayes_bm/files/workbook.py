@@ -35,11 +35,7 @@ def read_workbook(data: bytes, source: str, wanted: Sequence[str], options: Opti
             if not name:
                 raise no_header(source, None)
             if name in too_large:
-                raise DataError(
-                    f"The sheet {name!r} of {source} spans {extents[name].rows:,} rows and "
-                    f"{extents[name].columns:,} columns, too many cells to load. Delete stray "
-                    "cells far from the table (Ctrl+End finds them), or save the table as CSV."
-                )
+                raise extents[name].refusal(f"The sheet {name!r} of {source}")
             rows = _rows(book, name)
     except CalamineError as error:
         raise DataError(

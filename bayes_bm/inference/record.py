@@ -102,7 +102,10 @@ class Record(Sampled):
 
     def book(self, panel: Panel) -> Book:
         """Return any panel as arrays, through the formula as it was learnt at fitting."""
-        panel = self.aligned(panel)
+        return self.by_row(self.aligned(panel))
+
+    def by_row(self, panel: Panel) -> Book:
+        """Do that with the panel's own rows and periods."""
         for role in ("exposure", "tariff"):
             if (column := getattr(self.columns, role)) and not getattr(panel.columns, role):
                 raise DataError(

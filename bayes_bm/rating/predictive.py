@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_bm.arguments import require_probability, require_whole
-from bayes_bm.data.panel import Panel, match_policies
+from bayes_bm.data.panel import Panel
 from bayes_bm.data.simulate import draw_counts
 from bayes_bm.errors import DataError, SpecError
 from bayes_bm.inference.record import Record
@@ -184,7 +184,7 @@ def predict(
 def find_policies(panel: Panel, policies: Sequence[Any]) -> np.ndarray:
     """Return where the given ids stand in the panel."""
     wanted = pd.Index(policies if pd.api.types.is_list_like(policies) else [policies])
-    found = match_policies(wanted, panel.policies)
+    found = panel._find(wanted)
     if (found < 0).any():
         raise DataError(f"{panel.source} has no policy {wanted[found < 0][:5].tolist()}.")
     return found

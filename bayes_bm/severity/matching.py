@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.data.losses import Losses
-from bayes_bm.data.panel import COVER_ROW, Panel, match_policies
+from bayes_bm.data.panel import COVER_ROW, Panel
 from bayes_bm.data.timeline import cell_starts
 from bayes_bm.data.years import Years
 from bayes_bm.errors import DataError
@@ -92,7 +92,7 @@ def _rows(panel: Panel, losses: Losses) -> Matched:
     if losses is panel.losses and panel._loss_rows is not None:
         return Matched(cell, panel._loss_rows, True, amount)
     holder, ids = pd.factorize(losses.frame["policy"])
-    owner = match_policies(ids, panel.policies)[holder]
+    owner = panel._find(pd.Index(ids))[holder]
     when, periods = pd.factorize(losses.frame["period"])
     labels = pd.Index(periods.map(cell_text), object)
     as_read, read = pd.factorize(panel.frame[panel.columns.period])

@@ -11,6 +11,7 @@ from bayes_bm.severity.regression import Regression
 
 _OVER_THE_CAP = 0.01  # of the claims, by default
 _NOMINAL = 1 / 300  # of the median claim of its class
+_FAR_BELOW = 4  # standard deviations of log amounts, so that a wide law keeps its small claims
 _ROUNDS = 2  # with more, a huge claim in a thin class would raise its own cap without end
 _IGNORED = 3  # of the largest claims, whose size does not move the first fit
 
@@ -55,7 +56,8 @@ class Sizes:
                 theta = regression.solve(
                     np.minimum(amount, mean * (1 + (multiple - 1) / size)), theta
                 )
-        least, averaging = _NOMINAL * float(np.median(ratio)), 0.0
+        middle, upper, top = np.quantile(ratio, [0.5, 0.75, 0.95])  # the last two are an sd apart
+        least, averaging = float(middle * min(_NOMINAL, (upper / top) ** _FAR_BELOW)), 0.0
         if np.ptp(size[kept := ratio > least]):
             averaging = float(
                 np.clip(np.polyfit(1 - 1 / size[kept], np.log(ratio[kept]), 1)[0], 0, 2)

@@ -1,9 +1,7 @@
 """Three tests of whether a policy's periods depend on each other, side by side."""
 
-import html
 import secrets
-import textwrap
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -14,7 +12,10 @@ from scipy.special import chdtrc, ndtr
 
 from bayes_bm.checks.score.permutation import permutation_test, pooled_periods
 from bayes_bm.checks.score.regression import CountRegression, Floats, Integers, NullFit
+from bayes_bm.checks.score.result import PERIODS_DIFFER, REJECTS_ON, ScoreTests
 from bayes_bm.checks.score.statistics import nb_statistic, pinquet_statistic
+from bayes_bm.checks.score.straddling import under_both
+from bayes_bm.data.cuts import other_cut
 from bayes_bm.data.panel import Panel
 from bayes_bm.data.years import Years
 from bayes_bm.errors import DataError, SpecError, each_once, warn
@@ -29,84 +30,10 @@ _FEW_CLAIMS = 50
 # The regression drives the mean of a level without claims below this.
 _NO_RISK = 1e-7
 
-_REJECTS_ON = {
-    "pinquet": "a shared effect, or any overdispersion",
-    "nb": "a shared effect, or tails heavier than NB",
-    "permutation": "a shared effect",
-}
-PERIODS_DIFFER = "The whole book's frequency differs between periods"
 _ONE_PERIOD = (
     "No policy has two periods to compare, so dependence cannot be told from overdispersion, and "
     "there is no p-value for it. Pinquet's statistic measures the two together."
 )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ScoreTests:
-    """Tests of the null hypothesis that there is no shared effect.
-
-    Attributes
-    ----------
-    statistics, p_values
-        By test: ``pinquet``, ``nb`` and ``permutation``. Statistics are in standard deviations
-        under the null, and p-values are one-sided. Either is NaN where it cannot be given.
-    alpha
-        The negative binomial dispersion under the null.
-    permutations, seed
-        The number of shuffles, and the seed that repeats them.
-    notes
-        What to keep in mind when reading the table.
-    """
-
-    statistics: dict[str, float]
-    p_values: dict[str, float]
-    alpha: float
-    permutations: int
-    seed: int
-    notes: tuple[str, ...]
-    _levels: Floats | None = None  # by period and averaging one, if the periods differ
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """Rows ``pinquet``, ``nb`` and ``permutation``; columns ``statistic`` and ``p_value``."""
-        columns = {"statistic": self.statistics, "p_value": self.p_values}
-        return pd.DataFrame(columns).rename_axis("test")
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the result as plain JSON values, with None for a number that cannot be given."""
-        return {
-            "tests": {
-                test: {key: None if np.isnan(value) else float(value) for key, value in row.items()}
-                for test, row in self.table.iterrows()
-            },
-            "alpha": self.alpha,
-            "permutations": self.permutations,
-            "seed": self.seed,
-            "notes": list(self.notes),
-        }
-
-    def __repr__(self) -> str:
-        rows = [("", "statistic", "p-value", "rejects on"), *self._rows()]
-        lines = [f"{test:<12}{z:>10}{p:>10}   {meaning}" for test, z, p, meaning in rows]
-        notes = [textwrap.fill(note, 80) for note in self._remarks()]
-        return "\n".join(["Tests for a shared effect", "", *lines, "", *notes])
-
-    def _repr_html_(self) -> str:
-        frame = pd.DataFrame(self._rows(), columns=["test", "statistic", "p-value", "rejects on"])
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._remarks())
-        return f"<b>Tests for a shared effect</b>{frame.to_html(index=False, border=0)}{notes}"
-
-    def _rows(self) -> list[tuple[str, str, str, str]]:
-        rows = []
-        for test, meaning in _REJECTS_ON.items():
-            z, p = self.statistics[test], self.p_values[test]
-            p_text = "-" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
-            rows.append((test, "-" if np.isnan(z) else f"{z:.2f}", p_text, meaning))
-        return rows
-
-    def _remarks(self) -> list[str]:
-        settings = f"{self.permutations:,} shuffles, seed {self.seed}"
-        return [f"Without a shared effect, alpha = {self.alpha:.4g}. {settings}.", *self.notes]
 
 
 @each_once()
@@ -131,6 +58,8 @@ def score_tests(
       this one where they disagree.
 
     Months, quarters and start dates are taken by years, unless the panel has ``group_periods``.
+    Where terms straddle New Year, the permutation test is run on calendar years and on policy
+    years, and the larger p-value counts.
 
     Parameters
     ----------
@@ -161,22 +90,26 @@ def score_tests(
     seed = _check_options(permutations, seed)
     years = Years.of(panel)
     panel = panel if years.too_short else years.panel
-    design = Formula.learn(formula, panel)[1]
-    offset = panel.exposure * panel.tariff
-    if parse_formula(formula).pooled:
-        from bayes_bm.checks.score.pooled import pooled_relativities  # it needs the kernel
 
-        offset *= pooled_relativities(formula, panel)
-    result = score_tests_from_arrays(
-        panel.claims,
-        panel.policy_index,
-        design.matrix,
-        row=design.row,
-        period=panel.period_index,
-        offset=offset,
-        permutations=permutations,
-        seed=seed,
-    )
+    def run(book: Panel) -> ScoreTests:
+        design, offset = Formula.learn(formula, book)[1], book.exposure * book.tariff
+        if parse_formula(formula).pooled:
+            from bayes_bm.checks.score.pooled import pooled_relativities  # it needs the kernel
+
+            offset *= pooled_relativities(formula, book)
+        rows: dict[str, Any] = {"row": design.row, "period": book.period_index, "offset": offset}
+        return score_tests_from_arrays(
+            book.claims,
+            book.policy_index,
+            design.matrix,
+            **rows,
+            permutations=permutations,
+            seed=seed,
+        )
+
+    result = run(panel)
+    if kind := other_cut(panel):
+        result = under_both(panel, kind, result, run)
     if _ONE_PERIOD in result.notes:
         warn(_ONE_PERIOD)
     if years.too_short:
@@ -223,8 +156,8 @@ def score_tests_from_arrays(
     counts = regression.dispersion.counts
     poisson = regression.poisson()
     null = regression.negative_binomial(poisson)
-    statistics = dict.fromkeys(_REJECTS_ON, np.nan)
-    p_values = dict.fromkeys(_REJECTS_ON, np.nan)
+    statistics = dict.fromkeys(REJECTS_ON, np.nan)
+    p_values = dict.fromkeys(REJECTS_ON, np.nan)
     statistics["pinquet"] = pinquet_statistic(counts, poisson.mean, owner)
 
     notes: list[str] = []

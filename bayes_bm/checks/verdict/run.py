@@ -12,9 +12,11 @@ import numpy as np
 from bayes_bm.arguments import choose_seed
 from bayes_bm.checks.loo.compare import Comparison, Fits, compare_reusing, name_fits
 from bayes_bm.checks.loo.estimate import MAX_REFITS
-from bayes_bm.checks.score.run import PERIODS_DIFFER, ScoreTests, score_tests
+from bayes_bm.checks.score.result import PERIODS_DIFFER, STRADDLE, ScoreTests
+from bayes_bm.checks.score.run import score_tests
 from bayes_bm.checks.verdict import rule
 from bayes_bm.checks.verdict.rule import Evidence, Outcome
+from bayes_bm.data.cuts import recut
 from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.data.years import Years
 from bayes_bm.errors import SpecError, each_once
@@ -142,7 +144,8 @@ def verdict(
     computed, with the default priors, and nothing that is given is computed again.
 
     Months, quarters and start dates are taken by years, unless the panel has ``group_periods``.
-    Fits that were made by those shorter periods are then made again.
+    Fits that were made by those shorter periods are then made again. So are they where terms
+    straddle New Year and the noise belongs to the kind of year that the panel does not have.
 
     Parameters
     ----------
@@ -183,9 +186,10 @@ def verdict(
     seed = choose_seed(next(iter(named.values())).seed if seed is None and named else seed)
     years = Years.of(panel)
     tests = tests if tests and not years.too_short else tests_of(panel, formula, seed)
-    notes = [*years.notes, *(each for each in tests.notes if each.startswith(PERIODS_DIFFER))]
-    if years.merged:
-        panel = years.panel
+    notes = [*years.notes, *(x for x in tests.notes if x.startswith((PERIODS_DIFFER, STRADDLE)))]
+    levels = levels_of(tests, panel)
+    if years.merged or tests._cut:
+        panel = fitted_by(tests, panel)
         if stale := [
             n for n, fit in named.items() if fit.record.data["fingerprint"] != panel.fingerprint
         ]:
@@ -202,7 +206,7 @@ def verdict(
     # Where the test leaves any doubt, the size of the effect decides, and must not hold a trend.
     doubtful = tests.p_values["permutation"] > _BEYOND_DOUBT
     levelled = shared.model.calendar or shared.record.refinements.levels
-    if doubtful and not levelled and (levels := levels_of(tests, panel)):
+    if doubtful and not levelled and levels:
         shared = _fitted(shared.model, panel, draws, seed, levels)
         notes.append("The size of a shared effect is judged with each period at its own level.")
         notes += shared.diagnostics.problems
@@ -233,6 +237,13 @@ def tests_of(panel: Panel, formula: str, seed: int) -> ScoreTests:
     """Return the score tests that a verdict rests on, which never compare parts of one year."""
     years = Years.of(panel)
     return score_tests(years.panel if years.too_short else panel, formula, seed=seed)
+
+
+def fitted_by(tests: ScoreTests | None, panel: Panel) -> Panel:
+    """Return the panel that a verdict's fits are made to: by years, of the kind with the noise."""
+    if tests and tests._cut and (cut := recut(panel, tests._cut)):
+        return cut
+    return years.panel if (years := Years.of(panel)).merged else panel
 
 
 def levels_of(tests: ScoreTests, panel: Panel) -> Levels | None:

@@ -20,8 +20,9 @@ from bayes_bm.data.spells.claims import Claims
 from bayes_bm.data.spells.cover import EARLIEST, Cover
 from bayes_bm.data.spells.pieces import Pieces
 from bayes_bm.data.timeline import Timeline, YearRule
+from bayes_bm.errors import warn
 from bayes_bm.files.date_columns import as_dates, day_text
-from bayes_bm.files.table import name_key
+from bayes_bm.files.table import Table, count_rows, list_rows, name_key
 
 _MADE = (
     "period",
@@ -33,17 +34,41 @@ _MADE = (
     COVER_IN_FORCE,
     COVER_ROW,
 )
+_SOON, _ISSUED_AHEAD = 14, 93  # days
+_SURELY = 10  # claims
 
 
-def day_in_force(cover: Cover, claim_days: np.ndarray, valuation: int | None) -> int:
+def day_in_force(table: Table, cover: Cover, claim_days: np.ndarray, valuation: int | None) -> int:
     """Return the day on which a policy must be covered to count as in force."""
-    last = int(cover.stop.max()) - 1
     if valuation is not None:
-        return min(valuation, last)
-    # Terms run on past the day of the export, which the latest start or claim shows.
-    latest = int(max(cover.first.max(), claim_days.max(initial=EARLIEST)))
-    running = cover.stop[cover.stop > latest]
-    return last if np.mean(running > last) > 0.5 else latest
+        return min(valuation, int(cover.stop.max()) - 1)
+    # Terms run on past the day of the export, which the latest starts and claims show.
+    started, claimed = _last_of_many(cover.first), _last_of_many(claim_days)
+    # Renewals are issued some weeks ahead, and in those weeks no claim has come.
+    due = np.count_nonzero(claim_days > claimed - 365) / 365 * (started - claimed)
+    latest = (
+        claimed if started < claimed + _ISSUED_AHEAD and due > _SURELY else max(started, claimed)
+    )
+    running = cover.stop[(cover.stop > latest) & (cover.first <= latest)]
+    day = int(running.max()) - 1 if np.mean(running == running.max()) > 0.5 else latest
+    if (ahead := cover.first > max(day, latest + _SOON)).any():
+        warn(
+            f"{table.source} seems to be of about {day_text(latest)}, and has {count_rows(ahead)} "
+            f"that start later: {list_rows(table.numbers[cover.row], ahead)}. They count as in "
+            "force, and their cover as free of claims. To leave out all cover that is yet to "
+            "come, give valuation_date (--valuation-date)."
+        )
+    return day
+
+
+def _last_of_many(days: np.ndarray) -> int:
+    """Return the last of some days, but for any that trail off at under a quarter of the rate."""
+    if not len(days):
+        return EARLIEST
+    counts = np.cumsum(np.bincount(days - (first := int(days.min()))))
+    most = int(np.searchsorted(counts, 0.9 * len(days)))
+    rate = (counts[most] - (counts[most - 365] if most >= 365 else 0)) / 365
+    return first + most + int((counts - rate / 4 * np.arange(len(counts)))[most:].argmax())
 
 
 def continued(cover: Cover, holder: np.ndarray, as_of: int) -> np.ndarray:
@@ -99,7 +124,7 @@ def assemble(
     common = reader.finish(
         rows[pieces.spell[order]],
         {"policy": ids.array.take(policy)},
-        without=("start", "end", "exposure"),
+        without=("start", "end", "exposure", *reader.conditions),
     )
     lapsed = np.bincount(holder[running], minlength=len(ids)) == 0
     last = period[np.append(policy[1:] != policy[:-1], True)]
@@ -141,21 +166,23 @@ def assemble(
 
 
 def losses_of(
-    claims: Claims, reader: Reader, placed: np.ndarray, panel: Panel, rows: np.ndarray
+    claims: Claims, day: np.ndarray, placed: np.ndarray, panel: Panel, rows: np.ndarray
 ) -> dict[str, Any]:
-    """Return the panel's fields for the amounts of the placed claims, which are in those rows."""
-    if claims.amount is None:
-        return {}
+    """Return the panel's fields for the placed claims, which are of those days and rows."""
     order = np.lexsort((claims.seconds[placed], rows))
-    placed, rows = placed[order], rows[order]
+    placed, rows, dated = placed[order], rows[order], {"_claim_days": day[order]}
+    if claims.amount is None:
+        return dated
     columns = {
         "policy": panel.policies.array.take(panel.policy_index[rows]),
         "period": panel.periods[panel.period_index[rows]],
         "loss_date": claims.seconds[placed].astype(np.int64).view("datetime64[s]"),
         "amount": claims.amount[placed],
     }
-    if "claim_id" in reader.places:
-        cells = reader.table.cells(reader.places["claim_id"])
-        columns["claim_id"] = pd.array(cells.text.take(cells.codes[claims.row[placed]]), "str")
+    if claims.ids is not None:
+        columns["claim_id"] = pd.array(claims.ids.take(placed), "str")
     columns[COVER_ROW] = panel._numbers[rows]
-    return {"losses": Losses(pd.DataFrame(columns), claims.table.source), "_loss_rows": rows}
+    return dated | {
+        "losses": Losses(pd.DataFrame(columns), claims.table.source),
+        "_loss_rows": rows,
+    }

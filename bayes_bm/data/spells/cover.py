@@ -36,7 +36,7 @@ class Cover:
     @cached_property
     def _longest(self) -> np.ndarray:
         """For each spell, the one that stops last among it and its owner's earlier ones."""
-        key = _key(self.owner, self.stop)
+        key = by_owner(self.owner, self.stop)
         if (key[1:] >= key[:-1]).all():
             return np.arange(len(key))
         return np.maximum.accumulate(
@@ -52,7 +52,9 @@ class Cover:
 
     def _on(self, owner: np.ndarray, day: np.ndarray) -> np.ndarray:
         day = day.clip(EARLIEST - 1, NO_END + 1)
-        latest = np.searchsorted(_key(self.owner, self.first), _key(owner, day), "right") - 1
+        latest = (
+            np.searchsorted(by_owner(self.owner, self.first), by_owner(owner, day), "right") - 1
+        )
         found = np.where(day < self.stop[latest], latest, self._longest[latest])
         return np.where(
             (latest >= 0) & (self.owner[found] == owner) & (day < self.stop[found]), found, -1
@@ -71,7 +73,8 @@ class Cover:
         return found
 
 
-def _key(owner: np.ndarray, day: np.ndarray) -> np.ndarray:
+def by_owner(owner: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Return a key that sorts by owner and then day."""
     key = owner * _SPAN
     key += day
     return key
@@ -84,8 +87,8 @@ def read_cover(
     owner: np.ndarray,
     end_inclusive: bool | None,
     valuation: int | None,
-) -> Cover:
-    """Check the spells' dates. Open-ended ones run to the day of the valuation."""
+) -> tuple[Cover, bool]:
+    """Check the spells' dates, and say whether an end is a covered day."""
     (start, end), (opens, closes) = places, (each.seconds for each in dates)
     for place, each in zip(places, dates, strict=True):
         table.refuse(place, each.unreadable, "has text that is no date", "Write it as 2024-02-01.")
@@ -104,20 +107,25 @@ def read_cover(
         )
     first, last = (each.astype(np.int64) // DAY for each in (opens, closes))
     late = closes - last * DAY >= _END_OF_DAY
-    key = _key(owner, first) * _SPAN + (last - EARLIEST)
+    key = by_owner(owner, first) * _SPAN + (last - EARLIEST)
     row = slice(None) if (key[1:] >= key[:-1]).all() else np.argsort(key, kind="stable")
     if end_inclusive is None:
-        voting = ~(endless | late)  # a spell that ends at 23:59 has covered that day
+        # One that ends at 23:59 has covered that day, and one of no length may be a cancellation.
+        voting = ~(endless | late) & (last > first)
         end_inclusive = _ends_are_covered(
             table, end, owner[row], first[row], last[row], voting[row]
         )
-    stop = last + (late | end_inclusive)
-    remedy = (
-        "Correct those dates. A reversed entry must be netted against the spell that it cancels."
-    )
+    stop = stops(closes, end_inclusive)
+    remedy = "Correct those dates or, if those rows cancel others, say so with cancelled."
     table.refuse(end, stop < first, "ends before its spell starts", remedy)
     np.multiply(stop, DAY, out=closes, where=stop > last)
-    return Cover(np.arange(len(key)), owner, first, stop, opens, closes).take(row)
+    return Cover(np.arange(len(key)), owner, first, stop, opens, closes).take(row), end_inclusive
+
+
+def stops(closes: np.ndarray, end_inclusive: bool) -> np.ndarray:
+    """Return the first day that is not covered, given ends in seconds."""
+    last = closes.astype(np.int64) // DAY
+    return last + (end_inclusive or closes - last * DAY >= _END_OF_DAY)
 
 
 def _ends_are_covered(
@@ -135,9 +143,7 @@ def _ends_are_covered(
     covered, not_covered = followed & (gap == 1), followed & (gap == 0)
     reasons = "the next spell starts a day later", "the next spell starts on it"
     if not (covered | not_covered).any():
-        covered, not_covered = (
-            _same_day_of_month(first, last + k) & (last > first) & voting for k in (1, 0)
-        )
+        covered, not_covered = (_same_day_of_month(first, last + k) & voting for k in (1, 0))
         reasons = "terms end a day short of whole months", "terms are whole months without it"
     votes = int(covered.sum()), int(not_covered.sum())
     inclusive, name = votes[0] >= votes[1], table.names[place]
@@ -163,7 +169,7 @@ def _same_day_of_month(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 def within(cover: Cover, table: Table, since: int | None, valuation: int | None) -> Cover:
-    """Keep the cover between two days, both of which count, and report what overlaps."""
+    """Keep the cover between two days, both of which count."""
     if (empty := cover.stop == cover.first).any():
         where = list_rows(table.numbers[cover.row], empty)
         table.notes.append(f"Dropped {count_rows(empty)} without a day of cover: {where}.")
@@ -177,15 +183,4 @@ def within(cover: Cover, table: Table, since: int | None, valuation: int | None)
     cover = Cover(cover.row, cover.owner, first, stop, cover.opens, closes)
     if (outside | empty).all():
         raise DataError(f"{table.source} has no day of cover. Check since and valuation_date.")
-    cover = cover.take(stop > first) if (outside | empty).any() else cover
-    if (overlapping := cover.overlapping()).any():
-        table.notes.append(
-            f"Found {count_rows(overlapping)} that start while an earlier spell of the policy "
-            f"runs: {list_rows(table.numbers[cover.row], overlapping)}. Their exposures add up, as "
-            "for a fleet, and a claim goes to one of them (option: item)."
-        )
-        warn(
-            f"{table.source}: {table.notes[-1]} If a later row replaces an earlier one, end the "
-            "earlier one there."
-        )
-    return cover
+    return cover.take(stop > first) if (outside | empty).any() else cover

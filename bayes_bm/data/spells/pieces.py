@@ -39,6 +39,12 @@ def year_of(anniversary: np.ndarray | None, day: np.ndarray) -> np.ndarray:
     return year if anniversary is None else year - (day < _year_start(anniversary, year))
 
 
+def day_in_year(day: np.ndarray) -> np.ndarray:
+    """Return a number that a day shares with its anniversaries. That of 1 January is zero."""
+    month = _MONTH_OF[day - _MONTHS[0]]
+    return (month % 12 * 32 + day - _MONTHS[month]).astype(np.int64)
+
+
 def cut(cover: Cover, anniversary: np.ndarray | None, source: str) -> Pieces:
     """Cut every spell. A day is a 365th or a 366th of its year, so that a whole year is one."""
     first, stop = cover.first.astype(np.int32), cover.stop.astype(np.int32)  # half the memory

@@ -3,16 +3,21 @@
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from bayes_bm.data.ids import near_misses
 from bayes_bm.data.losses import Reconciliation
+from bayes_bm.data.renaming import without_suffix
 from bayes_bm.data.spells.claims import Claims
 from bayes_bm.data.spells.cover import Cover
 from bayes_bm.errors import warn
 from bayes_bm.files.date_columns import DAY, day_text
 
-OUTCOMES = ("placed", "unknown policy", "outside cover", "no date", "outside the dates", "nil")
-PLACED, UNKNOWN, UNCOVERED, UNDATED, OUTSIDE, NIL = range(6)
+OUTCOMES = (
+    *("placed", "unknown policy", "outside cover", "no date"),
+    *("outside the dates", "nil", "not yet reported", "not counted"),
+)
+PLACED, UNKNOWN, UNCOVERED, UNDATED, OUTSIDE, NIL, UNREPORTED, UNCOUNTED = range(8)
 FAULTS = (UNKNOWN, UNCOVERED, UNDATED)
 _SHORTFALL, _SURE = 0.9, 3.0  # of a period's claims: as a share of those expected, and in errors
 
@@ -52,6 +57,10 @@ def why_unknown(unknown: pa.Array, known: pa.Array, source: str) -> str:
             "The ids differ in leading zeros, letter case or separators, as "
             f"{here.as_py()!r} does from {there.as_py()!r}. Write them in the same way."
         )
+    for mark in "-/._":
+        pairs = (without_suffix(unknown, mark), known), (unknown, without_suffix(known, mark))
+        if any(pc.is_in(*pair).true_count > len(unknown) / 2 for pair in pairs):
+            return f"One list's ids have a suffix. Give term_suffix={mark!r} (--term-suffix)."
     return (
         f"Ids such as {unknown[0].as_py()!r} are not in {source}, whose own look like "
         f"{known[0].as_py()!r}. Either the columns hold different numbers, or that list has "

@@ -11,7 +11,7 @@ from bayes_bm.data.clock import Clock
 from bayes_bm.data.horizon import Horizon
 from bayes_bm.data.in_force import in_force
 from bayes_bm.data.losses import Losses
-from bayes_bm.data.panel import Columns, Panel, Renewals, match_policies, require_panel
+from bayes_bm.data.panel import Columns, Panel, Renewals, require_panel
 from bayes_bm.data.renewing import as_renewals, require_one_period
 from bayes_bm.data.spans import Spans
 from bayes_bm.errors import warn
@@ -89,7 +89,7 @@ class Basis:
                 require_one_period(
                     upcoming := as_renewals(renewals, panel.columns), panel.columns, panel
                 )
-            known = match_policies(upcoming.policies, panel.policies)
+            known = panel._find(upcoming)
             staying = np.ones(len(known), bool)
             if (known < 0).all() and is_whole and not isinstance(renewals, Panel):
                 warn(
