@@ -71,6 +71,6 @@ def _warn_of_currencies(reader: Reader, name: str, rows: np.ndarray | slice) -> 
             warn(
                 f"{reader.table.source}: column {column!r} names several currencies "
                 f"({some(sorted(words))}), and the amounts are added as they stand. Convert them "
-                f'with amount, as in amount="{_quoted(name)} * rate", or by '
+                f'with amount (--amount), as in "{_quoted(name)} * rate", or by '
                 f"where({_quoted(column)} == {words[-1]!r}, ..., ...)."
             )

@@ -182,7 +182,8 @@ def warn_of_changing_ids(source: str, ids: pd.Index, holder: np.ndarray, cover: 
                 f"policy do ({example}). Each counts as a policy with no history. To join them, "
                 f"give term_suffix={suffix!r} (--term-suffix)."
             )
-    if not renewed and len(first) >= 20 and np.ptp(first) > _A_TERM < 2.5 * np.median(stop - first):
+    years = np.mean(first > first.min() + _A_TERM) > 0.2 and np.median(stop - first) > _A_TERM / 3
+    if years and not renewed and len(first) >= 20:
         warn(
             f"{source}: no id has more than one term, so no policy has a history. If ids change "
             "at each renewal, give term_suffix, or name the column with the earlier term's id as "

@@ -5,6 +5,8 @@ import pandas as pd
 
 from bayes_bm.data.periods import read_periods
 from bayes_bm.data.reader import Reader
+from bayes_bm.data.spans import is_dated, label_times
+from bayes_bm.data.timeline import Timeline
 from bayes_bm.data.unused import dates_in
 from bayes_bm.errors import warn
 from bayes_bm.files.cells import is_blank
@@ -33,16 +35,12 @@ def latest_rows(
     day_first: bool | None,
 ) -> np.ndarray:
     """Return the rows of each ``part``'s latest snapshot up to the valuation, if it has one."""
-    table, (when, dated) = reader.table, _when(reader, day_first)
+    table, (when, dated) = reader.table, _when(reader, loss, valuation, day_first)
     known = np.ones(len(part), bool)
     if valuation is not None and dated:
         known = when // DAY <= valuation
-        _warn_if_stale(table, when[known], loss, valuation)
     elif valuation is not None:
-        warn(
-            f"{table.source}: as_of gives the order of the snapshots but no dates, so each claim "
-            "has its latest amount, which may not have been known at valuation_date."
-        )
+        table.notes.append("as_of gives no dates, so the amounts may be later than the valuation.")
     latest = np.full(part.max(initial=0) + 1, -np.inf)
     np.maximum.at(latest, part[known], when[known])
     live = when == latest[part]
@@ -59,16 +57,28 @@ def latest_rows(
     return live
 
 
-def _when(reader: Reader, day_first: bool | None) -> tuple[np.ndarray, bool]:
+def _when(
+    reader: Reader, loss: np.ndarray, valuation: int | None, day_first: bool | None
+) -> tuple[np.ndarray, bool]:
+    """Return what orders the rows, and whether that is a time in seconds."""
     table = reader.table
     if "as_of" in reader.in_order or not len(table.numbers):
         return np.arange(len(table.numbers), dtype=float), not len(table.numbers)
     place, remedy = reader.places["as_of"], "Give every row the date of its snapshot."
     table.refuse(place, is_blank(table.columns[place]), "is empty", remedy, values=False)
     if dates_in(reader, place, expected=True) is None:  # such as 2023Q4, or the number of a run
-        return read_periods(table, place, Options(day_first=day_first))[0] * 1.0, False
+        index, labels = read_periods(table, place, Options(day_first=day_first))
+        own = np.arange(len(labels))
+        if not is_dated(timeline := Timeline.of(labels, own, 0 * own, 1.0 + 0 * own, day_first)):
+            return index * 1.0, False
+        months = np.rint((label_times(timeline, timeline.rule) - 1970) * 12).astype(np.int64)
+        if valuation is not None:
+            table.notes.append("Took a snapshot as known at the valuation if its period had begun.")
+        return months.astype("datetime64[M]").astype("datetime64[s]").astype(float)[index], True
     seconds = read_dates(table, [reader.places["loss_date"], place], day_first)[1].seconds
     table.refuse(place, np.isnan(seconds), "has text that is no date", remedy)
+    if valuation is not None:
+        _warn_if_stale(table, seconds[seconds // DAY <= valuation], loss, valuation)
     return seconds, True
 
 
