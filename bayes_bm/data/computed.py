@@ -1,7 +1,7 @@
 """A column that an option works out of others, such as ``paid + reserve`` or ``fault == 'Y'``."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,12 @@ def parse(option: str, text: object) -> Node:
             if node.operation not in (*OPERATIONS, "column", "number", "in"):
                 raise SpecError(f"{node.operation}() is only for formulas.")
     except SpecError as error:
-        raise SpecError(f"Cannot use {option}={str(text)[:120]!r}: {error}") from None
+        cause = str(error).partition(" A term may hold")
+        remedy = (
+            " Use columns, numbers, arithmetic and comparisons; text only with ==, != or in."
+            * bool(cause[1])
+        )
+        raise SpecError(f"Cannot use {option}={str(text)[:120]!r}: {cause[0]}{remedy}") from None
     return tree
 
 
@@ -44,12 +49,17 @@ def is_expression(text: object) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Computation:
-    """An empty cell adds nothing to a sum, and equals nothing. ``used`` gathers the places."""
+    """An empty cell adds nothing to a sum, and equals nothing. ``used`` gathers the places.
+
+    A sum of the columns of ``money`` is worked out by row, and then passed through ``total``.
+    """
 
     option: str
     table: Table
     numbers: Callable[[int], np.ndarray]
     used: set[int] = field(default_factory=set)
+    money: frozenset[int] = frozenset()
+    total: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     def of(self, tree: Node) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -59,7 +69,37 @@ class Computation:
         self.used.add(place := self.table.find(node.options["value"]))
         return place
 
+    def money_in(self, node: Node) -> frozenset[int]:
+        """Return the places of an amount's money, as against its rates, shares and conditions."""
+        if node.operation == "column":
+            return frozenset({self._place(node)})
+        parts = [self.money_in(each) for each in node.operands if each.operation not in CONDITIONS]
+        if node.operation == "*":  # a rate has fewer values
+            parts = [
+                max(
+                    parts,
+                    key=lambda x: sum(len(self.table.cells(k).text) for k in x),
+                    default=frozenset(),
+                )
+            ]
+        return frozenset().union(*parts[: 1 if node.operation == "/" else None])
+
+    def _is_sum(self, node: Node) -> bool:
+        """Say whether a claim's value is that of its rows, added up."""
+        if node.operation == "column":
+            return self._place(node) in self.money
+        sums = [self._is_sum(each) for each in node.operands]
+        plain = [not any(map(self._is_sum, each.walk())) for each in node.operands]
+        if node.operation in ("*", "/"):
+            return (sums[0] and plain[1]) or (node.operation == "*" and plain[0] and sums[1])
+        if node.operation == "where":
+            nil = [each.options.get("value") == 0 for each in node.operands]
+            return plain[0] and any(sums[1:]) and all(sums[k] or nil[k] for k in (1, 2))
+        return node.operation in ("+", "-", "negative", "I") and all(sums)
+
     def _value(self, node: Node) -> np.ndarray:
+        if self.money and self._is_sum(node):
+            return self.total(replace(self, money=frozenset())._value(node))
         if node.operation == "number":
             return np.array(node.options["value"])
         if node.operation == "column":
@@ -101,6 +141,9 @@ class Computation:
         text = pd.Series(pd.array(as_seen(cells.text), "str"))
         values = pd.to_numeric(text.str.lower().replace(_FLAGS).str.replace(",", "."), "coerce")
         levels = text[~cells.blank].tolist() if len(text) <= _MOST_LEVELS else []
+        words = [each for each in wanted if isinstance(each, str)]
+        if meanings := self.table.meanings.get(self._place(node)):
+            values = text.map(meanings)
         start = f"{self.table.source}: {self.option} looks for"
         for each in filter(None, wanted) if levels else ():
             if isinstance(each, str) and (
@@ -111,6 +154,6 @@ class Computation:
                     "every spelling, as in: fault in ['Y', 'y']."
                 )
             elif each not in levels and (isinstance(each, str) or values.isna().all()):
-                warn(f"{start} {each!r}, which column {name!r} never has. {suggest(each, levels)}")
-        words = [each for each in wanted if isinstance(each, str)]
+                shown = repr(each).removesuffix(".0")
+                warn(f"{start} {shown}, which column {name!r} never has. {suggest(each, levels)}")
         return (text.isin(words) | values.isin(numbers)).to_numpy()[cells.codes]

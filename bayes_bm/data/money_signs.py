@@ -45,7 +45,7 @@ def warn_of_money(reader: Reader, rows: np.ndarray | slice = slice(None)) -> Non
         f"{'-' if x.sum() > 0 else '+'} {_quoted(n)}" for n, x in recoveries.items() if not netted
     ]
     if missing:
-        given = _quoted(name) if reader.parts["amount"] == {reader.places["amount"]} else name
+        given = name if "amount" in reader.trees else _quoted(name)
         warn(
             f"{table.source}: the amounts in {name!r} seem to leave out a reserve or a recovery. "
             f'If so, give amount="{given} {" ".join(missing)}" (--amount).'
@@ -68,9 +68,10 @@ def _warn_of_currencies(reader: Reader, name: str, rows: np.ndarray | slice) -> 
         )
         kinds = {currency_of(each) or each.upper() for each in words}
         if len(kinds) > 1 and (is_called(column, _CURRENCY) or all(map(currency_of, words))):
+            given = f"({name})" if "amount" in reader.trees else _quoted(name)
             warn(
                 f"{reader.table.source}: column {column!r} names several currencies "
                 f"({some(sorted(words))}), and the amounts are added as they stand. Convert them "
-                f'with amount (--amount), as in "{_quoted(name)} * rate", or by '
+                f'with amount (--amount), as in "{given} * rate", or by '
                 f"where({_quoted(column)} == {words[-1]!r}, ..., ...)."
             )

@@ -11,6 +11,7 @@ from bayes_bm.data.computed import CONDITIONS, Computation, is_expression, parse
 from bayes_bm.data.stored import IDS, TIMES, settle
 from bayes_bm.data.wide import other_shape
 from bayes_bm.errors import DataError, SpecError, warn
+from bayes_bm.expressions.tree import Node
 from bayes_bm.files.cells import NO_LEVEL, Cells, is_blank, matches
 from bayes_bm.files.numerals import NumberReader, Typed
 from bayes_bm.files.options import Options
@@ -65,11 +66,13 @@ class Reader:
         self._read: dict[str, np.ndarray] = {}
         self.parts = {role: {place} for role, place in self.places.items()}  # that each is made of
         self.conditions: set[str] = set()
+        self.trees: dict[str, Node] = {}
         for role, text in worked.items():
             computation, tree = Computation(role, table, self.numbers), parse(role, text)
             table.columns.append(pd.Series(computation.of(tree)))
             table.names.append(text)
             self.places[role], self.parts[role] = len(table.names) - 1, computation.used
+            self.trees[role] = tree
             self.conditions |= {role} if tree.operation in CONDITIONS else set()
         if "amount" in self.conditions:
             raise SpecError(f"amount={worked['amount']!r} is a condition, and no sum of money.")

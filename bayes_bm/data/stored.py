@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
+import numpy as np
 import pandas as pd
 
 from bayes_bm.files.cells import matches
@@ -18,7 +19,10 @@ def settle(table: Table, places: Mapping[str, int], numbers: Collection[int]) ->
     package, roles = table.package or "", {place: role for role, place in places.items()}
     for place, name in enumerate(table.names if package else ()):
         role, column = roles.get(place), table.columns[place]
-        if (codes := table.codes.pop(name, None)) is not None and (role or place in numbers):
+        if (codes := table.codes.pop(name, None)) is not None and not (role or place in numbers):
+            labels = codes.groupby(np.asarray(table.columns[place], object)).first()
+            table.meanings[place] = labels.to_dict()
+        elif codes is not None:
             if place in numbers or not _by_labels(table, place, role, codes):
                 table.columns[place] = column = codes
             else:

@@ -24,6 +24,7 @@ _KINDS = {
         "a dBase database file",
         "a spreadsheet program",
     ),
+    rb"(?s).{0,200}ASCII SPSS PORT FILE": ("an SPSS portable file", "SPSS or PSPP, saved as .sav"),
     rb"\*\*COMPRESSED\*\*": ("a SAS file from PROC CPORT", "PROC CIMPORT, which gives .sas7bdat"),
 }
 

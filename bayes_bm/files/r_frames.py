@@ -44,7 +44,8 @@ def read_r(data: bytes, encoding: str | None) -> dict[str, dict[str, Read]]:
 
 def _floats(values: Any) -> np.ndarray:
     values = getattr(values, "data", values) if hasattr(values, "dims") else values
-    return np.ma.filled(np.ma.asarray(values, float), np.nan) + 0.0
+    filled = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    return np.where(np.isnan(filled), np.nan, filled)  # R's NA is a NaN that signals
 
 
 def _plain(values: Any) -> pd.Series:

@@ -90,6 +90,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     package: str | None = None  # such as Stata, whose plain numbers may be dates
     codes: dict[str, pd.Series] = field(default_factory=dict)  # of columns that show value labels
+    meanings: dict[int, dict[str, float]] = field(default_factory=dict)  # each label's code
 
     def find(self, name: object) -> int:
         """Return the position of a column."""

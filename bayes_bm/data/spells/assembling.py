@@ -51,12 +51,24 @@ def day_in_force(table: Table, cover: Cover, claim_days: np.ndarray, valuation: 
     )
     running = cover.stop[(cover.stop > latest) & (cover.first <= latest)]
     day = int(running.max()) - 1 if np.mean(running == running.max()) > 0.5 else latest
+    remedy = "To leave out all cover that is yet to come, give valuation_date (--valuation-date)."
+    to_come = (cover.stop - np.maximum(cover.first, latest + _SOON)).clip(0).sum()
+    due = len(claim_days) * to_come / max((cover.stop - cover.first).sum() - to_come, 1)
     if (ahead := cover.first > max(day, latest + _SOON)).any():
         warn(
             f"{table.source} seems to be of about {day_text(latest)}, and has {count_rows(ahead)} "
-            f"that start later: {list_rows(table.numbers[cover.row], ahead)}. They count as in "
-            "force, and their cover as free of claims. To leave out all cover that is yet to "
-            "come, give valuation_date (--valuation-date)."
+            f"that start later by over two weeks: {list_rows(table.numbers[cover.row], ahead)}. "
+            f"They count as in force, and their cover as free of claims. {remedy}"
+        )
+    elif (
+        day == latest
+        and to_come > 50 * 365
+        and due
+        > max(_SURELY, 0.02 * len(claim_days), 10 * np.count_nonzero(claim_days > latest + _SOON))
+    ):
+        warn(
+            f"{table.source} seems to be of about {day_text(latest)}, and has {to_come / 365:,.0f} "
+            f"years of cover after that, which count as free of claims. {remedy}"
         )
     return day
 

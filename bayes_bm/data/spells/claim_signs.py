@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from bayes_bm.data.money_signs import RECOVERY
 from bayes_bm.data.reader import Reader
-from bayes_bm.data.renaming import suffixes_in, without_suffix
+from bayes_bm.data.renaming import stems_of, suffixes_in
 from bayes_bm.data.spells.snapshots import copies
 from bayes_bm.data.unused import dates_in, is_called, of_words, unused
 from bayes_bm.errors import warn
@@ -16,6 +16,7 @@ from bayes_bm.files.table import count_rows, list_rows, some
 
 _SNAPSHOT = r"valu(ation|ed)|\bas ?(of|at)\b|snapshot|extract|\brun\b|stichtag|arrete|evaluat"
 _A_PART = r"pay|paid|trans|claimant|part|cover|peril|head|type|seq|line"
+_A_CLAIMANT = r"claimant|\bparty\b|peril|\bhead\b"
 _CUMULATIVE = r"incurred|cumul|to date|ultimate|reserve|outstanding"
 _MOVEMENT = r"change|movement|delta|increment"
 
@@ -42,7 +43,7 @@ def warn_of_claimants(
     if twins.sum() < 4:
         return
     for suffix in suffixes_in(names):
-        stems = without_suffix(names, suffix).dictionary_encode().indices.to_numpy()
+        stems = stems_of(names, names[:0], suffix).dictionary_encode().indices.to_numpy()
         claims["stem"] = stems[claims["number"]]
         together = claims.duplicated(["stem", "owner", "day"])
         if together.sum() >= max(2, 0.9 * claims.duplicated("stem").sum()):
@@ -95,7 +96,7 @@ def warn_of_snapshots(reader: Reader, part: np.ndarray) -> None:
             2, 0.1 * pairs.sum()
         ):
             sign = "the rows of a claim often repeat its amount"
-        elif cumulative and _rise(amount, part, np.arange(len(part))):
+        elif _rise(amount, part, np.arange(len(part)), surely=not cumulative):
             sign = "the amounts of a claim hardly ever fall"
     if sign:
         warn(
@@ -105,17 +106,61 @@ def warn_of_snapshots(reader: Reader, part: np.ndarray) -> None:
         )
 
 
+def warn_of_lost_parts(
+    reader: Reader, part: np.ndarray, live: np.ndarray, policy: np.ndarray, seconds: np.ndarray
+) -> None:
+    """Warn where the latest snapshots leave out a claimant, or hold a claim under two policies."""
+    table, at = reader.table, reader.places
+    if "as_of" in reader.in_order:
+        for place in unused(reader, _A_CLAIMANT):
+            others = pd.DataFrame({"part": part, "own": table.cells(place).codes})
+            if (lost := ~others.duplicated() & others.duplicated("part")).any():
+                warn(
+                    f"{table.source}: rows of a claim differ in column {table.names[place]!r} "
+                    f'({list_rows(table.numbers, lost.to_numpy())}), and as_of="row" keeps only '
+                    "the last. Give each its own id, with claim_suffix, or date the snapshots."
+                )
+        return
+    ids, when = (table.cells(at[role]) for role in ("claim_id", "as_of"))
+    rows = pd.DataFrame(
+        {"id": ids.codes, "day": seconds // DAY, "policy": policy, "when": when.codes}
+    )
+    named = rows[~ids.blank[ids.codes]]
+    shared = (
+        named[named.duplicated(["id", "day", "when"], keep=False)]
+        .groupby(["id", "day", "when"])["policy"]
+        .nunique()
+    )
+    latest = named[
+        live[named.index] & ~named["id"].isin(shared[shared > 1].index.get_level_values("id"))
+    ]
+    latest = latest.drop_duplicates(["id", "day", "policy"])
+    if (moved := latest.duplicated(["id", "day"], keep=False)).any():
+        warn(
+            f"{table.source}: some claims stand under another policy in a later snapshot, "
+            "and count "
+            f"under both: {list_rows(table.numbers[latest.index], moved.to_numpy())}. "
+            "If the policy "
+            "was corrected, correct it in the earlier snapshots too."
+        )
+
+
 def _on_a_grid(dates: np.ndarray) -> bool:
     """Snapshots are taken of all claims at once, and at most monthly."""
     days = np.unique(dates[~np.isnan(dates)])
     return bool(len(days) > 1 and np.diff(days).min() >= 20 * DAY)
 
 
-def _rise(amount: np.ndarray, part: np.ndarray, when: np.ndarray) -> bool:
+def _rise(amount: np.ndarray, part: np.ndarray, when: np.ndarray, surely: bool = False) -> bool:
     """Say whether a claim's amount mostly stays near its last, or above, as payments do not."""
     order = np.lexsort((when, part))
     pairs = np.diff(part[order]) == 0
     earlier, later = amount[order][:-1][pairs], amount[order][1:][pairs]
+    if surely:  # payments may have been sorted by their size, but then so is the file
+        in_order = (
+            np.mean(np.diff(amount) >= 0) > 0.9 or np.mean(np.diff(part) == 0) > 0.5 * pairs.mean()
+        )
+        return bool(len(later) >= 20 and np.mean(later >= earlier) > 0.9 and not in_order)
     return bool(len(later) >= 5 and np.mean(later >= 0.7 * earlier) > 0.85)
 
 

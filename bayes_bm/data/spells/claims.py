@@ -54,6 +54,7 @@ class Claims:
         live = np.ones(len(claim), bool)
         if has_snapshots := "as_of" in (*at, *reader.in_order):
             live = latest_rows(reader, part, seconds, shape.valuation, day_first)
+            claim_signs.warn_of_lost_parts(reader, part, live, policy, seconds)
         unreported = np.bincount(claim, live) == 0
         shown = np.flatnonzero(live | unreported[claim])
         row = shown[np.unique(claim[shown], return_index=True)[1]]
@@ -165,14 +166,27 @@ def _uncounted(reader: Reader, text: str | None, claim: np.ndarray, live: np.nda
     if text is None:
         return np.zeros(len(reported), bool)
 
-    def numbers(place: int) -> np.ndarray:
-        money = place in reader.parts.get("amount", ())
-        return (
-            _totals(reader.numbers(place), claim, live)[claim] if money else reader.numbers(place)
+    tree, amount = parse("count_if", text), reader.trees.get("amount")
+    money = frozenset(reader.parts.get("amount", ()))
+    if amount:
+        money = Computation("amount", table, reader.numbers).money_in(amount)
+    computation = Computation(
+        "count_if",
+        table,
+        reader.numbers,
+        money=money,
+        total=lambda x: _totals(x, claim, live)[claim],
+    )
+    meets = np.nan_to_num(computation.of(tree))
+    own, theirs = (
+        {x.operation for x in each.walk()} & {"where", "*", "/"} for each in (tree, amount or tree)
+    )
+    if computation.used & money and theirs and not own:
+        warn(
+            f"{table.source}: count_if adds up a claim's money as it stands in the file, while "
+            f"amount takes it as {table.names[reader.places['amount']]!r}. To test the claim's "
+            "amount, repeat that in count_if."
         )
-
-    computation = Computation("count_if", table, numbers)
-    meets = np.nan_to_num(computation.of(parse("count_if", text)))
     if not np.isin(meets, (0, 1)).all():
         raise SpecError(f"count_if must be a condition, such as \"fault == 'Y'\", not {text!r}.")
     reader.parts["count_if"], met = computation.used, np.bincount(claim, live * meets)

@@ -19,6 +19,9 @@ from bayes_bm.files.table import count_rows, list_rows, some
 _CANCELLED = r"canc|cxl|cncl|storn|r[eé]sil|an+ul|terminat"
 _WORDS = rf"(?i)^((mid.?term|flat|policy) )?({_CANCELLED}|revers|void)"
 _UNDONE = r"(?i)reinstat|rescind|withdraw"
+_AN_ITEM = (
+    r"^(veh(icle)?|car|item|unit|risk)( ?(id|no|number|ref))?$|\b(vin|plate|reg(istration)?)\b"
+)
 _TELLING = 8  # expected claims, of which hardly any came
 _A_TERM = 400  # days
 
@@ -61,6 +64,20 @@ def warn_of_items(reader: Reader, whole: Cover) -> None:
             f"and replace it whole: {list_rows(reader.table.numbers[whole.row], twins)}. If they "
             "are other vehicles or covers, name the column that tells them apart as item (--item)."
         )
+        return
+    for place in unused(reader, _AN_ITEM):  # a vehicle that was replaced does not come back
+        item = reader.table.cells(place).codes[whole.row]
+        runs = np.append(True, (np.diff(whole.owner) != 0) | (np.diff(item) != 0))
+        back = pd.DataFrame({"owner": whole.owner, "item": item}).duplicated().to_numpy() & runs
+        if back.sum() > max(2, 0.01 * (whole.owner[-1] + 1)):
+            name = reader.table.names[place]
+            warn(
+                f"{reader.table.source}: a value of column {name!r} is replaced and then "
+                "comes back "
+                f"in {list_rows(reader.table.numbers[whole.row], back)}. "
+                "If a policy has several of "
+                f"them at once, give item={name!r} (--item)."
+            )
 
 
 def _signed(reader: Reader) -> list[tuple[int, np.ndarray]]:
@@ -124,9 +141,15 @@ def warn_of_cancellations(
         if (rows := new & (words | ((expected > _TELLING) & (seen == 0)))[level]).any():
             word = cells.text[level[rows][0]].as_py()
             return say(rows, f"column {name!r} has {word!r}", f'cancelled="{name} == {word!r}"')
-        if words.any() and (rows := _whole_terms(log.cover, cover, words[cells.codes])).any():
-            sign = f"column {name!r} has {some(cells.text.filter(words).to_pylist())}"
-            return say(rows, sign, "the column with the date as cancelled")
+        if not words.any() or is_called(name, "product|cover|peril|benefit|section"):
+            continue
+        if (rows := _whole_terms(log.cover, cover, words[cells.codes])).any():
+            marks = cells.text.filter(words).to_pylist()
+            option = (
+                "the column with the date as cancelled or, if the row starts on that date, "
+                f'cancelled="{name} in {marks}"'
+            )
+            return say(rows, f"column {name!r} has {some(marks)}", option)
     for place, values in (
         _signed(reader) if took_over.any() and "cancelled" not in reader.places else ()
     ):

@@ -41,6 +41,8 @@ def latest_rows(
         known = when // DAY <= valuation
     elif valuation is not None:
         table.notes.append("as_of gives no dates, so the amounts may be later than the valuation.")
+        if (loss // DAY > valuation).any():
+            warn(f"{table.source} has claims after valuation_date, and {table.notes[-1]}")
     latest = np.full(part.max(initial=0) + 1, -np.inf)
     np.maximum.at(latest, part[known], when[known])
     live = when == latest[part]

@@ -121,6 +121,7 @@ def worked_through(
     idle = marked & ~follows & np.isnan(cancelled)
     _account(table, numbers, marked, idle, dated, cancelled < cover.opens)
     if replacing:
+        _warn_of_temporary_rows(table, cover, term, kept & follows & ~full & ~dated)
         table.notes.append(
             f"Let {count_rows(follows & ~marked)} replace earlier ones from their start."
         )
@@ -128,6 +129,24 @@ def worked_through(
     left = left[np.argsort(by_owner(cover.owner, cover.first)[left], kind="stable")]
     before = np.where(follows & replacing, np.roll(cover.row, 1), -1)
     return Log(replace(cover, stop=stop, closes=closes).take(left), before[left], full[left])
+
+
+def _warn_of_temporary_rows(
+    table: Table, cover: Cover, term: np.ndarray, short: np.ndarray
+) -> None:
+    """Warn of a ``short`` row that is its term's last, if the term was renewed at its full end."""
+    starts = np.flatnonzero(np.diff(term, prepend=-1))
+    first, stop = np.minimum.reduceat(cover.first, starts), np.maximum.reduceat(cover.stop, starts)
+    renewed = np.append((np.diff(cover.owner[starts]) == 0) & (first[1:] <= stop[:-1] + 1), False)
+    short = short & renewed[term] & (np.diff(term, append=-1) != 0) & (cover.stop < stop[term] - 1)
+    if short.any():
+        warn(
+            f"{table.source}: a row that ends early leaves the rest of its term without "
+            "cover, though "
+            f"the term was renewed: {list_rows(table.numbers[cover.row], short)}. "
+            "If it is a temporary "
+            "change, add a row that restores the cover from its end."
+        )
 
 
 def _account(
@@ -148,8 +167,9 @@ def _account(
         )
     if (late := late & dated).any():
         warn(
-            f"{table.source}: {count_rows(late)} start after their date of cancellation, and so "
-            f"have no cover: {list_rows(numbers, late)}. If they are reinstatements, empty that "
+            f"{table.source} has {count_rows(late)} with a start after the date of "
+            "cancellation, and so "
+            f"without cover: {list_rows(numbers, late)}. If they are reinstatements, empty that "
             "date in those rows (option: cancelled)."
         )
 
@@ -192,7 +212,7 @@ def _booked(
         )
     elif rising >= _IN_ORDER and (back := back & together & ~tied).any():
         warn(
-            f"{table.source}: {count_rows(back)} are followed by a row that starts earlier, as if "
+            f"{table.source} has {count_rows(back)} followed by a row that starts earlier, as if "
             f"it were backdated: {list_rows(table.numbers[row[order]], back)}. The row that starts "
             f"later was kept. {remedy}"
         )

@@ -292,3 +292,76 @@ def test_the_other_readers_of_money_work_it_out_and_doubt_it_alike():
 def test_an_option_that_cannot_be_is_refused(options, words):
     with pytest.raises(bm.BayesBMError, match=words):
         paid({"paid": [5.0, 9]}, **options)
+
+
+@pytest.mark.parametrize(
+    ("amount", "count_if", "expected"),
+    [
+        ("paid / rate", "paid / rate > 700", [750, 800]),
+        ("rate * paid", "rate * paid > 3100", [3200]),
+        ("paid * rate", "rate == 2 and paid * 1 >= 1500", [3000, 3200]),
+        ("where(kind == 'Back', -paid, paid)", "where(kind == 'Back', -paid, paid) > 150", [1600]),
+        ("paid + held", "held / paid < 0.01", [1612]),
+    ],
+)
+def test_count_if_adds_up_a_claims_money_and_not_its_rates(amount, count_if, expected):
+    claims = {"ref": [1, 1, 2], "paid": [800, 700, 1600], "rate": 2, "kind": ["Out", "Back", "Out"]}
+    assert paid(claims | {"held": [8, 8, 12]}, amount=amount, count_if=count_if)[0] == expected
+
+
+def test_count_if_on_money_that_the_amount_changes_gets_a_warning():
+    with pytest.warns(bm.BayesBMWarning, match="repeat that in count_if"):
+        paid({"paid": [800, 5], "rate": 2}, amount="paid / rate", count_if="paid > 500")
+
+
+@pytest.mark.parametrize("condition", ["fault != 0", "fault == 1", "fault == 'Yes'"])
+def test_a_labelled_column_is_tested_by_its_codes_or_its_labels(condition, tmp_path):
+    claims = pd.DataFrame({"policy": "A", "loss_date": "2021-03-01", "fault": [1, 0, 0]})
+    claims.assign(ref=[1, 2, 3]).to_stata(
+        path := tmp_path / "claims.dta", value_labels={"fault": {0: "No", 1: "Yes"}}
+    )
+    assert bm.build_panel(TERM, path, **NAMES, claim_id="ref", count_if=condition).claims.sum() == 1
+
+
+@pytest.mark.parametrize(
+    ("claims", "options", "words"),
+    [
+        ({"policy": ["A", "B"], "on": ["2021-12-31", "2022-12-31"]}, {"as_of": "on"}, "under both"),
+        ({"claimant": ["x", "y"]}, {"as_of": "row"}, "keeps only the last"),
+        (
+            {"ref": [1, 2], "loss_date": ["2021-02-01", "2021-11-01"]},
+            {"as_of": "row", "valuation_date": "2021-06-30"},
+            "gives no dates",
+        ),
+        (
+            {"ref": [*range(30)] * 2, "paid": np.outer([1, 2], 99 - np.arange(30)).ravel()},
+            {},
+            'as_of="row"',
+        ),
+        (
+            {
+                "ref": ["C-21-1", "C-21-1-2", "C-21-2", "C-21-2-2", "C-21-3", "C-21-4", "C-21-5"],
+                "loss_date": [f"2021-03-0{k}" for k in (1, 1, 2, 2, 3, 4, 5)],
+            },
+            {},
+            "claim_suffix='-'",
+        ),
+    ],
+)
+def test_claims_that_would_be_miscounted_get_a_warning(claims, options, words):
+    claims = pd.DataFrame({"policy": "A", "loss_date": "2021-03-01", "ref": 1, "paid": 9} | claims)
+    terms = pd.concat([TERM, TERM.assign(policy="B")])
+    with pytest.warns(bm.BayesBMWarning) as caught:
+        bm.build_panel(terms, claims, **NAMES, claim_id="ref", amount="paid", **options)
+    assert any(words in str(each.message) for each in caught)
+
+
+def test_a_temporary_change_or_a_second_vehicle_does_not_end_cover_in_silence():
+    terms = rows(("01-01", "a"), ("03-01", "b"), ("01-01", "a"))
+    terms.loc[2, ["start", "end"]] = "2022-01-01", "2022-01-20"
+    options = {"overlaps": "replace", "end_inclusive": False}
+    with pytest.warns(bm.BayesBMWarning, match="temporary"):
+        days(terms.assign(end=["2022-01-01", "2021-03-15", "2022-01-20"]), **options)
+    fleets = pd.concat([terms.assign(policy=x, vehicle=terms["zone"]) for x in "ABC"])
+    with pytest.warns(bm.BayesBMWarning, match="item='vehicle'"):
+        days(fleets, **options)
