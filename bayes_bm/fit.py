@@ -12,6 +12,7 @@ import xarray as xr
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError, warn
+from bayes_bm.export.rater import Rater
 from bayes_bm.inference.diagnostics import summarise
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.sampled import Fitted, cautious
@@ -20,6 +21,7 @@ from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating import coefficient_table, experience, explanation, predictive, premiums
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.basis.exposure import Exposure
+from bayes_bm.rating.basis.window import Window
 from bayes_bm.rating.classes import credibility_by_class
 from bayes_bm.rating.costs import Cost, costs_of
 from bayes_bm.rating.factors import rating_factors
@@ -165,6 +167,8 @@ class Fit[M: Spec](Fitted[Record]):
         draws: int | None = None,
         losses: Losses | None = None,
         exposure: Exposure = None,
+        window: int | None = None,
+        lag: int = 0,
     ) -> pd.DataFrame:
         """Rate next period for any histories, without a refit.
 
@@ -196,6 +200,9 @@ class Fit[M: Spec](Fitted[Record]):
             or cover in force if the panel has their dates, and otherwise 1. ``"latest"`` is the
             policy's exposure in its latest year, which suits a table of fleets. A number is that
             much for every policy.
+        window, lag
+            Count only so many years of each history, and leave out the latest ``lag``. The years
+            are counted back from the period that is priced, with or without cover in them.
 
         Returns
         -------
@@ -222,7 +229,15 @@ class Fit[M: Spec](Fitted[Record]):
         >>> bool((rates.query("past_claims == 0")["bm"] < 1).all())
         True
         """
-        basis = Basis.of(panel, renewals, self, severity, exposure=exposure, losses=losses)
+        basis = Basis.of(
+            panel,
+            renewals,
+            self,
+            severity,
+            exposure=exposure,
+            losses=losses,
+            window=Window(window, lag),
+        )
         return premiums.rate(self.record, basis, severity, interval, draws)
 
     @cautious
@@ -235,6 +250,8 @@ class Fit[M: Spec](Fitted[Record]):
         interval: float = 0.9,
         losses: Losses | None = None,
         exposure: Exposure = None,
+        window: int | None = None,
+        lag: int = 0,
     ) -> dict[str, Any]:
         """Rate one policy from plain Python values, with the checks and the figures of `rate`.
 
@@ -251,7 +268,7 @@ class Fit[M: Spec](Fitted[Record]):
         renewal
             A mapping with next period's covariates, and the exposure and tariff if the model has
             them. Without it, the latest covariates.
-        severity, interval, exposure
+        severity, interval, exposure, window, lag
             As in `rate`.
         losses
             As in `rate`, under the history's id and periods. Without an id they must be one
@@ -273,7 +290,15 @@ class Fit[M: Spec](Fitted[Record]):
         True
         """
         return quote(
-            self.record, self._draws, history, renewal, severity, interval, losses, exposure
+            self.record,
+            self._draws,
+            history,
+            renewal,
+            severity,
+            interval,
+            losses,
+            exposure,
+            Window(window, lag),
         )
 
     @property
@@ -298,6 +323,8 @@ class Fit[M: Spec](Fitted[Record]):
         client: Any = None,
         losses: Losses | None = None,
         exposure: Exposure = None,
+        window: int | None = None,
+        lag: int = 0,
     ) -> int:
         """Rate a book that is too large for memory, part by part, into one Parquet file.
 
@@ -319,8 +346,49 @@ class Fit[M: Spec](Fitted[Record]):
         """
         from bayes_bm.rating.partitioned import Request, rate_parquet
 
-        asked = Request(self.record, severity, interval, losses, exposure)
+        asked = Request(self.record, severity, interval, losses, exposure, Window(window, lag))
         return rate_parquet(asked, source, out, renewals, client)
+
+    @cautious
+    def rater(
+        self,
+        panel: Panel,
+        renewals: Any = None,
+        severity: Cost = None,
+        *,
+        floor: float | None = None,
+        cap: float | None = None,
+        losses: Losses | None = None,
+        exposure: Exposure = None,
+        window: int | None = None,
+        lag: int = 0,
+    ) -> Rater:
+        """Return next period's price as tables, to save as a workbook, an SQL query or JSON.
+
+        The book gives the tables their ranges, and the rater is reconciled with `rate` on it.
+        ``floor`` and ``cap`` are those of `apply_limits`, balanced over the policies in force. The
+        other arguments are those of `rate`.
+
+        Examples
+        --------
+        >>> import bayes_bm as bm
+        >>> book = bm.simulate(2000, frequency=0.3, rating_factors=True, seed=1)
+        >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+        >>> rater = bm.Model("nb_shared", "region").fit(panel, seed=1).rater(panel, window=3)
+        >>> abs(rater.reconciliation.total) < 0.003
+        True
+        """
+        basis = Basis.of(
+            panel,
+            renewals,
+            self,
+            severity,
+            exposure=exposure,
+            losses=losses,
+            window=Window(window, lag),
+        )
+        rates = premiums.rate(self.record, basis, severity, 0.9)
+        return Rater._of(self.record, basis, severity, rates, floor, cap)
 
     @cautious
     def predict(
@@ -335,6 +403,8 @@ class Fit[M: Spec](Fitted[Record]):
         seed: int | None = None,
         losses: Losses | None = None,
         exposure: Exposure = None,
+        window: int | None = None,
+        lag: int = 0,
     ) -> predictive.Prediction:
         """Return the distribution of next period's claims, by policy and for the whole book.
 
@@ -343,7 +413,15 @@ class Fit[M: Spec](Fitted[Record]):
         for all but the means 500 if the model was fitted to more than 20,000 policies. The
         other arguments are those of `rate`.
         """
-        basis = Basis.of(panel, renewals, self, severity, exposure=exposure, losses=losses)
+        basis = Basis.of(
+            panel,
+            renewals,
+            self,
+            severity,
+            exposure=exposure,
+            losses=losses,
+            window=Window(window, lag),
+        )
         return predictive.predict(self.record, basis, severity, max_claims, interval, draws, seed)
 
     @cautious
@@ -424,6 +502,8 @@ class Fit[M: Spec](Fitted[Record]):
         draws: int | None = None,
         losses: Losses | None = None,
         exposure: Exposure = None,
+        window: int | None = None,
+        lag: int = 0,
     ) -> explanation.Explanation:
         """Show how each period moved one policy's coefficient, and what next period could do.
 
@@ -439,7 +519,15 @@ class Fit[M: Spec](Fitted[Record]):
         >>> (story.next_period["change"] > 0).tolist()
         [False, True, True]
         """
-        basis = Basis.of(panel, renewals, self, severity, exposure=exposure, losses=losses)
+        basis = Basis.of(
+            panel,
+            renewals,
+            self,
+            severity,
+            exposure=exposure,
+            losses=losses,
+            window=Window(window, lag),
+        )
         return explanation.explain(
             self.record, basis, policy, severity, max_claims, interval, draws
         )

@@ -15,6 +15,7 @@ PARTS = [
     {"inference"},
     {"rating"},
     {"severity"},
+    {"export"},
     {"fit"},
     {"model"},
     {"checks"},

@@ -13,6 +13,7 @@ from bayes_bm.errors import BayesBMError, warn
 from bayes_bm.inference.settings import Settings
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.basis.exposure import suited_exposure
+from bayes_bm.rating.basis.window import Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +29,19 @@ class Job:
         """What is priced. A table of fleets is priced at its latest year's exposure."""
         panel, options = self.panel, self.options
         fits = Clock.of(panel), options.severity
+        given: dict[str, Any] = {
+            "losses": options.losses,
+            "window": Window(options.window, options.lag),
+        }
         if options.renewals:
-            return Basis.of(panel, options.renewals, *fits, losses=options.losses)
+            return Basis.of(panel, options.renewals, *fits, **given)
         if exposure := suited_exposure(panel, fits[0].spans(panel)):
             warn(
                 f"The policies of {panel.source} hold well over one unit of exposure a year, as "
                 "fleets do, so each is priced at its latest year's exposure. To rate from the "
                 'saved fit in the same way, give exposure="latest" (--exposure latest).'
             )
-        return Basis.of(panel, None, *fits, exposure=exposure, losses=options.losses)
+        return Basis.of(panel, None, *fits, exposure=exposure, **given)
 
     def step[R](self, name: str, work: Callable[..., R], *arguments: Any) -> R:
         """Do some work under a name that the progress bar shows."""

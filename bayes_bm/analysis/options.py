@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayes_bm.arguments import require_probability
+from bayes_bm.checks.backtest.schemes import Schemes
 from bayes_bm.checks.verdict.run import choose_formula
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Renewals
@@ -12,11 +13,13 @@ from bayes_bm.errors import SpecError, suggest
 from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import with_variance
 from bayes_bm.model import Model
+from bayes_bm.rating.basis.window import Window
+from bayes_bm.rating.changes import NEEDS_CURRENT, Change
 from bayes_bm.rating.limits import check_limits
 from bayes_bm.severity.model import Severity, SeverityFit
 
 DEFAULT_MODELS = ("poisson", "nb", "poisson_shared", "nb_shared")
-SKIPPABLE = ("backtest", "sensitivity", "predictive_checks", "screen")
+SKIPPABLE = ("backtest", "sensitivity", "predictive_checks", "screen", "rater")
 
 type Models = Sequence[str | Model] | Mapping[str, Model]
 
@@ -41,6 +44,10 @@ class Options:
     current: str | None
     renewals: Renewals | None
     losses: Losses | None
+    window: int | None
+    lag: int
+    change: Change
+    schemes: Schemes | None
 
     def __post_init__(self) -> None:
         require_probability("interval", self.interval)
@@ -48,6 +55,11 @@ class Options:
         for part in self.skip:
             if part not in SKIPPABLE:
                 raise SpecError(f"{part!r} cannot be skipped. {suggest(part, SKIPPABLE)}")
+        Window(self.window, self.lag)
+        if self.change and self.current is None:
+            raise SpecError(NEEDS_CURRENT)
+        if self.schemes and "backtest" in self.skip:
+            raise SpecError("The schemes are scored in the backtest, so do not skip that.")
         if self.limited:
             check_limits(self.floor, self.cap)
         if self.losses is not None and not isinstance(self.severity, Severity | SeverityFit | None):
@@ -66,6 +78,9 @@ class Options:
             "refine": self.refine or None,
             "renewals": self.renewals and self.renewals.source,
             "losses": None,
+            "lag": self.lag or None,
+            "change": None,
+            **(vars(self.change) if self.change else {}),
         }
 
 

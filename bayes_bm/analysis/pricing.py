@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.analysis.job import Job
-from bayes_bm.checks.backtest.run import Backtest, backtest
+from bayes_bm.checks.backtest.result import Backtest
+from bayes_bm.checks.backtest.run import backtest
 from bayes_bm.checks.predictive.run import predictive_checks
 from bayes_bm.checks.refine.run import pointers
 from bayes_bm.checks.sensitivity.run import sensitivity
 from bayes_bm.checks.verdict.run import Verdict, fitted_by
-from bayes_bm.errors import BayesBMError, warn
+from bayes_bm.errors import BayesBMError, held_back, warn
+from bayes_bm.export.rater import Rater
 from bayes_bm.fit import Fit
 from bayes_bm.likelihood.threads import side_by_side
 from bayes_bm.rating.costs import Cost
@@ -64,6 +66,7 @@ def _backtest(job: Job, found: Verdict, fit: Fit, cost: Cost) -> Backtest:
     # A forecast averages over 2,000 draws at most, so its fits need only half the default.
     draws = max(options.draws // 2, min(options.draws, 500))
     settings: Fields = {"interval": options.interval, "draws": draws, "seed": options.seed}
+    settings |= {"schemes": options.schemes, "window": options.window, "lag": options.lag}
     # Noise that a held-out year shares with the one before would pass for a gain.
     panel = fitted_by(found.tests, job.panel) if found.tests._cut else job.panel
     run: Any = partial(backtest, panel=panel, period=options.period, **settings)
@@ -108,18 +111,30 @@ def _rivals(job: Job, found: Verdict, fit: Fit, rates: pd.DataFrame) -> dict[str
 
 
 def charge(job: Job, fit: Fit, rates: pd.DataFrame, current: np.ndarray | None) -> Fields:
-    """Apply any floor and cap, and set the result against today's premiums."""
+    """Apply any limits, and set the result against today's premiums."""
     options, limits, moved = job.options, None, None
-    if options.limited:
+    if options.limited or options.change:
         try:
-            limits = limit_book(rates, options.floor, options.cap, in_force=True)
+            limits = limit_book(rates, options.floor, options.cap, True, current, options.change)
             rates = limits.table
         except BayesBMError as error:
-            warn(f"The floor and cap were not applied. {error}")
+            warn(f"The {'limits' if options.change else 'floor and cap'} were not applied. {error}")
     if current is not None:
         moved, change = moves(fit.record, rates, job.basis.upcoming, current)
         rates = rates.assign(current=current, change=change)
     return {"rates": rates, "limits": limits, "moves": moved}
+
+
+def export(job: Job, fit: Fit, cost: Cost, rates: pd.DataFrame) -> Rater | None:
+    """Return the rater of the rates as charged. The report and the workbook say any doubt of it."""
+    ends = (job.options.floor, job.options.cap) if "limited_bm" in rates else (None, None)
+    unlimited = rates.drop(columns=rates.filter(regex="^(limited_|held$)").columns)
+
+    def work() -> Rater:
+        with held_back():
+            return Rater._of(fit.record, job.basis, cost, unlimited, *ends)
+
+    return job.optional("rater", work)
 
 
 def add_up(job: Job, rates: pd.DataFrame, cost: Cost) -> Totals:

@@ -24,7 +24,7 @@ class Analysis(Contents):
     rates
         The table of `Fit.rate` from the model that the verdict supports, with any limits applied.
         With today's premiums, it has them as ``current``, and each policy's relative ``change``.
-    limits, backtest, predictive_checks, sensitivity, refinement, moves, severity
+    limits, backtest, predictive_checks, sensitivity, refinement, moves, severity, rater
         Each part's own result, or None where it did not run.
     actual_vs_expected
         The table of `Fit.actual_vs_expected` for the book, or None if it could not be made.
@@ -49,17 +49,17 @@ class Analysis(Contents):
         title: str | None = None,
         command: str | None = None,
     ) -> None:
-        """Write ``report.html``, ``premiums.csv`` and ``fit.nc`` into a folder.
+        """Write ``report.html``, ``premiums.csv``, ``rater.xlsx`` and ``fit.nc`` into a folder.
 
         A model of amounts goes into ``severity.nc``. Without one, an earlier run's is renamed
-        ``severity.nc.old``.
+        ``severity.nc.old``, and so is a rater that this run does not replace.
 
         ``table_format`` may also be ``"parquet"`` or ``"xlsx"``. ``title`` heads the report, and
         ``command`` is quoted in it as the way to repeat the analysis.
         """
         from bayes_bm.report.page import render  # matplotlib is slow to import
 
-        report, premiums, fit, severity = check_folder(folder, table_format)
+        report, premiums, fit, severity, rater = check_folder(folder, table_format)
         report.parent.mkdir(parents=True, exist_ok=True)
         write_table(self.rates, premiums)
         earlier = fit.read_bytes() if fit.is_file() else None
@@ -67,9 +67,15 @@ class Analysis(Contents):
             self.fit.save(fit)  # analyse has warned of that already
             if self.severity:
                 self.severity.save(severity)
-        if not self.severity and severity.is_file():
-            old = severity.replace(severity.with_name("severity.nc.old"))
-            warn(f"This analysis has no model of amounts. An earlier run's is now {old}.")
+        if self.rater:
+            self.rater.save(rater)
+        for made, path, name in (
+            (self.severity, severity, "model of amounts"),
+            (self.rater, rater, "rater"),
+        ):
+            if not made and path.is_file():
+                old = path.replace(f"{path}.old")
+                warn(f"This analysis has no {name}. An earlier run's is now {old}.")
         others = (premiums.with_suffix(f".{each}") for each in TABLE_FORMATS)
         for stale in others if earlier not in (None, fit.read_bytes()) else ():
             if stale != premiums and stale.is_file():
@@ -94,12 +100,18 @@ class Analysis(Contents):
 def check_folder(
     folder: str | os.PathLike[str], table_format: str, inputs: Sequence[Path] = ()
 ) -> list[Path]:
-    """Return the paths of the report, the premiums and the fits, if they can be written."""
+    """Return the paths of the report, the premiums, the fits and the rater, if writable."""
     if table_format not in TABLE_FORMATS:
         raise SpecError(f"Unknown format {table_format!r}. {suggest(table_format, TABLE_FORMATS)}")
     target = check_output(folder, inputs, folder=True)
     paths = [
         target / name
-        for name in ("report.html", f"premiums.{table_format}", "fit.nc", "severity.nc")
+        for name in (
+            "report.html",
+            f"premiums.{table_format}",
+            "fit.nc",
+            "severity.nc",
+            "rater.xlsx",
+        )
     ]
     return [check_output(path, inputs) for path in paths] if target.exists() else paths

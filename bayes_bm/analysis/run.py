@@ -9,6 +9,7 @@ from bayes_bm.analysis.job import Job
 from bayes_bm.analysis.options import DEFAULT_MODELS, Models, Options, name_models
 from bayes_bm.analysis.result import Analysis
 from bayes_bm.arguments import choose_seed
+from bayes_bm.checks.backtest.schemes import Schemes, checked
 from bayes_bm.checks.verdict.run import zero_is_expected
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, require_panel
@@ -17,6 +18,7 @@ from bayes_bm.data.years import Years
 from bayes_bm.errors import held_back, warn
 from bayes_bm.inference.settings import Settings
 from bayes_bm.progress import progress_bar
+from bayes_bm.rating.changes import Change
 from bayes_bm.severity.model import Severity, SeverityFit
 
 
@@ -39,6 +41,12 @@ def analyse(
     refine: bool = False,
     current: str | None = None,
     losses: Losses | None = None,
+    window: int | None = None,
+    lag: int = 0,
+    max_rise: float | None = None,
+    max_fall: float | None = None,
+    rate_change: float = 0.0,
+    schemes: Schemes | None = None,
 ) -> Analysis:
     """Find out whether history predicts claims, and rate with the model that the answer supports.
 
@@ -51,19 +59,19 @@ def analyse(
         The rating factors of the models that are given by name.
     models
         Names or `Model` objects to compare. The verdict adds any kind that it needs and lacks.
-    renewals, severity, interval
+    renewals, severity, interval, window, lag
         As in `Fit.rate`. The severity may also be a `Severity`, which is then fitted.
     losses
         The claims' amounts, unless the panel has them. With amounts and no severity, they are
         modelled on the same formula.
-    floor, cap
+    floor, cap, max_rise, max_fall, rate_change
         As in `apply_limits`, for the policies in force. If no balance is possible, the rates stay
         unlimited, with a warning.
     period
         The period that the backtest holds out, by default the last.
     skip
-        Any of ``"backtest"``, ``"sensitivity"``, ``"predictive_checks"`` and ``"screen"``, which
-        looks for refinements that the book points to.
+        Any of ``"backtest"``, ``"sensitivity"``, ``"predictive_checks"``, ``"rater"`` and
+        ``"screen"``, which looks for refinements that the book points to.
     draws, seed
         As in `Model.fit`. The backtest's fits take fewer draws: half, down to 500.
     variance, calendar
@@ -73,7 +81,10 @@ def analyse(
         Whether to `refine` the model that the verdict supports, and rate with the result.
     current
         The column with today's premium: of the renewals, or without them of the panel, where it is
-        for a full year.
+        for a full year. With a limit on change or a ``rate_change``, ``limited_premium`` is at its
+        level, loadings included.
+    schemes
+        As in `backtest`.
 
     Examples
     --------
@@ -85,7 +96,11 @@ def analyse(
     """
     require_panel(panel)
     named, formula = name_models(models, formula, variance, calendar)
-    with _collected() as said, zero_is_expected(), progress_bar("Analysing", len(named) + 9) as bar:
+    with (
+        _collected() as said,
+        zero_is_expected(),
+        progress_bar("Analysing", len(named) + 10) as bar,
+    ):
         options = Options(
             formula=formula,
             models=named,
@@ -103,6 +118,10 @@ def analyse(
             current=current,
             renewals=None if renewals is None else as_renewals(renewals, panel.columns),
             losses=losses,
+            window=window,
+            lag=lag,
+            change=Change(max_rise, max_fall, rate_change),
+            schemes=checked(schemes, panel) or None,
         )
         found = _steps(Job(panel, options, bar))
         said += found["_totals"].gaps  # these come first
@@ -127,6 +146,7 @@ def _steps(job: Job) -> dict[str, Any]:
         "severity": cost if isinstance(cost, SeverityFit) else None,
         **checks,
         **charged,
+        "rater": pricing.export(job, fit, cost, charged["rates"]),
         "_totals": totals,
         "_arguments": job.options.shown(cost),
     }

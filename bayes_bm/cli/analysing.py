@@ -10,6 +10,7 @@ from bayes_bm.cli import options as o
 from bayes_bm.cli.amounts import AmountModel, LossFile, choose_severity
 from bayes_bm.cli.preparing import Spells
 from bayes_bm.cli.quoting import command_text
+from bayes_bm.cli.schemes import SchemeTexts, choose_schemes
 from bayes_bm.errors import SpecError
 
 if TYPE_CHECKING:
@@ -45,9 +46,9 @@ def analyse(
     pricing: o.Pricing,
     loss_file: LossFile,
     amounts: AmountModel,
-    current: Annotated[
-        str | None, typer.Option(help="The column with today's premium, to see who moves.")
-    ] = None,
+    history: o.History,
+    changes: o.Changes,
+    schemes: SchemeTexts = None,
     hold_out: Annotated[
         str | None,
         typer.Option(help="The period that the backtest forecasts; by default the last."),
@@ -55,7 +56,7 @@ def analyse(
     skip: Annotated[
         list[str] | None,
         typer.Option(
-            help="Leave out backtest, sensitivity, predictive_checks or screen. Repeat it."
+            help="Leave out backtest, sensitivity, predictive_checks, screen or rater. Repeat it."
         ),
     ] = None,
     table_format: Annotated[str, typer.Option(help="The premiums: csv, parquet or xlsx.")] = "csv",
@@ -107,7 +108,9 @@ def analyse(
         draws=draws,
         seed=seed,
         refine=refine,
-        current=current,
+        schemes=choose_schemes(schemes),
+        **vars(history),
+        **vars(changes),
         losses=loss_file.load(panel, spells.amount),
     )
     chosen_seed = ["--seed", str(result.fit.seed)] if seed is None else []
@@ -171,5 +174,6 @@ def _finish(
         typer.echo(f"\n{result.limits}")
     command = command_text(["bayes-bm", *arguments])
     result.save(out, table_format=table_format, title=title, command=command)
+    rater = ", rater.xlsx" * bool(result.rater)
     fits = ", fit.nc and severity.nc" if result.severity else " and fit.nc"
-    o.say(f"\nWrote {out / 'report.html'}, with premiums.{table_format}{fits} beside it.")
+    o.say(f"\nWrote {out / 'report.html'}, with premiums.{table_format}{rater}{fits} beside it.")

@@ -8,6 +8,7 @@ import typer
 
 from bayes_bm.cli import options as o
 from bayes_bm.cli.amounts import AmountColumn, AmountModel, LossFile
+from bayes_bm.cli.schemes import SchemeTexts, choose_schemes
 from bayes_bm.errors import SpecError
 
 
@@ -44,6 +45,8 @@ def backtest(
     interval: o.Interval = 0.9,
     draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
     seed: o.Seed = None,
+    schemes: SchemeTexts = None,
+    history: o.History,
     out: Annotated[
         Path | None, typer.Option(help="Each policy's forecasts: .csv, .parquet or .xlsx.")
     ] = None,
@@ -62,6 +65,7 @@ def backtest(
     models = dict(zip(_labels(names), chosen, strict=True))
     panel = o.load_panel(file, columns, reading, loss_file.totals(amount))
     options: dict[str, Any] = {"origins": origins, "interval": interval, "draws": draws}
+    options |= {"schemes": choose_schemes(schemes), **vars(history)}
     losses, first = loss_file.load(panel, amount), chosen[0].formula
     severity = amounts.applied(None if amount is None else Severity(first), first)
     result = run(models, panel, hold_out, seed=seed, severity=severity, losses=losses, **options)

@@ -159,7 +159,25 @@ class Sampling:
 
 
 @dataclass(frozen=True)
-class Pricing:
+class History:
+    """Which years of a history count."""
+
+    window: Annotated[int | None, _pricing("Count only so many years of each history.")] = None
+    lag: Annotated[int, _pricing("Leave out the latest so many years of each history.")] = 0
+
+
+@dataclass(frozen=True)
+class Changes:
+    """Today's premiums, and the limits on each one's move."""
+
+    current: Annotated[str | None, _pricing("The column with today's premium.", "COLUMN")] = None
+    max_rise: Annotated[float | None, _pricing("The most that one may rise, such as 0.25.")] = None
+    max_fall: Annotated[float | None, _pricing("The most that one may fall, such as 0.15.")] = None
+    rate_change: Annotated[float, _pricing("The change in their total, such as 0.03.")] = 0.0
+
+
+@dataclass(frozen=True)
+class Tariff:
     """What is rated, and how it becomes a premium."""
 
     renewals: Annotated[
@@ -174,7 +192,6 @@ class Pricing:
     ] = None
     floor: Annotated[float | None, _pricing("The lowest coefficient to charge.")] = None
     cap: Annotated[float | None, _pricing("The highest coefficient to charge.")] = None
-    interval: Annotated[float, _pricing("The probability of each interval (0.9).")] = 0.9
 
     def inputs(self) -> list[Path]:
         return [self.renewals] if self.renewals else []
@@ -189,6 +206,13 @@ class Pricing:
         renewals = as_renewals(self.renewals, panel.columns, **options)
         report_reading(renewals)
         return renewals
+
+
+@dataclass(frozen=True)
+class Pricing(Tariff):
+    """The same, for premiums that come with intervals."""
+
+    interval: Annotated[float, _pricing("The probability of each interval (0.9).")] = 0.9
 
 
 def named_options(flag: str, pairs: list[str] | None) -> dict[str, Any]:

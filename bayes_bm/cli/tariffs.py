@@ -162,6 +162,7 @@ def explain(
     ] = None,
     loss_file: LossFile,
     amount: AmountColumn = None,
+    history: o.History,
     interval: o.Interval = 0.9,
     out: Out = None,
     columns: PricedColumns,
@@ -184,6 +185,7 @@ def explain(
         interval=interval,
         losses=loss_file.load(panel, amount),
         exposure=exposure,
+        **vars(history),
     )
     typer.echo(story)
     outcomes = story.next_period.reset_index().assign(

@@ -209,7 +209,7 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
         sheet.freeze_panes(1, 0)
         for place, name in enumerate(frame.columns):
             sheet.set_column(place, place, min(max(len(name) + 2, 12), 40))
-            _write_string(sheet, 0, place, name, bold)
+            write_string(sheet, 0, place, name, bold)
         for row, values in enumerate(frame.itertuples(index=False, name=None), 1):
             for place, value in enumerate(values):
                 _write_cell(sheet, row, place, value)
@@ -219,7 +219,8 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
             raise error.args[0] from None
 
 
-def _write_string(sheet: Any, row: int, place: int, text: str, *style: Any) -> None:
+def write_string(sheet: Any, row: int, place: int, text: str, *style: Any) -> None:
+    """Write text into an XlsxWriter sheet, as text whatever it holds."""
     if len(text) > _CELL_LENGTH:
         raise ValueError(f"a cell holds {_CELL_LENGTH:,} characters, and {text[:20]!r}... has more")
     # Older releases of XlsxWriter take text of this shape for markup, unless it comes in pieces.
@@ -237,4 +238,4 @@ def _write_cell(sheet: Any, row: int, place: int, value: Any) -> None:
     elif isinstance(value, int | np.integer) and abs(int(value)) < 10**11:
         sheet.write_number(row, place, value)  # Excel would show a longer id as 1.23E+11
     elif text := cell_text(value):
-        _write_string(sheet, row, place, text)
+        write_string(sheet, row, place, text)

@@ -143,8 +143,8 @@ def explain(
     profile = outlook.table.covariates(record.variables)
     if record.columns.tariff:
         profile[record.columns.tariff] = outlook.table.tariff
-    panel = record.aligned(cast("Panel", basis.history))
-    exposure = panel.exposure[panel.policy_index == basis.known[0]]
+    panel = outlook.past or cast("Panel", basis.history)
+    exposure = panel.exposure[panel.policy_index == outlook.known[0]]
     return Explanation(
         basis.policies.tolist()[0],
         rate,

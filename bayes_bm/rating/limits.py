@@ -1,6 +1,5 @@
 """Commercial limits on the coefficients, with rebalancing, and what they cost."""
 
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
@@ -9,75 +8,11 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import kl_div
 
-from bayes_bm.errors import DataError, SpecError
+from bayes_bm.errors import DataError, SpecError, warn
+from bayes_bm.rating.changes import NEEDS_CURRENT, Change, Moving, todays
+from bayes_bm.rating.limited import LimitedRates
 
 _ROUNDING = 1e-12
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class LimitedRates:
-    """Rates under a floor and a cap, and what those cost.
-
-    Attributes
-    ----------
-    table
-        The rates, with ``limited_bm``, ``limited_frequency`` and, if they have a premium,
-        ``limited_premium``. The other columns are as they were.
-    floor, cap
-        The limits, or None.
-    factor
-        What every coefficient was multiplied by before the limits were applied.
-    at_floor, at_cap
-        How many policies stand at each limit.
-    claims_change, premium_change
-        The relative change in the book's total frequency and premium (None without a premium).
-    claims_moved
-        The share of the book's expected claims that policies are no longer charged for
-        themselves.
-    extra_deviance
-        The expected rise in next period's Poisson deviance: 2Σ(f log(f/g) − f + g), with f the
-        frequency and g the limited frequency.
-    gain_lost
-        That as a share of what experience rating gains on the a priori frequency. NaN if it
-        gains nothing.
-    """
-
-    table: pd.DataFrame
-    floor: float | None
-    cap: float | None
-    factor: float
-    at_floor: int
-    at_cap: int
-    claims_change: float
-    premium_change: float | None
-    claims_moved: float
-    extra_deviance: float
-    gain_lost: float
-    _counted: int
-
-    def __repr__(self) -> str:
-        which = " in force" * (self._counted < len(self.table))
-        lines = [
-            f"{name} {limit:g}: {count:,} of {self._counted:,} policies{which}."
-            for name, limit, count in (
-                ("Floor", self.floor, self.at_floor),
-                ("Cap", self.cap, self.at_cap),
-            )
-            if limit is not None
-        ]
-        if self.factor != 1:
-            lines.append(f"Rebalanced: coefficients × {self.factor:.4f}, then limited.")
-        for name, change in (("frequency", self.claims_change), ("premium", self.premium_change)):
-            if change is not None:
-                words = "is unchanged" if abs(change) < 1e-9 else f"changes by {change:+.2%}"
-                lines.append(f"The book's total {name} {words}.")
-        cost = (
-            f"Cost in accuracy: the expected Poisson deviance rises by {self.extra_deviance:,.1f}"
-        )
-        if not np.isnan(self.gain_lost):
-            cost += f", which is {self.gain_lost:.1%} of what experience rating gains"
-        moved = f"{self.claims_moved:.1%} of expected claims are not charged to their own policy."
-        return "\n".join([*lines, f"{cost}.", moved])
 
 
 def check_limits(floor: float | None, cap: float | None) -> None:
@@ -102,8 +37,12 @@ def apply_limits(
     cap: float | None = None,
     balance: Literal["frequency", "premium"] | None = "frequency",
     in_force: bool = False,
+    current: str | pd.Series | None = None,
+    max_rise: float | None = None,
+    max_fall: float | None = None,
+    rate_change: float = 0.0,
 ) -> LimitedRates:
-    """Hold the coefficients between a floor and a cap, and keep the book's expected claims.
+    """Hold coefficients between a floor and a cap, or premiums near today's, and keep the total.
 
     The limited coefficient is min(max(k × bm, floor), cap), with the one factor k that keeps the
     total. Each policy's frequency and premium change in proportion to its coefficient. With a
@@ -122,6 +61,13 @@ def apply_limits(
     in_force
         Whether the total, and every figure beside the table, is that of the policies in force
         alone. The others get the same factor and limits.
+    current
+        Today's premiums: a column of the rates, or a Series by policy. ``limited_premium`` then
+        adds up to their total times 1 + ``rate_change``, and so includes today's loadings. A policy
+        without one is charged at that level too, and is in no total.
+    max_rise, max_fall
+        The most that a premium may move from today's, such as 0.25 for 25%. Where they clash with
+        the floor or the cap, they come first.
 
     Raises
     ------
@@ -135,7 +81,11 @@ def apply_limits(
     >>> apply_limits(rates, floor=0.6, cap=1.4).table["limited_bm"].round(3).tolist()
     [0.6, 0.75, 1.25, 1.4]
     """
-    check_limits(floor, cap)
+    change = Change(max_rise, max_fall, rate_change)
+    if change and current is None:
+        raise SpecError(NEEDS_CURRENT)
+    if current is None or floor is not None or cap is not None:
+        check_limits(floor, cap)
     if balance not in ("frequency", "premium", None):
         raise SpecError(f"balance must be 'frequency', 'premium' or None, not {balance!r}.")
     _check_rates(rates, balance)
@@ -147,21 +97,38 @@ def apply_limits(
         if "in_force" not in rates or not rates["in_force"].any():
             raise DataError("The rates show no policy in force. Use the table from fit.rate.")
         counted = rates["in_force"].to_numpy(bool)
-    factor = 1.0
-    if balance is not None:
+    factor, moving = 1.0, None
+    if current is not None:
+        moving = _moving(
+            rates, todays(rates, current), change, counted, low / coefficient, high / coefficient
+        )
+        (factor, premium, free), counted = (
+            moving.renewed(moving.current, bool(balance)),
+            moving.counted,
+        )
+        moving.warn_of_clashes(premium)
+    elif balance is not None:
         factor = _balancing_factor(
             coefficient[counted], rates[balance].to_numpy(float)[counted], low, high
         )
     limited = np.clip(factor * coefficient, low, high)
-    table, change = rates.assign(limited_bm=limited), {}
+    if moving:
+        held = np.select(
+            [premium < free * (1 - 1e-9), premium > free * (1 + 1e-9)], ["rise", "fall"], ""
+        )
+        limited = np.clip(
+            limited * np.divide(premium, free, where=held != "", out=np.ones(len(free))), low, high
+        )
+    table, totals = rates.assign(limited_bm=limited), {}
     for name in rates.columns.intersection(["frequency", "premium"]):
         ratio = limited / coefficient
         if name == "frequency" and "severity_bm" in rates:
             ratio = _on_the_counts(rates, ratio, factor, counted, balance == "frequency")
         table[f"limited_{name}"] = rates[name] * ratio
-        change[name] = float(
-            table[f"limited_{name}"][counted].sum() / rates[name][counted].sum() - 1
-        )
+        totals[name] = table[f"limited_{name}"][counted].sum() / rates[name][counted].sum()
+    if moving:
+        table = table.assign(limited_premium=premium, held=held)
+        totals["premium"] = premium[counted].sum() / moving.current[counted].sum()
     book, limited = table[counted], limited[counted]
     best, charged = book["frequency"], book["limited_frequency"]
     extra, gain = (2 * float(kl_div(best, g).sum()) for g in (charged, book["prior_frequency"]))
@@ -172,12 +139,35 @@ def apply_limits(
         factor,
         at_floor=int((limited == low).sum()),
         at_cap=int((limited == high).sum()),
-        claims_change=change["frequency"],
-        premium_change=change.get("premium"),
+        claims_change=float(totals["frequency"] - 1),
+        premium_change=float(totals["premium"] - 1) if "premium" in totals else None,
         claims_moved=float((best - charged).clip(lower=0).sum() / best.sum()),
         extra_deviance=extra,
         gain_lost=extra / gain if gain > _ROUNDING * best.sum() else np.nan,
         _counted=len(book),
+        path=moving.path() if moving and balance else None,
+        _change=change,
+    )
+
+
+def _moving(
+    rates: pd.DataFrame,
+    current: np.ndarray,
+    change: Change,
+    counted: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+) -> Moving:
+    """``low`` and ``high`` are what the floor and the cap would multiply each premium by."""
+    pure = rates.get("premium", rates["frequency"]).to_numpy(float)
+    current = np.where(pure > 0, current, np.nan)  # without exposure there is nothing to charge
+    if not (known := counted & ~np.isnan(current)).any():
+        raise DataError("No policy of the rates has a premium in current. Compare the ids.")
+    if missing := np.count_nonzero(counted & ~known & ~rates.get("is_new", np.False_)):
+        warn(f"{missing:,} policies with a history have no premium today, so no limit on change.")
+    indicated = pure * (1 + change.rate_change) * current[known].sum() / pure[known].sum()
+    return Moving(
+        change, current, known, indicated, indicated * low, np.maximum(indicated, 1e-300) * high
     )
 
 
@@ -198,11 +188,19 @@ def _on_the_counts(
 
 
 def limit_book(
-    rates: pd.DataFrame, floor: float | None, cap: float | None, in_force: bool
+    rates: pd.DataFrame,
+    floor: float | None,
+    cap: float | None,
+    in_force: bool,
+    current: np.ndarray | None = None,
+    change: Change | None = None,
 ) -> LimitedRates:
     """Apply limits as the commands do: where amounts are modelled, they keep the premium."""
     balance: Any = "premium" if "severity_bm" in rates else "frequency"
-    return apply_limits(rates, floor=floor, cap=cap, balance=balance, in_force=in_force)
+    moved: dict[str, Any] = {}
+    if change and current is not None:
+        moved = {"current": pd.Series(current, rates.index), **vars(change)}
+    return apply_limits(rates, floor=floor, cap=cap, balance=balance, in_force=in_force, **moved)
 
 
 def _check_rates(rates: pd.DataFrame, balance: str | None) -> None:

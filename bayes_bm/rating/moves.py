@@ -82,8 +82,10 @@ def moves(
     name = "premium" if "premium" in rates else "frequency"
     new = rates.get(f"limited_{name}", rates[name]).to_numpy()
     counted = rates["in_force"].to_numpy() & ~np.isnan(current)
-    ratio = new[counted].sum() / current[counted].sum()
-    change = np.where(counted, new / ratio / current - 1, np.nan)
+    pure = rates[name].to_numpy() if "held" in rates else new  # held premiums are at today's level
+    ratio = pure[counted].sum() / current[counted].sum()
+    charged = rates["limited_premium"].to_numpy() if "held" in rates else new / ratio
+    change = np.where(counted, charged / current - 1, np.nan)
     parts = pd.DataFrame({"policies": 1, "current": current, "change": change * current})
     parts = parts.assign(up=change > _LARGE_MOVE, down=change < -_LARGE_MOVE)[counted]
 
@@ -92,7 +94,7 @@ def moves(
         shares = sums[["up", "down"]].div(sums["policies"], axis=0)
         return sums.assign(change=sums["change"] / sums["current"], **shares)
 
-    bands = pd.cut(pd.Series(change), [-np.inf, *BANDS.values()], labels=list(BANDS))
+    bands = pd.cut(pd.Series(change * (1 - 1e-9)), [-np.inf, *BANDS.values()], labels=list(BANDS))
     # A policy with several rows is shown under the one with the most exposure.
     rows = np.lexsort((table.exposure, table.policy_index))
     rows = rows[np.diff(table.policy_index[rows], append=-1) != 0]

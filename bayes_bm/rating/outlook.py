@@ -16,7 +16,7 @@ from bayes_bm.likelihood.book import Book, distinct
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.basis.basis import Basis
-from bayes_bm.rating.basis.dating import on_clock
+from bayes_bm.rating.basis.dating import on_clock, within_window
 from bayes_bm.rating.costs import Cost, Costs, costs_of
 from bayes_bm.rating.plausible import absurd
 
@@ -31,22 +31,28 @@ class Outlook:
     upcoming: Book
     table: Panel | Renewals  # the priced rows, as the formula saw them
     table_rows: np.ndarray  # where each row of ``upcoming`` comes from
+    past: Panel | None  # the rows that count, in the fit's periods
+    known: np.ndarray  # each priced policy's position there, or −1
 
     @classmethod
     def of(cls, record: Record, basis: Basis) -> Self:
-        past, table = _dated(record, basis)
+        past, table = dated(record, basis)
+        past, known = within_window(basis, past)
+        if past is not None and past._when:
+            _warn_of_other_years(record, past)
+        past = past and record.aligned(past)
         # A policy keeps the class of its first period, so only a new one needs any here.
-        new = (basis.known < 0).any()
+        new = (known < 0).any()
         refinements = record.refinements if new else replace(record.refinements, variance=None)
-        book = record.book(past) if past else None
+        book = record.by_row(past) if past else None
         upcoming = as_book(table, record.formula.design(table), refinements)
-        book = book.before(upcoming, basis.known) if book else upcoming.rows(np.zeros(0, np.int64))
+        book = book.before(upcoming, known) if book else upcoming.rows(np.zeros(0, np.int64))
         upcoming, rows = replace(upcoming, classes=book.classes), np.arange(table.n_rows)
         if isinstance(table, Panel):  # one held-out period, whatever it was read as
             upcoming = replace(upcoming, period=0 * upcoming.period)
         elif record.periods and record.periods.per_year > 1:
             upcoming, rows = upcoming.in_parts(record.periods.parts(basis.exposure))
-        return cls(record, basis, Histories(book, record.laws), upcoming, table, rows)
+        return cls(record, basis, Histories(book, record.laws), upcoming, table, rows, past, known)
 
     @property
     def policies(self) -> pd.Index:
@@ -78,14 +84,12 @@ class Outlook:
         return costs_of(severity, self.basis, claims, seed)
 
 
-def _dated(record: Record, basis: Basis) -> tuple[Panel | None, Any]:
+def dated(record: Record, basis: Basis) -> tuple[Panel | None, Any]:
     """Return the history and the priced rows, on the fit's clock if it matters when they are."""
     if not record.uses_time:
         return basis.history, basis.upcoming
     clock = record.clock_for(basis.history)
     past, table, own = on_clock(basis, clock)
-    if past is not None:
-        _warn_of_other_years(record, past)
     if record.uses(basis.columns.period):
         past, table = past and clock.labelled(past), clock.labelled(table, own)
         table = table if own.all() else _at_a_fitted_level(record, table, clock)

@@ -31,6 +31,7 @@ from bayes_bm.likelihood.threads import result_of
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.basis.exposure import Exposure, require_exposure
+from bayes_bm.rating.basis.window import Window
 from bayes_bm.rating.costs import Cost
 from bayes_bm.rating.premiums import rate
 
@@ -87,6 +88,7 @@ class Request:
     interval: float
     losses: Losses | None
     exposure: Exposure
+    window: Window
 
 
 def _history(asked: Request, parts: list[pa.Table]) -> Panel | None:
@@ -114,9 +116,8 @@ def _rate_bucket(
     shared: dict[str, Any] = {"losses": asked.losses, "horizon": horizon}
     with held_back() as held:
         if panel := _history(asked, history):
-            basis = Basis.of(
-                panel, upcoming, record, asked.severity, exposure=asked.exposure, **shared
-            )
+            shared |= {"exposure": asked.exposure, "window": asked.window}
+            basis = Basis.of(panel, upcoming, record, asked.severity, **shared)
         else:
             basis = Basis.of_newcomers(upcoming, record.columns, record, asked.severity, **shared)
         return rate(record, basis, asked.severity, asked.interval), held
@@ -169,13 +170,13 @@ def rate_parquet(
     sources = [_Source.open(each, asked.record.columns.policy) for each in paths]
     buckets = math.ceil(max(each.n_rows for each in sources) / _BUCKET_ROWS)
     if client is None:
-        return _write(_results(asked, sources, buckets, None), buckets, target)
+        return _write(_results(asked, sources, buckets, None), buckets, target, asked)
     with connect(client) as connected:
         buckets = max(buckets, 2 * len(connected.nthreads()))
-        return _write(_results(asked, sources, buckets, connected), buckets, target)
+        return _write(_results(asked, sources, buckets, connected), buckets, target, asked)
 
 
-def _write(results: Iterator[Rated], buckets: int, out: Path) -> int:
+def _write(results: Iterator[Rated], buckets: int, out: Path, asked: Request) -> int:
     written, new, writer = 0, 0, None
     messages: dict[Hashable, str] = {}
     with atomic_path(out) as draft, progress_bar("Rating in parts", buckets) as bar:
@@ -195,6 +196,6 @@ def _write(results: Iterator[Rated], buckets: int, out: Path) -> int:
                 writer.close()
     for message in messages.values():
         warn(message)
-    if new == written:
+    if new == written and not asked.window:
         warn("No policy in the renewals has a history, so all are rated as new. Compare the ids.")
     return written

@@ -33,7 +33,8 @@ class Totals(NamedTuple):
         name = " to ".join(dict.fromkeys(map(str, labels)))
         exposure = [panel.exposure[last].sum(), book["exposure"].sum()]
         rows, gaps = {"exposure": [*exposure, np.nan]}, []
-        charged = book.get("limited_premium", book.get("premium"))
+        charged = book.get("premium")
+        charged = charged if "held" in book else book.get("limited_premium", charged)
         for kind, actual, expected in (
             ("claims", panel.claims, book["frequency"]),
             ("losses", paid, charged),

@@ -5,14 +5,15 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_bm.checks.backtest.run import Backtest
+from bayes_bm.checks.backtest.result import Backtest
 from bayes_bm.checks.predictive.run import PredictiveChecks
 from bayes_bm.checks.refine.run import Refinement
 from bayes_bm.checks.sensitivity.run import Sensitivity
 from bayes_bm.checks.verdict.run import Verdict
 from bayes_bm.data.panel import Panel
+from bayes_bm.export.rater import Rater
 from bayes_bm.fit import Fit
-from bayes_bm.rating.limits import LimitedRates
+from bayes_bm.rating.limited import LimitedRates
 from bayes_bm.rating.moves import Moves
 from bayes_bm.rating.predictive import Prediction
 from bayes_bm.rating.totals import Totals
@@ -33,6 +34,7 @@ class Contents:
     moves: Moves | None
     severity: SeverityFit | None
     actual_vs_expected: pd.DataFrame | None
+    rater: Rater | None
     warnings: tuple[str, ...]
     _totals: Totals
     _panel: Panel

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from bayes_bm.data.panel import Panel
 from bayes_bm.fit import Fit
+from bayes_bm.rating.basis.window import Window
 from bayes_bm.report import plots, tables
 from bayes_bm.report.contents import Contents, rated_name
 from bayes_bm.severity.reconciling import without_ids
@@ -96,6 +97,7 @@ def render(contents: Contents, title: str | None, command: str | None) -> str:
         level=f"{interval:.0%}",
         fit=fit,
         rated=rated,
+        window=Window(contents._arguments["window"], contents._arguments["lag"] or 0),
         shared={name: each for name, each in fits.items() if each.record.laws.shared},
         fits=fits,
         rates=contents.rates[in_force],

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from bayes_bm.arguments import require_probability, require_whole
-from bayes_bm.checks.backtest.run import Backtest
+from bayes_bm.checks.backtest.result import Backtest
 from bayes_bm.checks.loo.compare import Comparison, name_fits
 from bayes_bm.checks.predictive.run import PredictiveChecks
 from bayes_bm.checks.sensitivity.run import Sensitivity

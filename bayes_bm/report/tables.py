@@ -153,6 +153,32 @@ def moves(table: pd.DataFrame) -> pd.DataFrame:
     return as_text(_by_class(table), columns)
 
 
+def held(rates: pd.DataFrame, rate_change: float) -> pd.DataFrame:
+    """Return the policies with a premium today, by the limit on change that holds them."""
+    rates = rates[rates["current"].notna()]
+    pure = rates.get("premium", rates["frequency"])
+    indicated = pure * (1 + rate_change) * rates["current"].sum() / pure.sum()
+    parts = rates[["current", "limited_premium", "past_claims"]].assign(
+        policies=1, indicated=indicated
+    )
+    names = {"rise": "At the largest rise", "fall": "At the largest fall", "": "Not held"}
+    table = parts.groupby(rates["held"]).sum().reindex(list(names)).dropna().rename(index=names)
+    table["past_claims"] /= table["policies"]
+    table["gap"] = table["limited_premium"] - table["indicated"]
+    columns = {"policies": ("Policies", ",.0f"), "past_claims": ("Mean past claims", ".1f")}
+    columns |= {"current": ("Today's premium", ",.0f"), "indicated": ("Indicated", ",.0f")}
+    columns |= {"limited_premium": ("Charged", ",.0f"), "gap": ("Gap", "+z,.0f")}
+    return as_text(table.rename_axis("Held"), columns)
+
+
+def groups(table: pd.DataFrame) -> pd.DataFrame:
+    """Return actual over expected in groups by each scheme's factor."""
+    columns = {"policies": ("Policies", ",.0f"), "claims": ("Claims", ",.0f")}
+    columns |= {"factor": ("Mean factor", ".2f"), "before": ("Actual ÷ expected before", ".2f")}
+    names = pd.Index([f"{name}, group {group}" for name, group in table.index], name="Ranked by")
+    return as_text(table.set_axis(names), columns | {"after": ("After", ".2f")})
+
+
 def level_names(table: pd.DataFrame) -> list[str]:
     """Name the rows of a table by factor and value."""
     return [

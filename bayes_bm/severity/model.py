@@ -18,6 +18,7 @@ from bayes_bm.inference.settings import Settings
 from bayes_bm.likelihood.chunks import chunks
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.basis.exposure import Exposure
+from bayes_bm.rating.basis.window import Window
 from bayes_bm.rating.costs import costs_of
 from bayes_bm.rating.experience import Paid
 from bayes_bm.rating.intervals import with_interval
@@ -178,6 +179,8 @@ class SeverityFit(Fitted[AmountRecord], Printable):
         losses: Losses | None = None,
         interval: float = 0.9,
         exposure: Exposure = None,
+        window: int | None = None,
+        lag: int = 0,
     ) -> pd.DataFrame:
         """Return next year's ``severity`` and its coefficient ``severity_bm``, with intervals.
 
@@ -188,7 +191,9 @@ class SeverityFit(Fitted[AmountRecord], Printable):
         require_panel(panel)
         by_size = panel.columns.exposure in self.record.formula.variables
         with each_once(unless=lambda message: "priced for one unit" in message and not by_size):
-            basis = Basis.of(panel, renewals, self, exposure=exposure, losses=losses)
+            basis = Basis.of(
+                panel, renewals, self, exposure=exposure, losses=losses, window=Window(window, lag)
+            )
         costs = cast("Pricing", costs_of(self, basis))
         size, parts = self.record.n_draws, []
         refused = costs.absurd()
@@ -223,9 +228,12 @@ class SeverityFit(Fitted[AmountRecord], Printable):
 
     def _costs(self, basis: Basis, share: np.ndarray, seed: int | None) -> Pricing:
         self.record.warn_if_unreliable()
+        return Pricing.of(self.record, self._basis(basis), share, seed)
+
+    def _basis(self, basis: Basis) -> Basis:
+        """Give a basis the amounts that go with its history."""
         history = self._with_amounts(basis.history)
-        basis = replace(basis, history=history, losses=self._amounts(history, basis.losses))
-        return Pricing.of(self.record, basis, share, seed)
+        return replace(basis, history=history, losses=self._amounts(history, basis.losses))
 
     def _parts(self) -> list[str | pd.DataFrame]:
         data, table = self.record.data, self.summary()

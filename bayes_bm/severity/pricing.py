@@ -1,6 +1,6 @@
 """The cost of a claim next year, for any histories."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.formula.rows import rank_rows
 from bayes_bm.likelihood.chunks import chunks
 from bayes_bm.rating.basis.basis import Basis
-from bayes_bm.rating.basis.dating import on_clock
+from bayes_bm.rating.basis.dating import counted, on_clock
 from bayes_bm.rating.costs import Columns, Costs
 from bayes_bm.rating.intervals import with_interval
 from bayes_bm.severity.cells import Cells, Parameters, rows_of, summing
@@ -74,14 +74,17 @@ class Pricing(Costs):
         none, past = np.zeros(0, np.int64), None
         history = Cells(0, none, none, np.zeros((0, design.matrix.shape[1] + 1)))
         if record.uses_history and panel is not None:
-            claimed = np.append(np.bincount(panel.policy_index, panel.claims), 0)[known].any()
+            inside = np.ones(panel.n_rows, bool) if (rows := counted(basis)) is None else rows
+            claims = np.bincount(panel.policy_index, panel.claims * inside)
+            claimed = np.append(claims, 0)[known].any()
             if claimed or losses is not None:
                 found = match(panel, losses := require_losses(losses), record.data.get("shape"))
-                warn_of_unlisted(panel, losses, found)
+                found = found._replace(row=np.where(inside[found.row], found.row, -1))
+                warn_of_unlisted(replace(panel, claims=panel.claims * inside), losses, found)
                 history = (past := claims_of(record, panel, found)).cells
         growth = (1 + record.spec.inflation) ** (times - latest)
-        rows = table.policy_index, design.matrix[design.row], share, growth
-        return cls(record, past, history.take(known), *rows, seed == record.settings["seed"])
+        priced = table.policy_index, design.matrix[design.row], share, growth
+        return cls(record, past, history.take(known), *priced, seed == record.settings["seed"])
 
     @cached_property
     def weight(self) -> np.ndarray:

@@ -42,13 +42,15 @@ def in_money(
         return claims_of(record, panel, found)
 
     earlier, later = dated(record, basis)
-    past, claims = costs.past or claims_in(earlier), claims_in(later)
+    past, claims = claims_in(earlier), claims_in(later)
     parts = np.array_split(np.arange(size), size // 10_000 + 1)
     severity = np.concatenate([costs.severity(part, _DRAWS)[0].mean(axis=0) for part in parts])
     # The claims are in the money of the fit's last period, and all that is scored goes there too.
     growth = np.bincount(costs.policy, costs.weight)
     draws = record.draws().thin(_DRAWS)
-    density = log_forecast(past.cells, claims, basis.known, draws, record.uses_history)
+    density = log_forecast(
+        (costs.past or past).cells, claims, basis.known, draws, record.uses_history
+    )
     log_score = np.bincount(claims.cells.policy, logsumexp(density, axis=1, b=1 / _DRAWS), size)
     actual, frames = np.bincount(claims.policy, claims.amount, size) * growth, []
     paid = claims.amount > 0

@@ -1,7 +1,7 @@
 """Fit on the past, forecast a held-out period, and score the forecasts."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,134 +9,29 @@ import pandas as pd
 
 from bayes_bm.arguments import choose_seed, require_probability, require_whole
 from bayes_bm.checks.backtest import money
+from bayes_bm.checks.backtest import schemes as scheme
 from bayes_bm.checks.backtest.classes import by_class, held_rows
 from bayes_bm.checks.backtest.forecast import forecast
+from bayes_bm.checks.backtest.result import SCHEME, TARIFF, Backtest
+from bayes_bm.checks.backtest.schemes import Schemes
 from bayes_bm.checks.backtest.scores import binned, scores
 from bayes_bm.checks.backtest.split import Split
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.data.years import Years
-from bayes_bm.display import Printable, as_records, formatted
 from bayes_bm.errors import DataError, SpecError, each_once, held_back, warn
 from bayes_bm.files.cells import cell_text
 from bayes_bm.formula.design import Formula
 from bayes_bm.inference.priors import Priors
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.settings import Settings
+from bayes_bm.inference.spec import MODELS
 from bayes_bm.model import Model
+from bayes_bm.rating.basis.window import Window
 from bayes_bm.rating.experience import Paid, misses
 from bayes_bm.severity.model import Severity, paid_under
 
-TARIFF = "tariff"
 _FEW_CLAIMS = 30
-_FORMATS = {
-    "log_score": ",.1f",
-    "gain": "+,.1f",
-    "gain_se": ",.1f",
-    "deviance": ".4f",
-    "mse": ".4f",
-    "gini": ".3f",
-    "actual_over_expected": ".3f",
-    "coverage": ".1%",
-    "expected_coverage": ".1%",
-}
-_MONEY_FORMATS = {
-    "actual": ",.0f",
-    "expected": ",.0f",
-    "actual_over_expected": ".3f",
-    "tweedie_deviance": ",.0f",
-    "gamma_deviance": ",.0f",
-    "log_score": ",.1f",
-}
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Backtest(Printable):
-    """How well models forecast periods that they never saw.
-
-    A *forecast* is ``"tariff"``, a model's name for its posterior premium, or that name and
-    ``" buhlmann"`` for its Bühlmann premium.
-
-    Attributes
-    ----------
-    table
-        By forecast, over all held-out periods: ``model`` and ``premium``; ``log_score``; ``gain``
-        over the tariff and ``history_gain`` over the same model with every history hidden, each
-        with its ``_se``; ``deviance`` and ``mse`` per policy-period; ``gini`` and
-        ``gini_over_tariff``; ``actual_over_expected``; ``coverage`` and ``expected_coverage``.
-    by_period
-        The same scores by ``period`` and ``forecast``.
-    calibration, lift
-        By ``forecast`` and ``bin``: ``policies``, ``exposure``, ``claims``, ``expected``,
-        ``tariff``, ``forecast_rate``, ``actual_rate`` and ``actual_rate_se``. In ``calibration``
-        the rates are claims per unit of exposure, and in ``lift`` multiples of the tariff. Bins
-        rise in ``forecast_rate``.
-    periods
-        By held-out period: the ``policies`` scored, how many are ``new``, how many were
-        ``left_out`` for an unseen level, and the ``claims`` scored.
-    forecasts
-        One row for each forecast, period and policy.
-    money
-        With a severity, the first model's frequency times ``modelled amounts``, and times ``one
-        mean``: the ``actual`` and ``expected`` loss and their ratio, the policies'
-        ``tweedie_deviance`` (power 1.5), and the capped claims' ``gamma_deviance`` and
-        ``log_score``.
-    actual_vs_expected
-        The table of `Fit.actual_vs_expected` for the first model's forecasts, which include each
-        policy's history. A level is flagged against the whole book's ratio.
-    """
-
-    table: pd.DataFrame
-    by_period: pd.DataFrame
-    calibration: pd.DataFrame
-    lift: pd.DataFrame
-    periods: pd.DataFrame
-    forecasts: pd.DataFrame
-    interval: float
-    seed: int
-    notes: tuple[str, ...]
-    money: pd.DataFrame | None
-    actual_vs_expected: pd.DataFrame
-
-    @property
-    def findings(self) -> tuple[str, ...]:
-        """For each model with a shared effect, what claim history added, in plain words."""
-        found, deviance = [], self.table["deviance"]
-        for model in self.table.query("premium == 'buhlmann'")["model"]:
-            gain, error = self.table.loc[model, ["history_gain", "history_gain_se"]]
-            effect = "made no clear difference to"
-            if abs(gain) > 2 * error:
-                effect = "improved" if gain > 0 else "worsened"
-            found.append(
-                f"Claim history {effect} the log score of {model}: {gain:+,.1f} (standard error "
-                f"{error:,.1f}) against the same model with histories hidden. Its premium has a "
-                f"deviance of {deviance[model]:.4g}, and the tariff {deviance[TARIFF]:.4g}."
-            )
-        return tuple(found)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return all but the rows by policy as JSON values, with None for a missing number."""
-        frames: tuple[str, ...] = ("table", "by_period", "calibration", "lift", "periods")
-        frames += ("actual_vs_expected",)
-        frames += ("money",) * (self.money is not None)
-        return {name: as_records(getattr(self, name)) for name in frames} | {
-            "interval": self.interval,
-            "seed": self.seed,
-            "findings": list(self.findings),
-            "notes": list(self.notes),
-        }
-
-    def _parts(self) -> list[str | pd.DataFrame]:
-        total = self.periods.sum()
-        short = {"actual_over_expected": "A/E", "expected_coverage": "(expected)", "gain_se": "se"}
-        return [
-            f"Backtest of {', '.join(self.periods.index)}: {total['policies']:,} policy-periods, "
-            f"{total['claims']:,} claims, {self.interval:.0%} intervals, seed {self.seed}",
-            formatted(self.table, _FORMATS).rename(columns=short),
-            *self.findings,
-            *([] if self.money is None else [formatted(self.money, _MONEY_FORMATS)]),
-            *self.notes,
-        ]
 
 
 @each_once()
@@ -153,6 +48,9 @@ def backtest(
     cores: int | None = None,
     severity: Severity | None = None,
     losses: Losses | None = None,
+    schemes: Schemes | None = None,
+    window: int | None = None,
+    lag: int = 0,
 ) -> Backtest:
     """Fit each model on the periods before a held-out one, and score its forecast of that one.
 
@@ -178,6 +76,12 @@ def backtest(
         As in `Model.fit`.
     severity, losses
         A model of amounts, to score pure premiums too, and the amounts unless the panel has them.
+    schemes
+        By name, the schemes to score beside the models: a `Scale` with its multiples, or the column
+        with the factor that each row was charged. Each multiplies the tariff, and is rebalanced to
+        the tariff's total.
+    window, lag
+        As in `Fit.rate`, for the models' forecasts. The fits still use every earlier period.
 
     Examples
     --------
@@ -188,8 +92,10 @@ def backtest(
     >>> (result.table["gain"] > 0).to_dict()
     {'tariff': False, 'poisson_shared': True, 'poisson_shared buhlmann': True}
     """
-    named = _named(models)
     require_panel(panel)
+    in_force, years = scheme.checked(schemes, panel), Window(window, lag)
+    named = _named(models, list(in_force))
+    yardstick = next((n for n, x in named.items() if "shared_var" in MODELS[x.name]), None)
     require_probability("interval", interval)
     if cores is not None:
         require_whole("cores", cores, 1)
@@ -210,10 +116,10 @@ def backtest(
     variances = {model.variance for model in named.values() if model.variance}
     formulas += [severity.formula] if severity else []
     # Every period is cut and checked first, so that a refusal does not come after long fits.
-    cuts = [Split.at(panel, position) for position in _positions(panel, period, origins)]
+    cuts = [replace(Split.at(panel, at), window=years) for at in _positions(panel, period, origins)]
     splits = [_noted(cut, notes, _forecastable, formulas, variances) for cut in cuts]
 
-    frames, labels, priced, held = [], {}, [], []
+    frames, labels, priced, held, windows = [], {}, [], [], []
     for split in splits:
         for name, model in named.items():
             record, found = _noted(
@@ -230,20 +136,34 @@ def backtest(
                     priced.append(scored)
                 with held_back():  # the forecast has said all that there is to say of these rows
                     held.append(held_rows(record, split.held_out, frequency, cost, paid))
+            if name == yardstick:
+                with held_back():
+                    windows.append(scheme.by_window(record, split, tariff))
             for premium, rows in found.items():
                 label = name if premium == "posterior" else f"{name} {premium}"
                 labels[label] = (name, TARIFF if name == TARIFF else premium)
-                rows.insert(0, "forecast", label)
-                gain = rows["log_score"] - tariff["log_score"]
-                frames.append(rows.assign(gain=gain, tariff=tariff["expected"]))
+                frames.append(_beside(tariff, label, rows))
+        for name, each in in_force.items():
+            labels[name] = (name, SCHEME)
+            frames.append(_beside(tariff, name, scheme.under(each, split, tariff, interval)))
     forecasts = pd.concat(frames, ignore_index=True)
     about = pd.DataFrame.from_dict(labels, orient="index", columns=["model", "premium"])
     periods = _periods(forecasts, splits, notes)
     if text := misses(classes := by_class(held)):
         notes.append(f"In the held-out claims of {leading}: {text}")
         warn(notes[-1])
+    table = about.rename_axis("forecast").join(_scored(forecasts, "forecast"))
+    table["share_of_gain"], shorter = np.nan, None
+    if yardstick:
+        clear = table.at[yardstick, "history_gain"] > 2 * table.at[yardstick, "history_gain_se"]
+        deviance, known = sum(windows) / periods["policies"].sum(), 1.0 if clear else np.nan
+        table["share_of_gain"] = known * scheme.share_of_gain(table["deviance"], yardstick)
+        shorter = pd.DataFrame({"deviance": deviance})
+        shorter["share_of_gain"] = known * scheme.share_of_gain(shorter["deviance"], "all")
+        shorter = shorter.iloc[2:].set_axis(pd.Index(scheme.WINDOWS, name="years"))
+    ranked = [*in_force, *filter(None, [yardstick])]
     return Backtest(
-        about.rename_axis("forecast").join(_scored(forecasts, "forecast")),
+        table,
         _scored(forecasts, ["period", "forecast"]),
         _bins(forecasts, "exposure"),
         _bins(forecasts[forecasts["forecast"] != TARIFF], "tariff"),
@@ -254,10 +174,18 @@ def backtest(
         tuple(notes),
         money.scored(pd.concat(priced)) if priced else None,
         classes,
+        scheme.in_groups(forecasts, ranked) if ranked else None,
+        shorter,
     )
 
 
-def _named(models: Any) -> dict[str, Model]:
+def _beside(tariff: pd.DataFrame, label: str, rows: pd.DataFrame) -> pd.DataFrame:
+    rows = rows.assign(gain=rows["log_score"] - tariff["log_score"], tariff=tariff["expected"])
+    rows.insert(0, "forecast", label)
+    return rows
+
+
+def _named(models: Any, schemes: list[str]) -> dict[str, Model]:
     listed = list(models.values()) if isinstance(models, Mapping) else models
     listed = list(listed) if isinstance(listed, list | tuple) else [listed]
     if not listed or not all(isinstance(each, Model) for each in listed):
@@ -267,7 +195,7 @@ def _named(models: Any) -> dict[str, Model]:
         )
     names = [str(each) for each in models] if isinstance(models, Mapping) else []
     names = names or [each.name for each in listed]
-    labels = [TARIFF, *names, *(f"{name} buhlmann" for name in names)]
+    labels = [TARIFF, *schemes, *names, *(f"{name} buhlmann" for name in names)]
     if repeated := [label for label in labels if labels.count(label) > 1]:
         raise SpecError(
             f"Two forecasts would be named {repeated[0]!r}. Give the models names of their own in "

@@ -49,13 +49,13 @@ def gini(claims: np.ndarray, expected: np.ndarray, base: np.ndarray) -> float:
     return float(1 - 2 * width @ (np.cumsum(rise) - rise / 2))
 
 
-def binned(rows: pd.DataFrame, base: str) -> pd.DataFrame:
-    """Sum the rows in up to ten bins of about equal ``base``, ordered by expected / base."""
+def binned(rows: pd.DataFrame, base: str, bins: int = BINS) -> pd.DataFrame:
+    """Sum the rows in up to so many bins of about equal ``base``, ordered by expected / base."""
     weight = rows[base].to_numpy()
     rank = _rank(rows["expected"].to_numpy(), weight)
     share = np.bincount(rank, weight) / weight.sum()
-    tenth = np.minimum((np.cumsum(share) - share / 2) * BINS // 1, BINS - 1)
-    number = pd.Series(np.unique(tenth, return_inverse=True)[1][rank] + 1, rows.index, name="bin")
+    place = np.minimum((np.cumsum(share) - share / 2) * bins // 1, bins - 1)
+    number = pd.Series(np.unique(place, return_inverse=True)[1][rank] + 1, rows.index, name="bin")
     sums = rows[["exposure", "claims", "expected", "tariff"]].groupby(number).sum()
     sums.insert(0, "policies", number.groupby(number).size())
     sums["forecast_rate"] = sums["expected"] / sums[base]

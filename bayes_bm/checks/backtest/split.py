@@ -12,6 +12,7 @@ from bayes_bm.files.cells import cell_text
 from bayes_bm.files.table import some
 from bayes_bm.formula.design import Formula
 from bayes_bm.rating.basis.basis import Basis
+from bayes_bm.rating.basis.window import WHOLE, Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Split:
     held_out: Panel
     n_left_out: int = 0
     unseen: tuple[str, ...] = ()
+    window: Window = WHOLE
 
     @classmethod
     def at(cls, panel: Panel, position: int) -> Self:
@@ -38,7 +40,7 @@ class Split:
 
     def basis(self, fit: Any) -> Basis:
         """Return what a fit of the past is to price."""
-        return Basis.of(self.past, self.held_out, fit)
+        return Basis.of(self.past, self.held_out, fit, window=self.window)
 
     def without_unseen_levels(self, formulas: Iterable[Formula]) -> Self:
         """Leave out each policy that some formula cannot rate, so that all score the same ones."""

@@ -22,6 +22,7 @@ from bayes_bm.rating.basis.exposure import (
     require_exposure,
     suited_exposure,
 )
+from bayes_bm.rating.basis.window import WHOLE, Window
 
 
 def clocks_of(panel: Panel | None, *fits: Any) -> list[Clock]:
@@ -48,6 +49,8 @@ class Basis:
         When the history's rows ran and where its book ends, by its own labels.
     not_before
         The end of the newest fit in use, if any was fitted to dated periods.
+    window, clock
+        Which years of the history count, and the clock that places them. `counted` applies it.
     """
 
     history: Panel | None
@@ -60,6 +63,8 @@ class Basis:
     spans: Spans | None
     horizon: Horizon | None
     not_before: float
+    window: Window = WHOLE
+    clock: Clock | None = None
 
     @classmethod
     def of(
@@ -70,6 +75,7 @@ class Basis:
         exposure: Exposure = None,
         losses: Losses | None = None,
         horizon: Horizon | None = None,
+        window: Window = WHOLE,
     ) -> Self:
         """Decide what these fits price. For a part of a book, ``horizon`` is that of the whole."""
         require_panel(panel)
@@ -108,6 +114,8 @@ class Basis:
             spans=spans,
             horizon=horizon,
             not_before=_newest(clocks),
+            window=window,
+            clock=clocks[0],
         )
 
     @classmethod
@@ -137,11 +145,11 @@ class Basis:
         )
 
     @classmethod
-    def of_book(cls, panel: Panel, *fits: Any) -> Self:
+    def of_book(cls, panel: Panel, *fits: Any, **options: Any) -> Self:
         """Price a book as it stands, with fleets at their latest year's exposure."""
         require_panel(panel)
         spans = (clocks_of(panel, *fits) or [Clock.of(panel)])[0].spans(panel)
-        return cls.of(panel, None, *fits, exposure=suited_exposure(panel, spans))
+        return cls.of(panel, None, *fits, exposure=suited_exposure(panel, spans), **options)
 
     @property
     def policies(self) -> pd.Index:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from bayes_bm.data.in_force import said_in_force
 from bayes_bm.data.panel import Columns, Panel, Renewals
 from bayes_bm.data.periods import read_periods
 from bayes_bm.data.spans import SLACK, is_dated, label_times, rule_beside
-from bayes_bm.data.timeline import Timeline, When
+from bayes_bm.data.timeline import Timeline, When, cell_starts
 from bayes_bm.errors import DataError, warn
 from bayes_bm.files.options import Options
 from bayes_bm.files.table import Table
@@ -23,6 +23,38 @@ _FARTHEST = 50  # years from the fit, beyond which a label is not a date
 
 def on_clock(basis: Basis, clock: Clock) -> tuple[Panel | None, Renewals | Panel, np.ndarray]:
     """Return the history and the priced rows on a fit's clock, and which rows keep a label."""
+    return _placed(basis, clock)[:3]
+
+
+def counted(basis: Basis) -> np.ndarray | None:
+    """Return which rows of the history lie in the window, or None if there is none to apply."""
+    if not basis.window or basis.history is None or basis.clock is None:
+        return None
+    history, upcoming, _, runs = cast("Any", _placed(basis, basis.clock))
+    starts = np.full(upcoming.n_policies, np.inf)
+    np.minimum.at(starts, upcoming.policy_index, upcoming._when.middle - runs / 2)
+    priced = np.full(history.n_policies + 1, np.median(starts))
+    priced[basis.known] = starts
+    first = cell_starts(history.policy_index, history.period_index)
+    weights = (history.exposure * each for each in (history._when.middle, 1))
+    middle = np.divide(*(np.add.reduceat(each, first) for each in weights))
+    inside = basis.window.holds(priced[history.policy_index[first]] - middle)
+    return np.repeat(inside, np.diff(first, append=history.n_rows))
+
+
+def within_window(basis: Basis, history: Panel | None) -> tuple[Panel | None, np.ndarray]:
+    """Return the `counted` part of the history, on any clock, and the priced policies' places."""
+    if history is None or (rows := counted(basis)) is None:
+        return history, basis.known
+    left = np.bincount(history.policy_index, rows) > 0
+    place = np.append(np.where(left, np.cumsum(left) - 1, -1), -1)
+    return history.subset(rows) if rows.any() else None, place[basis.known]
+
+
+def _placed(
+    basis: Basis, clock: Clock
+) -> tuple[Panel | None, Renewals | Panel, np.ndarray, np.ndarray]:
+    """Also return how long each priced row runs."""
     history, upcoming, spans, horizon = basis.history, basis.upcoming, basis.spans, basis.horizon
     own = None
     if basis.renewals and isinstance(upcoming, Renewals):
@@ -36,7 +68,8 @@ def on_clock(basis: Basis, clock: Clock) -> tuple[Panel | None, Renewals | Panel
             shift = (fit_end if named is None else np.median(named)) - horizon.usual
         history = clock.place(history, spans, np.nan_to_num(shift))
     if isinstance(upcoming, Panel):
-        return history, clock.place(upcoming, None, shift), np.ones(upcoming.n_rows, bool)
+        ahead, whole = clock.spans(upcoming), np.ones(upcoming.n_rows, bool)
+        return history, clock.place(upcoming, ahead, shift), whole, ahead.end - ahead.start
     length = spans.length if spans else 1 / clock.rule.per_year
     after = _after_the_history(basis, fit_end, shift, length)[upcoming.policy_index]
     alike = own and horizon and is_dated(own.timeline) == horizon.dated
@@ -51,8 +84,8 @@ def on_clock(basis: Basis, clock: Clock) -> tuple[Panel | None, Renewals | Panel
                 f"The period {own.labels[0]} of {upcoming.source} is not labelled like the "
                 "fitted ones, so it is taken as the one after the history."
             )
-        middle = after + _durations(upcoming, basis.columns, length) / 2
-        whole = np.zeros(len(middle), bool)
+        runs = _durations(upcoming, basis.columns, length)
+        middle, whole = after + runs / 2, np.zeros(len(runs), bool)
     if np.isnan(middle).any() or (shift is not None and np.isnan(shift)):
         raise DataError(
             "The model depends on the period, and this older fit does not know when its book "
@@ -60,7 +93,7 @@ def on_clock(basis: Basis, clock: Clock) -> tuple[Panel | None, Renewals | Panel
         )
     time, near = middle - clock.lag, bool((middle < clock.horizon + 1 + SLACK).all())
     when = When(basis.columns.period, time, time, clock.year_at(time), clock.scale, near)
-    return history, replace(upcoming, _when=when), whole
+    return history, replace(upcoming, _when=when), whole, runs
 
 
 def _own_ends(basis: Basis) -> np.ndarray:

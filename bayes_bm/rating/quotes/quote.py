@@ -20,6 +20,7 @@ from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.basis.exposure import Exposure, require_exposure
+from bayes_bm.rating.basis.window import Window
 from bayes_bm.rating.costs import Cost, flat_costs
 from bayes_bm.rating.draws import is_exact
 from bayes_bm.rating.plausible import absurd
@@ -46,6 +47,7 @@ def quote(
     interval: float,
     losses: Losses | None,
     exposure: Exposure,
+    window: Window,
 ) -> dict[str, Any]:
     """Return what `Fit.quote` describes. ``draws`` are all of the record's."""
     require_probability("interval", interval)
@@ -57,7 +59,7 @@ def quote(
     if not n_rows(past if upcoming is None else upcoming):
         raise DataError("There is nothing to quote. Give the renewal, with its rating factors.")
     policy = policy_id(record, past, upcoming or {})
-    may_be_plain = upcoming is not None and losses is None
+    may_be_plain = upcoming is not None and losses is None and not window
     if may_be_plain and (
         found := _quickly(record, draws, past, upcoming or {}, severity, interval)
     ):
@@ -68,7 +70,9 @@ def quote(
     renewals = upcoming and _table(upcoming, names, policy, "the renewal")
     if n_rows(past):
         panel = _history(record, _table(past, names, policy, "the history"), labelled)
-        basis = Basis.of(panel, renewals, record, severity, exposure=exposure, losses=losses)
+        basis = Basis.of(
+            panel, renewals, record, severity, exposure=exposure, losses=losses, window=window
+        )
     else:
         basis = Basis.of_newcomers(renewals, names, record, severity, losses=losses)
     return {name: x.tolist()[0] for name, x in rate(record, basis, severity, interval).items()}

@@ -101,6 +101,28 @@ def lasting_levels(table: np.ndarray) -> np.ndarray:
     return lasting
 
 
+def checked_multiples(multiples: Any, levels: int) -> tuple[float, ...]:
+    """Return what each level pays, or say what is wrong with that."""
+    values = list(multiples) if _is_sequence(multiples) or isinstance(multiples, pd.Series) else []
+    if len(values) != levels or not all(
+        isinstance(x, Real) and 0 < float(x) < np.inf for x in values
+    ):
+        raise SpecError(
+            f"multiples must be {levels} positive numbers, one for each level from the best, such "
+            "as 0.8 for 80% of the tariff."
+        )
+    return tuple(map(float, values))
+
+
+def followed(table: np.ndarray, entry: int, policy: np.ndarray, claims: np.ndarray) -> np.ndarray:
+    """Return each policy's level after its years, which are in order by policy and time."""
+    level, first = np.full(policy[-1] + 1, entry), np.searchsorted(policy, policy)
+    year, column = np.arange(len(policy)) - first, np.minimum(claims, table.shape[1] - 1)
+    for rows in np.split(np.argsort(year, kind="stable"), np.cumsum(np.bincount(year))[:-1]):
+        level[policy[rows]] = table[level[policy[rows]], column[rows]]
+    return level
+
+
 def _matrices(table: np.ndarray, chances: np.ndarray) -> np.ndarray:
     """Return transition matrices, from × to × cases, for chances that are claims × cases."""
     matrices = np.zeros((len(table), len(table), chances.shape[1]))

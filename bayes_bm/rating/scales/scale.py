@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.arguments import require_probability, require_whole
-from bayes_bm.data.panel import Panel
+from bayes_bm.data.panel import Panel, require_panel
+from bayes_bm.data.timeline import cell_starts
+from bayes_bm.data.years import by_year
 from bayes_bm.errors import SpecError, each_once, suggest, warn
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.parameters import Mixing
@@ -19,6 +21,7 @@ from bayes_bm.rating.draws import rating_draws, yearly_draws
 from bayes_bm.rating.intervals import central_interval
 from bayes_bm.rating.risks import average_class_note
 from bayes_bm.rating.scales import ladder
+from bayes_bm.rating.scales.french import french_ladder
 from bayes_bm.rating.scales.occupancy import Moments, level_moments
 from bayes_bm.rating.scales.portfolio import Portfolio, given_parameters
 from bayes_bm.rating.scales.relativities import METHODS
@@ -44,6 +47,8 @@ class Scale:
     transitions
         In place of ``levels``, ``down`` and ``up``: for each level, a row with next year's level
         after 0, 1, ... claims. The last column stands for that many claims or more.
+    multiples
+        What each level pays today, as a multiple of the tariff, for `follow` and for a backtest.
 
     Examples
     --------
@@ -61,6 +66,7 @@ class Scale:
     up: int | Literal["top"] | None = None
     entry: int | None = None
     transitions: Sequence[Sequence[int]] | None = None
+    multiples: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         if self.transitions is None:
@@ -80,6 +86,46 @@ class Scale:
             require_whole("entry", self.entry, 0)
             if self.entry > (top := len(self._moves()) - 1):
                 raise SpecError(f"entry must be a level from 0 to {top}, not {self.entry}.")
+        if self.multiples is not None:
+            multiples = ladder.checked_multiples(self.multiples, len(self._moves()))
+            object.__setattr__(self, "multiples", multiples)
+
+    @staticmethod
+    def french() -> "Scale":
+        """Return the statutory French scale, for claims wholly at fault.
+
+        It starts at 1. A clean year multiplies it by 0.95, and each claim by 1.25. The result is
+        cut down to two decimals, and held between 0.50 and 3.50. After two clean years it is at
+        most 1, and after three years at 0.50 the first claim is free. So a level is a coefficient
+        with that memory, and there are too many for `relativities`.
+        """
+        return _French()
+
+    def follow(self, panel: Panel) -> pd.DataFrame:
+        """Return each policy's ``level`` for next year, and its ``multiple`` if there are those.
+
+        A policy starts at ``entry`` in its first year of the panel. Each year with any cover moves
+        it, and a year without leaves it where it is.
+
+        Examples
+        --------
+        >>> import bayes_bm as bm
+        >>> book = pd.DataFrame({"id": 7, "year": [2021, 2022, 2023], "n": [0, 0, 1]})
+        >>> panel = bm.read_panel(book, policy="id", period="year", claims="n")
+        >>> Scale.french().follow(panel)["multiple"].tolist()
+        [1.12]
+        """
+        require_panel(panel)
+        if self.entry is None:
+            raise SpecError(
+                "To follow policies, a scale needs entry, the level at which they start."
+            )
+        years = by_year(panel)
+        first = cell_starts(years.policy_index, years.period_index)
+        claims = np.add.reduceat(years.claims, first)
+        level = ladder.followed(self._moves(), self.entry, years.policy_index[first], claims)
+        table = pd.DataFrame({"level": level}, panel.policies)
+        return table.assign(multiple=np.take(self.multiples, level)) if self.multiples else table
 
     def _check_steps(self) -> None:
         if self.levels is None:
@@ -111,7 +157,7 @@ class Scale:
 
     def __repr__(self) -> str:
         shown = ("levels", "down", "up") if self.transitions is None else ("transitions",)
-        values = {name: getattr(self, name) for name in (*shown, "entry")}
+        values = {name: getattr(self, name) for name in (*shown, "entry", "multiples")}
         return f"Scale({', '.join(f'{k}={v!r}' for k, v in values.items() if v is not None)})"
 
     @each_once()
@@ -231,6 +277,21 @@ class Scale:
                 f"entry level, from 0 to {len(moves) - 1}."
             )
         return partial(ladder.after_years, moves, self.entry, years)
+
+
+class _French(Scale):
+    def __post_init__(self) -> None:
+        moves, multiples, entry = french_ladder()
+        vars(self).update(levels=len(moves), transitions=moves, multiples=multiples, entry=entry)
+
+    def __repr__(self) -> str:
+        return "Scale.french()"
+
+    def _standing(self, years: int | None) -> Callable[[np.ndarray], np.ndarray]:
+        raise SpecError(
+            f"With its memory the French scale has {self.levels} levels, too many for "
+            "relativities. To see what it loses, give it to backtest among the schemes."
+        )
 
 
 def _portfolio(

@@ -1,0 +1,101 @@
+"""The schemes in force, and shorter histories: how much of a model's gain each keeps."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import kl_div
+
+from bayes_bm.checks.backtest.scores import binned
+from bayes_bm.checks.backtest.split import Split
+from bayes_bm.data.panel import Panel
+from bayes_bm.errors import DataError, SpecError
+from bayes_bm.files.table import find_column
+from bayes_bm.inference.record import Record
+from bayes_bm.rating.basis.dating import counted
+from bayes_bm.rating.basis.window import Window
+from bayes_bm.rating.premiums import frequencies
+from bayes_bm.rating.scales.scale import Scale
+
+type Schemes = Mapping[str, Scale | str]
+
+WINDOWS, _GROUPS, _DRAWS = (1, 2, 3, 5), 5, 32
+
+
+def checked(schemes: Any, panel: Panel) -> dict[str, Scale | str]:
+    """Return the schemes by name, and refuse any that could not be scored."""
+    if not isinstance(schemes, Mapping | None):
+        raise SpecError('schemes is a dict of names, such as {"ours": scale, "today": "column"}.')
+    for name, scheme in (found := dict(schemes or {})).items():
+        if isinstance(scheme, str):
+            find_column(scheme, panel.column_names, panel.source)
+        elif not isinstance(scheme, Scale) or scheme.multiples is None or scheme.entry is None:
+            raise SpecError(
+                f"The scheme {name!r} must be a column's name, or a Scale with multiples and entry."
+            )
+    return {str(name): scheme for name, scheme in found.items()}
+
+
+def _factors(scheme: Scale | str, split: Split) -> np.ndarray:
+    held = split.held_out
+    if isinstance(scheme, Scale):
+        newcomer = np.take(scheme.multiples or (), scheme.entry or 0)
+        return np.append(scheme.follow(split.past)["multiple"], newcomer)[split.basis(None).known]
+    column = held.covariates([scheme])[scheme]
+    if not pd.api.types.is_numeric_dtype(column) or not (column > 0).all():
+        raise DataError(
+            f"{held.source}: the scheme's column {scheme!r} must hold the positive factor that "
+            "each row was charged, such as 0.8."
+        )
+    sums = (np.bincount(held.policy_index, held.exposure * x) for x in (column.to_numpy(), 1))
+    return np.divide(*sums)
+
+
+def under(scheme: Scale | str, split: Split, tariff: pd.DataFrame, interval: float) -> pd.DataFrame:
+    """Return the tariff's forecast times a scheme's factors, rebalanced to the tariff's total."""
+    factor, claims = _factors(scheme, split), tariff["claims"]
+    expected = tariff["expected"] * factor
+    law = stats.poisson(expected := expected * tariff["expected"].sum() / expected.sum())
+    lower, upper = (law.ppf(0.5 + side * interval / 2).astype(np.int64) for side in (-1, 1))
+    return tariff.assign(
+        expected=expected,
+        log_score=(score := law.logpmf(claims)),
+        history_gain=score - stats.poisson.logpmf(claims, tariff["expected"]),
+        lower=lower,
+        upper=upper,
+        p_inside=law.cdf(upper) - law.cdf(lower - 1),
+    )
+
+
+def in_groups(forecasts: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Return actual over expected in five groups by each forecast's factor, before and after it."""
+    found = {}
+    for name in names:
+        sums = binned(forecasts[forecasts["forecast"] == name], "tariff", _GROUPS)
+        ratios = {
+            "before": sums["claims"] / sums["tariff"],
+            "after": sums["claims"] / sums["expected"],
+        }
+        table = sums[["policies", "claims"]].assign(factor=sums["forecast_rate"], **ratios)
+        found[name] = table.set_axis(pd.Index(sums["bin"], name="group"))
+    return pd.concat(found, names=["forecast"])
+
+
+def by_window(record: Record, split: Split, tariff: pd.DataFrame) -> pd.Series:
+    """Return the total deviance under the tariff, the whole history, and each of the `WINDOWS`."""
+    whole, claims = replace(split.basis(record), window=Window()), tariff["claims"].to_numpy()
+    means = {"tariff": tariff["expected"], "all": frequencies(record, whole, _DRAWS)}
+    for years in WINDOWS:
+        basis = replace(whole, window=Window(years))
+        covers = np.all(counted(basis))
+        means[str(years)] = means["all"] if covers else frequencies(record, basis, _DRAWS)
+    return pd.Series({name: 2 * kl_div(claims, x.to_numpy()).sum() for name, x in means.items()})
+
+
+def share_of_gain(deviance: pd.Series, best: str) -> pd.Series:
+    """Return each deviance's fall from the tariff's, over that of ``best``, if that has one."""
+    gain = deviance["tariff"] - deviance
+    return gain / gain[best] if gain[best] > 0 else gain * np.nan

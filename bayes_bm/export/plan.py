@@ -1,0 +1,93 @@
+"""The one description of a rater, which is written three ways."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_bm import __version__
+from bayes_bm.data.panel import Columns
+from bayes_bm.export.rules import Amounts, Coefficient, Limits
+from bayes_bm.export.tables import Axis, Part
+
+FORMAT = 1
+PAST = ("frequency", "variance", "growth", "typical", "payment")  # the parts that each table reads
+PRICED = ("frequency", "variance", "cost")
+
+
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """For each label: the period that shares its noise, that of its amounts, and if it counts."""
+
+    axis: Axis
+    period: np.ndarray
+    year: np.ndarray
+    counts: np.ndarray
+
+    def to_dict(self) -> list[dict[str, Any]]:
+        rows = zip(
+            self.axis.values,
+            *(x.tolist() for x in (self.period, self.year, self.counts)),
+            strict=True,
+        )
+        return [dict(zip(("label", "period", "year", "counts"), row, strict=True)) for row in rows]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan:
+    """docs/rater.md describes each field, as `to_dict` writes it.
+
+    Without ``periods``, every label is a period of its own, and counts.
+    """
+
+    about: dict[str, str]
+    notes: tuple[str, ...]
+    columns: Columns
+    priced_exposure: str | None
+    severity: str | None  # the renewals' column of it
+    kinds: dict[str, str]  # how each column of the tables is read
+    periods: Periods | None
+    parts: dict[str, Part]
+    coefficient: Coefficient | None
+    amounts: Amounts | None
+    limits: Limits | None
+
+    def used(self, priced: bool) -> dict[str, Part]:
+        """Return the parts that a priced row needs, or that a row of the history does."""
+        names = PRICED if priced else PAST[0 if self.coefficient else 2 :]
+        return {name: self.parts[name] for name in names if name in self.parts}
+
+    def axes(self, priced: bool) -> list[Axis]:
+        found = [x for part in self.used(priced).values() for t in part.tables for x in t.axes]
+        return list(
+            dict.fromkeys(found + ([self.periods.axis] if self.periods and not priced else []))
+        )
+
+    def prices(self, m: Any, prior: Any, cost: Any, counts: Any, amounts: Any) -> dict[str, Any]:
+        """Return the outputs, from Σλ, Σλ × cost, and the coefficients of counts and of amounts."""
+        bm, whole, of_counts = counts, counts * amounts, counts
+        if self.limits:
+            bm = whole = of_counts = self.limits.limited(m, whole)
+            if self.amounts:
+                of_counts = self.limits.of_counts(m, counts, amounts, whole)
+        found = {"prior_frequency": prior, "bm": bm, "frequency": prior * of_counts}
+        return found | ({"premium": cost * whole} if "cost" in self.parts else {})
+
+    def to_dict(self) -> dict[str, Any]:
+        columns = asdict(self.columns) | {
+            "priced_exposure": self.priced_exposure,
+            "severity": self.severity,
+        }
+        return {
+            "format": FORMAT,
+            "bayes_bm": __version__,
+            "about": self.about,
+            "notes": list(self.notes),
+            "columns": columns,
+            "kinds": self.kinds,
+            "periods": self.periods and self.periods.to_dict(),
+            "coefficient": self.coefficient and self.coefficient.to_dict(),
+            "amounts": self.amounts and asdict(self.amounts),
+            "limits": self.limits and asdict(self.limits),
+            "parts": {name: part.to_dict() for name, part in self.parts.items()},
+        }

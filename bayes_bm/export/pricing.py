@@ -1,0 +1,141 @@
+"""A book's prices from a rater's own rounded tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_bm.export.dialects import ARRAYS
+from bayes_bm.export.plan import Plan
+from bayes_bm.export.rules import LEAST_LOG, Coefficient, log_prior, soundness
+from bayes_bm.export.sample import Sample
+from bayes_bm.likelihood.chunks import chunks
+from bayes_bm.severity.cells import rows_of, summing
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """What a system would hand to a rater.
+
+    Attributes
+    ----------
+    past, priced
+        The columns of the history's rows and of the priced ones.
+    known
+        Each priced policy's position in the history, or −1.
+    cost
+        The priced rows' column of severities, or one.
+    loss_row, loss
+        Each amount's row of the history, and the amount.
+    """
+
+    sample: Sample
+    past: dict[str, np.ndarray]
+    priced: dict[str, np.ndarray]
+    known: np.ndarray
+    cost: np.ndarray | float
+    loss_row: np.ndarray
+    loss: np.ndarray
+
+
+def priced(plan: Plan, book: Inputs) -> pd.DataFrame:
+    """Return what the SQL query does, by policy."""
+    history, upcoming = book.sample.history, book.sample.upcoming
+    past = {x: part.at(book.past, history.n_rows) for x, part in plan.used(False).items()}
+    ahead = {x: part.at(book.priced, upcoming.n_rows) for x, part in plan.used(True).items()}
+    label = book.sample.position[: history.n_rows]
+    periods, policy, size = plan.periods, history.policy_index, history.n_policies
+    counts = periods.counts[label] if periods else np.ones(len(label), bool)
+    period = periods.period[label] if periods else label
+
+    def by_policy(values: np.ndarray) -> np.ndarray:
+        return np.bincount(upcoming.policy_index, values)
+
+    expected = upcoming.exposure * upcoming.tariff * ahead["frequency"]
+    bm = amounts = np.ones(upcoming.n_policies)
+    if rule := plan.coefficient:
+        first = pd.Series(np.where(counts, period, np.inf)).groupby(policy).transform("min")
+        weight = (history.exposure + 1e-12) * (counts & (period == first.to_numpy()))
+        logs = np.where(weight > 0, np.log(past["variance"]), 0)
+        total, mass = (np.append(np.bincount(policy, weight * x), 0)[book.known] for x in (logs, 1))
+        own = upcoming.exposure + 1e-12
+        entering = by_policy(own * np.log(ahead["variance"])) / by_policy(own)
+        spread = np.exp(np.divide(total, mass, out=entering, where=mass > 0))
+        rows = {
+            "claims": history.claims,
+            "expected": history.exposure * history.tariff * past["frequency"],
+        }
+        keys = [policy[counts], period[counts] * (not rule.pools_periods)]
+        cells = pd.DataFrame(rows)[counts].groupby(keys).sum(skipna=False)
+        bm = _coefficients(rule, cells, book.known, spread)
+    if plan.amounts and periods:
+        sums = _amounts(plan, book, past, counts, policy * len(periods.year) + periods.year[label])
+        holder = sums.index.to_numpy() // len(periods.year)
+        precision = plan.amounts.precision(sums["claims"])
+        found = (
+            np.bincount(holder, precision * x, size + 1) for x in (1, sums["logs"] / sums["claims"])
+        )
+        amounts = plan.amounts.coefficient(ARRAYS, *found)[book.known]
+    cost = by_policy(expected * ahead.get("cost", 1) * book.cost)
+    table = pd.DataFrame(
+        plan.prices(ARRAYS, by_policy(expected), cost, bm, amounts), upcoming.policies
+    )
+    unknown = np.bincount(policy, counts * np.isnan(sum(past.values(), counts * 0.0)), size + 1)
+    return table.mask(table.isna().any(axis=1) | (unknown[book.known] > 0), axis=0)
+
+
+def _coefficients(
+    rule: Coefficient, cells: pd.DataFrame, known: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    node, log_weight = rule.nodes.T
+    policy, found = cells.index.get_level_values(0).to_numpy(), np.empty(len(known))
+    claims, expected = cells["claims"].to_numpy(), np.maximum(cells["expected"].to_numpy(), 1e-30)
+    expected = np.where(claims > (rule.most_claims or np.inf), np.nan, expected)
+    for part in chunks(len(known), 40 * len(node)):
+        owner, rows = rows_of(policy, known[part])
+        pairs, same = np.unique(
+            claims[rows] + 1j * expected[rows], return_inverse=True, equal_nan=False
+        )
+        n, mean = pairs.real[:, None], pairs.imag[:, None]
+        if rule.noise is None:
+            logs = rule.log_likelihood(ARRAYS, n, mean, node, np.exp(node))
+        else:
+            each = (
+                w + rule.log_likelihood(ARRAYS, n, mean, node + u, np.exp(node + u))
+                for u, w in rule.noise
+            )
+            logs = np.log(sum(np.exp(np.maximum(x, LEAST_LOG)) for x in each))
+        logs = summing(owner, len(known[part])) @ logs[same] + log_weight
+        weight = np.exp(
+            np.maximum(logs + log_prior(ARRAYS, rule.law, node, spread[part, None]), LEAST_LOG)
+        )
+        sound = (
+            np.min(
+                soundness(total := weight.sum(axis=1), weight.max(axis=1), weight[:, -1]), axis=0
+            )
+            > 0
+        )
+        found[part] = np.where(sound, weight @ np.exp(node) / total, np.nan)
+    return found
+
+
+def _amounts(
+    plan: Plan, book: Inputs, past: dict[str, np.ndarray], counts: np.ndarray, year: np.ndarray
+) -> pd.DataFrame:
+    """Return by policy and year the claims whose amounts count, and the sum of their residuals."""
+    history, rule, row = book.sample.history, plan.amounts, book.loss_row
+    assert rule is not None
+    claims, usual = history.claims[row], [past["typical"], past["payment"]]
+    if not rule.totals:  # a listed claim is of its year's rows, by their claims
+        weight, cell = history.claims + 1e-12 * (history.exposure + 1e-12), pd.factorize(year)[0]
+        usual = [
+            np.exp(np.bincount(cell, weight * np.log(x)) / np.bincount(cell, weight))[cell]
+            for x in usual
+        ]
+        claims = np.ones(len(row))
+    average, (typical, payment) = book.loss * past["growth"][row] / claims, (x[row] for x in usual)
+    kept = counts[row] & (average > rule.least * typical)
+    logs = claims[kept] * rule.residual(
+        ARRAYS, *(x[kept] for x in (average, claims, typical, payment))
+    )
+    return pd.DataFrame({"claims": claims[kept], "logs": logs}).groupby(year[row[kept]]).sum()

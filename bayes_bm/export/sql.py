@@ -1,0 +1,357 @@
+"""A rater as one query, for PostgreSQL and DuckDB. Users' text is only ever quoted."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from bayes_bm import __version__
+from bayes_bm.export.dialects import SQL, Text, literal
+from bayes_bm.export.plan import Plan
+from bayes_bm.export.rules import LEAST_LOG, Amounts, Coefficient, log_prior, soundness
+from bayes_bm.export.sample import cannot_export
+from bayes_bm.export.tables import Axis
+
+type Steps = Iterator[tuple[str, str]]  # the name and the body of each part of the WITH clause
+
+_FLOAT = "DOUBLE PRECISION"
+_READ = {
+    "number": f"CAST({{}} AS {_FLOAT})",
+    "flag": f"CAST(CAST({{}} AS INTEGER) AS {_FLOAT})",
+    "text": "TRIM(CAST({} AS VARCHAR))",
+    "date": "SUBSTR(CAST({} AS VARCHAR), 1, 10)",
+}
+_FAR = 1e100  # and so finite
+_TYPES = {int: "BIGINT", float: _FLOAT, str: "VARCHAR"}
+
+
+def _quoted(text: str, mark: str = '"') -> str:
+    if "\0" in text:
+        raise cannot_export(repr(text), "SQL has no way to write the character NUL.")
+    return mark + text.replace(mark, 2 * mark) + mark
+
+
+def _read(name: str | None, kind: str = "number") -> str:
+    return _READ[kind].format(f"s.{_quoted(name)}" if name else 1)
+
+
+def _values(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    rows = list(rows)
+    casts = (f"CAST({x} AS {_TYPES[type(v)]}) AS {x}" for x, v in zip(names, rows[0], strict=True))
+    lines = (
+        ", ".join(_quoted(x, "'") if isinstance(x, str) else literal(x) for x in row)
+        for row in rows
+    )
+    listed = ",\n".join(f"({line})" for line in lines)
+    return f"SELECT {', '.join(casts)}\nFROM (VALUES\n{listed}\n) AS v({', '.join(names)})"
+
+
+def _select(columns: dict[str, Any], *clauses: str) -> str:
+    listed = ",\n  ".join(
+        x if x == str(value) else f"{value} AS {x}" for x, value in columns.items()
+    )
+    return "\n".join([f"SELECT {listed}", *clauses])
+
+
+def _axis(axis: Axis) -> str:
+    values = axis.values
+    if axis.is_listed:
+        return _values(["place", "label"], enumerate(values))
+    starts = values[:-1] if axis.kind == "curve" else values
+    lower, upper = (
+        [max(axis.low, -_FAR), *starts[1:]],
+        [*starts[1:], math.nextafter(min(axis.high, _FAR), math.inf)],
+    )
+    columns = {"place": range(len(starts)), "at_least": lower, "below": upper}
+    if axis.kind == "curve":
+        columns |= {"knot": starts, "next_knot": values[1:]}
+    return _values(
+        list(columns), ((k, *map(float, row)) for k, *row in zip(*columns.values(), strict=True))
+    )
+
+
+class _Query:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        axes = dict.fromkeys(plan.axes(True) + plan.axes(False))
+        self.axes = {axis: f"axis_{k}" for k, axis in enumerate(axes, 1) if axis.kind != "period"}
+
+    def tables(self) -> Steps:
+        plan = self.plan
+        yield from ((name, _axis(axis)) for axis, name in self.axes.items())
+        if periods := plan.periods:
+            rows = (row.values() for row in periods.to_dict())
+            listed = ((k, label, *map(int, rest)) for k, (label, *rest) in enumerate(rows))
+            yield "periods", _values(["place", "label", "period_no", "year_no", "counts"], listed)
+        for name, part in plan.parts.items():
+            for k, table in enumerate(part.tables, 1):
+                pairs = zip(table.cells.tolist(), table.factors.tolist(), strict=True)
+                yield f"{name}_{k}", _values(["cell", "factor"], pairs)
+        for name in ("nodes", "noise") if plan.coefficient else ():
+            if (nodes := getattr(plan.coefficient, name)) is not None:
+                listed_nodes = _values(["node", "log_weight"], nodes.tolist())
+                yield name, f"SELECT *, EXP(node) AS effect FROM (\n{listed_nodes}\n) AS n"
+
+    def rows(self, priced: bool) -> Steps:
+        """Look up each row's factors, and say whether it is fit to be priced."""
+        plan, names = self.plan, self.plan.columns
+        places: dict[Axis, tuple[Any, Any]] = {}
+        joins, checks = [], [f"s.{_quoted(names.policy)} IS NOT NULL"]
+        for axis in plan.axes(priced):
+            name, x = self.axes.get(axis, "periods"), _read(axis.column, plan.kinds[axis.column])
+            if priced and axis.kind == "period":
+                places[axis] = axis.size - 1, None
+                continue
+            along = (Text(x) - Text(f"{name}.knot")) / (
+                Text(f"{name}.next_knot") - Text(f"{name}.knot")
+            )
+            places[axis] = Text(f"{name}.place"), SQL.minimum(SQL.maximum(along, 0), 1)
+            on = (
+                f"{name}.label = {x}"
+                if axis.is_listed
+                else f"{x} >= {name}.at_least AND {x} < {name}.below"
+            )
+            joins.append(f"LEFT JOIN {name} ON {on}")
+            checks.append(f"{name}.place IS NOT NULL")
+        columns: dict[str, Any] = {"policy": f"s.{_quoted(names.policy)}"}
+        for name, part in plan.used(priced).items():
+            value = Text(_READ["number"].format(literal(part.base)))
+            for k, table in enumerate(part.tables, 1):
+                found = []
+                for j, (cell, weight) in enumerate(table.corners(places)):
+                    joins.append(
+                        f"LEFT JOIN {name}_{k} AS {(own := f'{name}_{k}_{j}')} ON "
+                        f"{own}.cell = {cell}"
+                    )
+                    factor = (
+                        f"COALESCE({own}.factor, {literal(table.default)})"
+                        if table.default
+                        else f"{own}.factor"
+                    )
+                    found.append((weight, Text(factor)))
+                value *= (
+                    SQL.exp(sum(w * SQL.log(x) for w, x in found)) if found[1:] else found[0][1]
+                )
+            columns[name] = value
+        given = {
+            "exposure": plan.priced_exposure if priced else names.exposure,
+            "tariff": names.tariff,
+        }
+        given |= {"severity": plan.severity} if priced else {"claims": names.claims}
+        columns |= {name: _read(column) for name, column in given.items()}
+        tests = ["known", *(f"{name} IS NOT NULL" for name in plan.used(priced))]
+        tests += [
+            f"{name} {'>=' if name in ('exposure', 'claims') else '>'} 0 AND {name} < "
+            f"{literal(_FAR)}"
+            for name in given
+        ]
+        counted = []
+        if not priced:
+            tests += [
+                "claims = FLOOR(claims)",
+                "(exposure > 0 OR claims = 0)",
+                "period_no IS NOT NULL",
+            ]
+            columns["period_no"] = (
+                "periods.period_no" if plan.periods else f"s.{_quoted(names.period)}"
+            )
+            if plan.periods:
+                columns["year_no"], counted = (
+                    "periods.year_no",
+                    ["WHERE COALESCE(periods.counts, 1) = 1"],
+                )
+                columns["label"] = "periods.label"
+            if plan.amounts and plan.amounts.totals:
+                columns["amount"] = _read(plan.amounts.totals)
+        columns["known"] = f"({' AND '.join(checks)})"
+        name, source = ("priced", "renewals") if priced else ("past", "history")
+        yield f"{name}_factors", _select(columns, f"FROM {source} AS s", *joins, *counted)
+        yield (
+            name,
+            f"SELECT *, CASE WHEN {' AND '.join(tests)} THEN 1 ELSE 0 END AS ok\nFROM "
+            f"{name}_factors",
+        )
+
+    def policies(self) -> Steps:
+        plan, mean = (
+            self.plan,
+            "EXP(SUM((exposure + 1E-12) * LN(variance)) / SUM(exposure + 1E-12))",
+        )
+        columns = {
+            "policy": "policy",
+            "ok": "MIN(ok)",
+            "prior": "SUM(exposure * tariff * frequency)",
+        }
+        if "cost" in plan.parts:
+            columns["cost"] = "SUM(exposure * tariff * frequency * cost * severity)"
+        if plan.coefficient:
+            columns["variance"] = mean.replace("exposure", "ABS(exposure)")
+        yield "policies", _select(columns, "FROM priced GROUP BY policy")
+        if plan.coefficient or plan.amounts:
+            yield from self.rows(False)
+            yield "histories", "SELECT policy, MIN(ok) AS ok FROM past GROUP BY policy"
+        if plan.coefficient and plan.parts["variance"].tables:
+            first = (
+                "SELECT *, MIN(period_no) OVER (PARTITION BY policy) AS first_no FROM past "
+                "WHERE ok = 1"
+            )
+            columns = {"policy": "policy", "variance": mean}
+            yield (
+                "classes",
+                _select(columns, f"FROM ({first}) AS p WHERE period_no = first_no GROUP BY policy"),
+            )
+
+    def coefficients(self, rule: Coefficient) -> Steps:
+        columns = {"policy": "policy", "claims": "SUM(claims)"}
+        columns["expected"] = "GREATEST(SUM(exposure * tariff * frequency), 1E-30)"
+        by = "policy" if rule.pools_periods else "policy, period_no"
+        where = "WHERE ok = 1 AND policy IN (SELECT policy FROM policies)"
+        yield (
+            "cells",
+            _select(columns | {x: x for x in by.split(", ")}, f"FROM past {where} GROUP BY {by}"),
+        )
+        claims, expected, node, effect = map(Text, ("claims", "expected", "n.node", "n.effect"))
+        logs: Any = rule.log_likelihood(SQL, claims, expected, node, effect)
+        source = "cells CROSS JOIN nodes AS n"
+        if rule.noise is not None:
+            logs = rule.log_likelihood(
+                SQL, claims, expected, node + Text("e.node"), effect * Text("e.effect")
+            )
+            total = f"LN(SUM({SQL.exp(SQL.maximum(logs + Text('e.log_weight'), LEAST_LOG))}))"
+            columns = {"policy": "policy", "claims": "claims", "node": "n.node", "logs": total}
+            grouped = "GROUP BY policy, period_no, claims, n.node"
+            yield "noisy", _select(columns, f"FROM {source} CROSS JOIN noise AS e", grouped)
+            logs, source = "logs", "noisy AS n"
+        columns = {
+            "policy": "policy",
+            "node": "n.node",
+            "logs": f"SUM({logs})",
+            "most": "MAX(claims)",
+        }
+        yield "likelihoods", _select(columns, f"FROM {source} GROUP BY policy, n.node")
+
+        by_class = bool(self.plan.parts["variance"].tables)
+        spread = Text("COALESCE(c.variance, p.variance)" if by_class else "p.variance")
+        logs = (
+            Text("COALESCE(l.logs, 0)")
+            + Text("n.log_weight")
+            + log_prior(SQL, rule.law, node, spread)
+        )
+        columns = {
+            "policy": "p.policy",
+            "node": "n.node",
+            "effect": "n.effect",
+            "most": "COALESCE(l.most, 0)",
+        }
+        yield (
+            "weights",
+            _select(
+                columns | {"weight": SQL.exp(SQL.maximum(logs, LEAST_LOG))},
+                "FROM policies AS p" + " LEFT JOIN classes AS c ON c.policy = p.policy" * by_class,
+                "CROSS JOIN nodes AS n",
+                "LEFT JOIN likelihoods AS l ON l.policy = p.policy AND l.node = n.node",
+            ),
+        )
+        top = (
+            f"SUM(CASE WHEN node > {literal(rule.nodes[-2:, 0].mean().round(6))} THEN weight "
+            "ELSE 0 END)"
+        )
+        tests = [f"{x} > 0" for x in soundness(*map(Text, ("SUM(weight)", "MAX(weight)", top)))]
+        tests += [f"MAX(most) <= {rule.most_claims}"] if rule.most_claims else []
+        found = f"CASE WHEN {' AND '.join(tests)}\n  THEN SUM(weight * effect) / SUM(weight) END"
+        yield (
+            "coefficients",
+            _select({"policy": "policy", "bm": found}, "FROM weights GROUP BY policy"),
+        )
+
+    def amounts(self, rule: Amounts) -> Steps:
+        columns = {name: name for name in ("policy", "year_no", "typical", "payment", "claims")}
+        if rule.totals:
+            columns["average"] = "amount * growth / NULLIF(claims, 0)"
+            yield "paid", _select(columns, f"FROM past WHERE ok = 1 AND amount < {literal(_FAR)}")
+        else:
+            weight, names = "(claims + 1E-12 * (exposure + 1E-12))", self.plan.columns
+            usual = {
+                x: f"EXP(SUM({weight} * LN({x})) / SUM({weight}))" for x in ("typical", "payment")
+            }
+            keys = {"policy": "policy", "year_no": "year_no"}
+            yield "years", _select(keys | usual, "FROM past WHERE ok = 1 GROUP BY policy, year_no")
+            columns |= {
+                "policy": "y.policy",
+                "year_no": "y.year_no",
+                "typical": "y.typical",
+                "payment": "y.payment",
+            }
+            yield (
+                "paid",
+                _select(
+                    columns | {"claims": _read(None), "average": f"{_read('amount')} * g.growth"},
+                    "FROM losses AS s JOIN (SELECT DISTINCT policy, label, year_no, "
+                    "growth FROM past WHERE ok = 1) AS g",
+                    f"  ON g.policy = s.{_quoted(names.policy)} AND g.label = "
+                    f"{_read(names.period, self.plan.kinds[names.period])}",
+                    "JOIN years AS y ON y.policy = g.policy AND y.year_no = g.year_no",
+                    f"WHERE {_read('amount')} < {literal(_FAR)}",
+                ),
+            )
+        residual = rule.residual(SQL, *map(Text, ("average", "claims", "typical", "payment")))
+        columns = {
+            "policy": "policy",
+            "residual": f"SUM({Text('claims') * residual}) / SUM(claims)",
+        }
+        yield (
+            "residuals",
+            _select(
+                columns | {"weight": rule.precision(Text("SUM(claims)"))},
+                f"FROM paid WHERE average > {rule.least * Text('typical')} GROUP BY "
+                "policy, year_no",
+            ),
+        )
+        found = rule.coefficient(SQL, Text("SUM(weight)"), Text("SUM(weight * residual)"))
+        yield (
+            "amounts",
+            _select({"policy": "policy", "bm": found}, "FROM residuals GROUP BY policy"),
+        )
+
+
+def query(plan: Plan) -> str:
+    """Return the query. It reads ``history`` and ``renewals``, and perhaps ``losses``."""
+    parts, tests, joined = _Query(plan), ["p.ok = 1"], []
+    steps = [*parts.tables(), *parts.rows(True), *parts.policies()]
+    counts = amounts = Text(_read(None))
+    if plan.coefficient or plan.amounts:
+        tests, joined = [*tests, "COALESCE(histories.ok, 1) = 1"], ["histories"]
+    if plan.coefficient:
+        steps += parts.coefficients(plan.coefficient)
+        counts, tests = Text("coefficients.bm"), [*tests, "coefficients.bm IS NOT NULL"]
+        joined.append("coefficients")
+    if plan.amounts:
+        steps += parts.amounts(plan.amounts)
+        amounts, joined = Text("COALESCE(amounts.bm, 1)"), [*joined, "amounts"]
+    prices = plan.prices(
+        SQL, Text("p.prior"), Text("p.cost"), counts, amounts if plan.amounts else 1
+    )
+    columns = {
+        x: f"CASE WHEN {' AND '.join(tests)} THEN {value} END" for x, value in prices.items()
+    }
+    joins = (f"LEFT JOIN {name} ON {name}.policy = p.policy" for name in joined)
+    listed = ",\n".join(f"{name} AS (\n{_indented(body)}\n)" for name, body in steps)
+    third = ", and losses, which has the policy, period and amount of each claim" * bool(
+        plan.amounts and not plan.amounts.totals
+    )
+    about = (
+        f"A rater from bayes_bm {__version__}. It reads the tables history and renewals{third}. It "
+        "returns a row for each policy of the renewals. The prices are NULL for a policy with an "
+        "unknown level or period, a missing value, or a number or a history beyond the tables."
+    )
+    head = textwrap.fill(about, 96, initial_indent="-- ", subsequent_indent="-- ")
+    return (
+        f"{head}\nWITH "
+        f"{listed}\n{_select({'policy': 'p.policy'} | columns, 'FROM policies AS p', *joins)}\n"
+    )
+
+
+def _indented(body: str) -> str:
+    """Leave a body alone if a quoted name or level in it runs over a line."""
+    broken = any(line.count(mark) % 2 for line in body.split("\n") for mark in "'\"")
+    return body if broken else "  " + body.replace("\n", "\n  ")

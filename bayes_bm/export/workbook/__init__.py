@@ -1,0 +1,1 @@
+"""A rater as a workbook with live formulas."""
