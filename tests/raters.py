@@ -192,7 +192,7 @@ def from_json(saved, renewals, history, losses):
         for rows in cells:
             n, chance = sum(row[names["claims"]] for row in rows), 0
             for noise, weight in rule["noise"] or [(0, 0)]:
-                mu = sum(map(expected, rows)) * np.exp(u + noise)
+                mu = rule["balance"] * sum(map(expected, rows)) * np.exp(u + noise)
                 rest = (n + 1 / alpha) * np.log1p(alpha * mu) if alpha else mu
                 chance += np.exp(weight + n * np.log(mu) - rest)
             logs += np.log(chance + 1e-300)

@@ -39,7 +39,7 @@ def fit(
 def _what_is_priced(
     fit_file: Path,
     file: Path,
-    tariff: o.Tariff,
+    pricing: o.Tariff,
     loss_file: LossFile,
     amount: str | None,
     columns: PricedColumns,
@@ -49,14 +49,14 @@ def _what_is_priced(
     from bayes_bm.model import load_counts
     from bayes_bm.rating.limits import check_limits
 
-    if tariff.floor is not None or tariff.cap is not None:
-        check_limits(tariff.floor, tariff.cap)
+    if pricing.floor is not None or pricing.cap is not None:
+        check_limits(pricing.floor, pricing.cap)
     fitted = load_counts(fit_file)
     panel, exposure = columns.load(fitted, file, reading, loss_file.totals(amount))
-    severity = choose_severity(tariff.severity)
+    severity = choose_severity(pricing.severity)
     if amount and severity is None and not loss_file.losses:
         raise SpecError("--amount is for a fit of amounts. Name that too: --severity severity.nc.")
-    given = {"panel": panel, "renewals": tariff.load_renewals(panel), "severity": severity}
+    given = {"panel": panel, "renewals": pricing.load_renewals(panel), "severity": severity}
     return fitted, given | {"losses": loss_file.load(panel, amount), "exposure": exposure}
 
 
@@ -128,7 +128,7 @@ def export(
     fit_file: o.FitFile,
     file: o.ClaimsFile,
     *,
-    tariff: o.Tariff,
+    pricing: o.Tariff,
     history: o.History,
     loss_file: LossFile,
     amount: AmountColumn = None,
@@ -146,7 +146,7 @@ def export(
     from bayes_bm.export.rater import ENDINGS, check_ending
     from bayes_bm.files.output import check_output, write_table
 
-    inputs, paths = [fit_file, file, *tariff.inputs(), *loss_file.inputs(tariff.severity)], []
+    inputs, paths = [fit_file, file, *pricing.inputs(), *loss_file.inputs(pricing.severity)], []
     for each in out or [Path("rater")]:
         if each.suffix and not each.is_dir():
             paths.append(check_ending(check_output(each, inputs)))
@@ -154,8 +154,8 @@ def export(
             folder = check_output(each, inputs, folder=True)
             own = [folder / x for x in (*(f"rater{x}" for x in ENDINGS), "reconciliation.csv")]
             paths += [check_output(x, inputs) for x in own] if folder.exists() else own
-    fitted, given = _what_is_priced(fit_file, file, tariff, loss_file, amount, columns, reading)
-    rater = fitted.rater(**given, **vars(history), floor=tariff.floor, cap=tariff.cap)
+    fitted, given = _what_is_priced(fit_file, file, pricing, loss_file, amount, columns, reading)
+    rater = fitted.rater(**given, **vars(history), floor=pricing.floor, cap=pricing.cap)
     typer.echo(rater)
     for path in paths:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -38,6 +38,7 @@ class Inputs:
     loss: np.ndarray
 
 
+@np.errstate(invalid="ignore")
 def priced(plan: Plan, book: Inputs) -> pd.DataFrame:
     """Return what the SQL query does, by policy."""
     history, upcoming = book.sample.history, book.sample.upcoming

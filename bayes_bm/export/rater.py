@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.errors import OutputError, warn
+from bayes_bm.export.balancing import balanced
 from bayes_bm.export.describing import describe
 from bayes_bm.export.dialects import ARRAYS
 from bayes_bm.export.plan import Plan
@@ -60,20 +61,21 @@ class Rater:
         """``rates`` are those of the basis."""
         plan, inputs = describe(record, basis, severity)
         model = rates[rates.columns.intersection(["prior_frequency", "bm", "frequency", "premium"])]
+        plan, own = balanced(plan, inputs, rates)
         if floor is not None or cap is not None:
             limited = limit_book(rates.dropna(), floor, cap, in_force=True)
             table, limits = limited.table, Limits(floor, cap, rounded(limited.factor), 1.0)
             if plan.amounts:
                 counts, amounts = table["bm"], table["severity_bm"]
-                own = replace(limits, factor=limited.factor).of_counts(
+                held = replace(limits, factor=limited.factor).of_counts(
                     ARRAYS, counts, amounts, table["limited_bm"]
                 )
-                share = table["limited_frequency"] / table["frequency"] * counts / own
+                share = table["limited_frequency"] / table["frequency"] * counts / held
                 limits = replace(limits, on_counts=rounded(np.nanmedian(share)))
             plan = replace(plan, limits=limits)
+            own = priced(plan, inputs)
             model = model.assign(**{x: table[f"limited_{x}"] for x in model.columns[1:]})
-        with np.errstate(invalid="ignore"):
-            reconciliation = Reconciliation.of(model, priced(plan, inputs))
+        reconciliation = Reconciliation.of(model, own)
         if doubt := reconciliation.doubt:
             warn(doubt)
         return cls(reconciliation, plan, inputs)

@@ -46,6 +46,8 @@ class Coefficient:
         Rows of a log effect and its log weight: of θ, and of a saturated effect if there is one.
     most_claims
         In one period, beyond which the nodes of a saturated effect are too far apart.
+    balance
+        What a history's expected claims are multiplied by, so that the book's total is the model's.
     """
 
     law: Mixing
@@ -53,6 +55,7 @@ class Coefficient:
     nodes: np.ndarray
     noise: np.ndarray | None = None
     most_claims: int | None = None
+    balance: float = 1.0
 
     @classmethod
     def planned(
@@ -86,6 +89,7 @@ class Coefficient:
 
     def log_likelihood(self, m: Any, claims: Any, expected: Any, node: Any, effect: Any) -> Any:
         """Return that of a period's claims, less its most. ``effect`` is exp(node)."""
+        expected = self.balance * expected
         found = claims * (node + m.log(expected / m.maximum(claims, 1)))
         if not self.alpha:
             return found + claims - expected * effect

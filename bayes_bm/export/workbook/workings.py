@@ -23,6 +23,11 @@ class Test(NamedTuple):
     columns: Sequence[int]
 
 
+def _same(cells: Text, cell: Text) -> str:
+    """Compare as text. In an array, LibreOffice's EXACT never matches a number."""
+    return f'EXACT({cells} & "", {cell} & "")'
+
+
 class Workings:
     """Its columns are those of the form. A step that cannot be taken is left as empty text."""
 
@@ -55,7 +60,7 @@ class Workings:
             labels = form.sheet.span(form.rows["period"], 2, form.rows["period"], form.width + 1)
             self.period = self.step(
                 "Period's number",
-                lambda c: f"SUMPRODUCT(MAX(EXACT({labels}, {typed(c)}) * COLUMN({labels})))",
+                lambda c: f"SUMPRODUCT({_same(labels, typed(c))} * 3 ^ COLUMN({labels}))",
                 self.past,
             )
             self.tests.append(Test("period", lambda c: f'{typed(c)} <> ""', "is empty", self.past))
@@ -93,7 +98,7 @@ class Workings:
             if axis.kind == "period" and c == 1:
                 return str(axis.size - 1)
             if axis.is_listed:  # MATCH would ignore letter case, and take * for any text
-                same, first = f"EXACT({listed}, {x(c)})", f"MIN(ROW({listed}))"
+                same, first = _same(listed, x(c)), f"MIN(ROW({listed}))"
                 return (
                     f"IF(SUMPRODUCT(1 * {same}) = 1, "
                     f"SUMPRODUCT({same} * (ROW({listed}) - {first})), NA())"

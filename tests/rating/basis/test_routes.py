@@ -65,19 +65,19 @@ def counts(name, refinements, panel):
     return fixed_fit(model, panel, beta, **values)
 
 
-def by_every_route(fit, cost, book, losses, exposure, folder):
+def by_every_route(fit, cost, book, losses, exposure, folder, **window):
     """Yield tables by policy. The first is `rate`'s."""
-    panel, options = panel_of(book), {"losses": losses, "exposure": exposure}
+    panel, options = panel_of(book), {"losses": losses, "exposure": exposure, **window}
     yield (rates := fit.rate(panel, None, cost, **options))
     renewals = book[book["period"] == book.groupby("policy")["period"].transform("last")]
     renewals = renewals[["policy", "kind", "zone", "cost", "exposure"]]
     renewals = renewals if exposure else renewals.assign(exposure=1.0)
-    yield fit.rate(panel, renewals, cost, losses=losses).drop(columns="in_force")
+    yield fit.rate(panel, renewals, cost, losses=losses, **window).drop(columns="in_force")
     for policy in rates.index[[0, 1, rates["in_force"].argmin()]]:
         rows, renewal = (each[each["policy"] == policy] for each in (book, renewals))
         for found in (
             fit.quote(rows, None, cost, **options),
-            fit.quote(rows, renewal, cost, losses=losses),
+            fit.quote(rows, renewal, cost, losses=losses, **window),
             fit.explain(panel, policy, None, cost, max_claims=0, **options).rate.to_dict(),
         ):
             yield pd.DataFrame(found, [policy]).drop(columns="in_force", errors="ignore")
@@ -93,10 +93,11 @@ def by_every_route(fit, cost, book, losses, exposure, folder):
     yield pd.read_parquet(folder / "out.parquet").set_index("policy")
 
 
-def by_command(cost, book, paid, exposure, folder):
+def by_command(cost, book, paid, exposure, folder, **window):
     book.to_csv(folder / "book.csv", index=False)
     words = ["rate", folder / "fit.nc", folder / "book.csv", "--out", folder / "out.csv"]
     words += ["--exposure", exposure] if exposure else []
+    words += [f"--{name}={value}" for name, value in window.items()]
     if paid is not None:
         paid.to_csv(folder / "paid.csv", index=False)
         words += [
@@ -141,6 +142,36 @@ def test_all_routes_agree_and_labels_change_nothing(case):
 @given(CASES)
 def test_all_routes_agree_on_many_more_books(case):
     assert_routes_agree(**case)
+
+
+@pytest.mark.parametrize(
+    ("style", "refinements", "window", "years"),
+    [
+        ("years", {"variance"}, {"window": 2, "lag": 1}, [2021, 2022]),
+        *(
+            pytest.param(style, {"trend", "calendar"}, window, years, marks=pytest.mark.slow)
+            for style in STYLES
+            for window, years in [({"window": 1}, [2023]), ({"lag": 2}, [2020, 2021])]
+        ),
+    ],
+)
+def test_a_window_is_a_history_cut_by_hand_by_every_route(
+    style, refinements, window, years, tmp_path
+):
+    book, paid = (x[(x["policy"] > 2) | (x["period"] != years[0])] for x in book_and_claims(None))
+    fit, cost = counts("nb_shared", refinements, panel_of(book)), amounts(None, "years", 0.08)
+    cut, its_claims = (each[each["period"].isin(years)] for each in (book, paid))
+    renewals = book.drop_duplicates("policy", keep="last").assign(period=2024, exposure=1.0)
+    expected = fit.rate(panel_of(cut), renewals, cost, losses=losses_of(its_claims))
+    assert expected["past_periods"].unique().tolist() == [len(years) - 1, len(years)]
+
+    book, paid = (relabelled(each, style) for each in (book, paid))
+    fit, cost = counts("nb_shared", refinements, panel_of(book)), amounts(None, style, 0.08)
+    fit.save(tmp_path / "fit.nc")
+    cost.save(tmp_path / "cost.nc")
+    routes = by_every_route(fit, cost, book, losses_of(paid), None, tmp_path, **window)
+    for found in (*routes, by_command(cost, book, paid, None, tmp_path, **window)):
+        assert_same(found.drop(columns="in_force", errors="ignore"), expected, rtol=1e-4)
 
 
 def assert_routes_agree(name, refinements, cost, inflation, fleets, style):
