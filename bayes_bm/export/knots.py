@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_bm.export.tables import Axis
 
-_TOLERANCE = 3e-4  # of a factor's logarithm
+_TOLERANCE = 6e-4  # of a factor's logarithm
 _BEYOND = 0.25  # of the book's range, by which a table goes further on each side
 _NO_PRICE, _MOST_POINTS = -1e3, 5000
 
@@ -34,10 +34,12 @@ def numeric_axis(
     ends: tuple[float, float],
     hints: Iterable[float],
     base: float,
+    whole: bool = False,
 ) -> Axis | None:
     """Follow ``logs``, which gives a row of values for each number, or return None if it is wild.
 
-    ``hints`` are places where it may do something that a regular search would miss.
+    ``hints`` are places where it may do something that a regular search would miss. With
+    ``whole``, a curve's knots are whole numbers, except at a jump.
     """
     low, high = ends
     step = min(
@@ -46,6 +48,7 @@ def numeric_axis(
     ticks = np.arange(math.ceil(low / step), high / step) * step
     shown = [low, high, base, *(float(f"{x:.12g}") for x in ticks)]
     even = [_short(*pair) for pair in pairwise(np.linspace(low, high, 40))]
+    even += list(np.arange(math.ceil(low), high)) if whole and high - low < 500 else []
     x = np.unique([*shown, *even, *(each for each in hints if low < each < high)])
 
     def at(points: np.ndarray) -> np.ndarray:
@@ -73,9 +76,17 @@ def numeric_axis(
 
     low, high = -math.inf if goes_on(0, -1) else low, math.inf if goes_on(-1, 1) else high
     moves = np.abs(np.diff(y, axis=0)).max(axis=1) > 1e-9
-    if not (moves & ~(np.diff(x) < 1e-8 * np.maximum(np.abs(x[1:]), ends[1] - ends[0]))).any():
+    jumps = np.diff(x) < 1e-8 * np.maximum(np.abs(x[1:]), ends[1] - ends[0])
+    if not (moves & ~jumps).any():
         return Axis(column, "band", tuple(x[np.append(True, moves)].tolist()), low, high)
-    kept = _thinned(x, y, np.isin(x, shown))
+    used = np.append(jumps, True) | np.append(True, jumps) | (x % 1 == 0) | (not whole)
+    first, last = np.flatnonzero(moves)[[0, -1]] + [0, 1]
+    if math.isinf(low):  # where it stays flat, the table ends
+        used[:first], used[first] = False, True
+    if math.isinf(high):
+        used[last:], used[last] = False, True
+    x, y = x[used], y[used]
+    kept = _thinned(x, y, np.isin(x, [*shown, x[0], x[-1]]))
     return (
         Axis(column, "curve", tuple(x[kept].tolist()), low, high)
         if kept.sum() < _MOST_POINTS

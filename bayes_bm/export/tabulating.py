@@ -266,7 +266,7 @@ class Tabulator:
 
         usual = np.quantile(values, np.linspace(0, 1, 200), method="nearest")
         hints = [float(f"{x:.4g}") for x in usual] + list(_literals(terms))
-        wide = reach(values)
+        wide, whole = reach(values), bool(np.ptp(values) >= 30 and not (values % 1).any())
         for ends in (
             wide,
             (values.min(), wide[1]),
@@ -276,7 +276,7 @@ class Tabulator:
             try:
                 with np.errstate(all="ignore"):
                     axis = ends[0] < ends[1] and numeric_axis(
-                        column, far_too, ends, hints, base[column][0]
+                        column, far_too, ends, hints, base[column][0], whole
                     )
             except DataError:
                 continue

@@ -48,7 +48,7 @@ def test_a_curve_is_followed_between_its_knots_and_ends_where_it_still_moves():
     axis = numeric_axis("worth", lambda x: np.log(x.clip(0.5, 500))[:, None], (1, 900), [], 40)
     x = np.geomspace(1, 900, 5000)
     found = np.interp(x, axis.values, np.log(np.minimum(axis.values, 500)))
-    assert np.abs(found - np.log(np.minimum(x, 500))).max() < 5e-4
+    assert np.abs(found - np.log(np.minimum(x, 500))).max() < 8e-4
     assert (axis.kind, axis.low, axis.high) == ("curve", 1, np.inf)
     assert axis.size < 200
 

@@ -39,6 +39,13 @@ class Form:
                 "type over them."
             )
         sheet.heading("Quote", how)
+        if self.width:
+            sheet.put(
+                _HEAD - 1,
+                2,
+                f"The history that counts: {plan.about['History that counts']}.",
+                "note",
+            )
         sheet.own.set_column(0, 0, 34)
         sheet.own.set_column(1, self.width + 1, 14)
         sheet.own.freeze_panes(0, 2)
