@@ -2,7 +2,7 @@
 BIN := .venv/bin
 PYTEST := -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test slow quick lowest lint notebooks benchmark benchmark-short forecasts pins
+.PHONY: demo test slow quick lowest lint docs notebooks benchmark benchmark-short forecasts pins
 
 demo: .venv/.core
 	$(BIN)/bayes-bm demo
@@ -29,10 +29,15 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/.docs
+	$(BIN)/sphinx-build -q -W -E -c docs -d site/doctrees . site/html
+	cp site/html/README.html site/html/index.html
+
 notebooks: .venv/.notebooks
 	$(BIN)/jupyter lab notebooks
 
 benchmark: .venv/.benchmarks
+	$(BIN)/python benchmarks/release.py
 	$(BIN)/python benchmarks/run.py
 
 benchmark-short: .venv/.benchmarks
@@ -58,6 +63,6 @@ INSTALL := $(BIN)/uv pip install -q --python $(BIN)/python --compile-bytecode -c
 	@$(BIN)/python -m compileall -q bayes_bm
 	@touch $@
 
-.venv/.dev .venv/.notebooks .venv/.benchmarks: .venv/.%: pyproject.toml constraints.txt | $(BIN)/uv
+.venv/.dev .venv/.docs .venv/.notebooks .venv/.benchmarks: .venv/.%: pyproject.toml constraints.txt | $(BIN)/uv
 	$(INSTALL) -e ".[$*]"
 	@touch $@

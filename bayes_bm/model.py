@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import xarray as xr
 
 from bayes_bm.arguments import choose_seed, require_whole
-from bayes_bm.data.panel import Panel
+from bayes_bm.data.panel import Columns, Panel
 from bayes_bm.errors import FitFileError, SpecError, each_once
 from bayes_bm.fit import Fit
 from bayes_bm.inference.fitting import adopt_draws, fit_record
@@ -240,6 +240,7 @@ class Model(Spec):
         form: Literal["marginal", "latent"] = "marginal",
         tune: int = Settings.tune,
         target_accept: float = Settings.target_accept,
+        exact: bool = False,
     ) -> "Fit[Self]":
         """Sample the posterior, and warn if a diagnostic is bad.
 
@@ -259,11 +260,59 @@ class Model(Spec):
             The form that ``"pymc"`` samples.
         tune, target_accept
             The tuning steps and target acceptance rate of NUTS or of the split method.
+        exact
+            Whether to use the exact likelihood at every step. By default a large book is sampled
+            from a stand-in, which is then proved against it.
         """
         if cores is not None:
             require_whole("cores", cores, 1)
-        settings = Settings(choose_seed(seed), draws, chains, method, tune, target_accept, form)
+        settings = Settings(
+            choose_seed(seed), draws, chains, method, tune, target_accept, form, exact
+        )
         return Fit(fit_record(self, panel, settings, cores))
+
+    @each_once()
+    def fit_parquet(
+        self,
+        source: str | os.PathLike[str],
+        *,
+        policy: str,
+        period: str,
+        claims: str,
+        exposure: str | None = None,
+        tariff: str | None = None,
+        client: Any = None,
+        draws: int = Settings.draws,
+        chains: int = Settings.chains,
+        seed: int | None = None,
+        cores: int | None = None,
+        exact: bool = False,
+        **options: Any,
+    ) -> "Fit[Self]":
+        """Fit a book that is too large for memory, part by part. It takes no refinements.
+
+        Levels, knots, centring and default priors are learnt from about a million rows, and from
+        the policies with rare or extreme values. The likelihood is that of the whole book.
+
+        Parameters
+        ----------
+        source
+            A Parquet file, or a folder of them. A policy's rows may lie in several files.
+        policy, period, claims, exposure, tariff, **options
+            As in `read_panel`.
+        client
+            A Dask ``Client`` or a scheduler's address; the workers must see the same path.
+            Without it the parts wait in the temporary folder, at about 250 bytes a row.
+        draws, chains, seed, cores, exact
+            As in `fit`.
+        """
+        from bayes_bm.inference.partitioned import fit_parquet
+
+        if cores is not None:
+            require_whole("cores", cores, 1)
+        columns = Columns(policy, period, claims, exposure, tariff)
+        settings = Settings(choose_seed(seed), draws, chains, exact=exact)
+        return Fit(fit_parquet(self, source, columns, options, settings, cores, client))
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -166,7 +166,8 @@ def from_json(saved, renewals, history, losses):
 
     def expected(row, past=True):
         size = row.get(names["exposure" if past else "priced_exposure"], 1)
-        return size * row.get(names["tariff"], 1) * value("frequency", row, past)
+        part = "history" if past and "history" in parts else "frequency"
+        return size * row.get(names["tariff"], 1) * value(part, row, past)
 
     def mean(part, rows, weight, past=True):
         logs = [math.log(value(part, row, past)) for row in rows]

@@ -27,7 +27,6 @@ def demo(tmp_path_factory):
     """The folder that the README has its readers work in."""
     folder = tmp_path_factory.mktemp("demo")
     assert main(["demo", "--out", str(folder), "--policies", "500"]) == 0
-    shutil.copy(folder / "simulated_claims.csv", folder / "claims.csv")
     return folder
 
 

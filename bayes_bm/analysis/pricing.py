@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_bm.analysis.job import Job
 from bayes_bm.checks.backtest.result import Backtest
 from bayes_bm.checks.backtest.run import backtest
-from bayes_bm.checks.predictive.run import predictive_checks
+from bayes_bm.checks.predictive.run import REPLICATIONS, predictive_checks
 from bayes_bm.checks.refine.run import pointers
 from bayes_bm.checks.sensitivity.run import sensitivity
 from bayes_bm.checks.verdict.run import Verdict, fitted_by
@@ -19,6 +19,7 @@ from bayes_bm.export.rater import Rater
 from bayes_bm.fit import Fit
 from bayes_bm.likelihood.threads import side_by_side
 from bayes_bm.rating.costs import Cost
+from bayes_bm.rating.draws import is_large
 from bayes_bm.rating.limits import limit_book
 from bayes_bm.rating.moves import moves
 from bayes_bm.rating.predictive import Prediction, predict
@@ -48,7 +49,11 @@ def rate_and_check(job: Job, found: Verdict, fit: Fit, cost: Cost) -> tuple[pd.D
         "prediction": lambda: _predict_losses(job, fit, cost),
         "screen": lambda: None if options.refine else pointers(found.fit, panel),
         "predictive_checks": lambda: predictive_checks(
-            fit, panel, interval=options.interval, seed=options.seed
+            fit,
+            panel,
+            replications=REPLICATIONS // (1 + is_large(fit.record)),
+            interval=options.interval,
+            seed=options.seed,
         ),
     }
     jobs = (partial(job.optional, *each) for each in checks.items())

@@ -156,6 +156,9 @@ class Sampling:
     form: Annotated[str, _sampling(help="What pymc samples: marginal or latent.")] = "marginal"
     tune: Annotated[int, _sampling(help="NUTS's tuning steps.")] = 300
     target_accept: Annotated[float, _sampling(help="NUTS's target acceptance rate.")] = 0.85
+    exact: Annotated[
+        bool, _sampling("--exact", help="Never use a stand-in for the likelihood.")
+    ] = False
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,9 @@ from bayes_bm.severity.record import AmountRecord
 from bayes_bm.severity.sizes import Sizes
 
 _COUNTS = "\0counts"
+# Where log λ has a variance s², the mean of λ × coefficient is that of a history with
+# exp((1 − Z)s²/2) times the mean λ. This is for a credibility Z of a third.
+_TILT = 1 / 3
 
 
 def describe(record: Record, basis: Basis, severity: Cost) -> tuple[Plan, Inputs]:
@@ -122,14 +125,19 @@ def _parts_of_counts(record: Record, tabulator: Tabulator) -> dict[str, Part]:
     if more.levels:
         level = sample.by_period(np.nan_to_num(more.levels.by_row(sample.history), nan=1.0), 1.0)
         terms.append(tabulator.timed(np.log(level)[:, None]))
-    parts = {"frequency": tabulator.part(terms)}
+    found = (
+        tabulator.jointly(terms, tilts=(0, _TILT)[: 1 + bool(record.laws.shared)])
+        if more.pooled
+        else [tabulator.part(terms)]
+    )
+    parts = dict(zip(("frequency", "history"), found, strict=False))
     if record.laws.shared:
         spread = draws.shared_var if record.laws.shared == "gamma" else np.log1p(draws.shared_var)
         terms, level = [], np.log(spread)
         if more.variance:
             terms = list(tabulator.fixed(more.variance.formula, draws.variance_slopes))
             level = level - draws.variance_slopes @ more.variance.centre
-        parts["variance"] = tabulator.part(terms, level)
+        parts["variance"] = tabulator.jointly(terms, level)[0]
     return parts
 
 

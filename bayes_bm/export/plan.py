@@ -11,8 +11,7 @@ from bayes_bm.export.rules import Amounts, Coefficient, Limits
 from bayes_bm.export.tables import Axis, Part
 
 FORMAT = 1
-PAST = ("frequency", "variance", "growth", "typical", "payment")  # the parts that each table reads
-PRICED = ("frequency", "variance", "cost")
+_OF_AMOUNTS = ("growth", "typical", "payment")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +51,15 @@ class Plan:
     amounts: Amounts | None
     limits: Limits | None
 
+    @property
+    def past_rate(self) -> str:
+        """The part that gives the expected claims of a history."""
+        return "history" if "history" in self.parts else "frequency"
+
     def used(self, priced: bool) -> dict[str, Part]:
         """Return the parts that a priced row needs, or that a row of the history does."""
-        names = PRICED if priced else PAST[0 if self.coefficient else 2 :]
+        past = (self.past_rate, "variance") * bool(self.coefficient) + _OF_AMOUNTS
+        names = ("frequency", "variance", "cost") if priced else past
         return {name: self.parts[name] for name in names if name in self.parts}
 
     def axes(self, priced: bool) -> list[Axis]:

@@ -64,7 +64,7 @@ def priced(plan: Plan, book: Inputs) -> pd.DataFrame:
         spread = np.exp(np.divide(total, mass, out=entering, where=mass > 0))
         rows = {
             "claims": history.claims,
-            "expected": history.exposure * history.tariff * past["frequency"],
+            "expected": history.exposure * history.tariff * past[plan.past_rate],
         }
         keys = [policy[counts], period[counts] * (not rule.pools_periods)]
         cells = pd.DataFrame(rows)[counts].groupby(keys).sum(skipna=False)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_bm.data.panel import list_policies
 
-_TOTAL, _MOST = 0.003, 0.025  # differences beyond which a rater comes with a warning
+_TOTAL, _MOST, _ANY = 0.003, 0.025, 0.2  # differences beyond which a rater comes with a warning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,12 +54,18 @@ class Reconciliation:
     @property
     def doubt(self) -> str | None:
         """Why the rater should not be used as it is, if there is a reason."""
-        if abs(self.total) <= _TOTAL and self._usual <= _MOST and not len(self._unpriced):
+        if (
+            abs(self.total) <= _TOTAL
+            and self.table["difference"].abs().max() <= _ANY
+            and self._usual <= _MOST
+            and not len(self._unpriced)
+        ):
             return None
         return (
             f"The rater does not follow the model closely. {self.summary} Tables hold one value "
             "where the model averages over many, so they miss most where the fit is unsure. They "
-            "also price every policy for the same date. See the reconciliation."
+            "also take trends and any window from one date for all policies. "
+            "See the reconciliation."
         )
 
     @property

@@ -103,8 +103,9 @@ class Sample:
             is_period = name == self.periods.column
             dated = is_period and all(re.fullmatch(r"\d{4}-\d\d-\d\d", x) for x in values)
             return "date" if dated else "text"
-        column = self.upcoming._column(name)
-        return "flag" if column is not None and column.dtype.kind == "b" else "number"
+        return (
+            "flag" if name != self.periods.column and set(np.unique(values)) == {0, 1} else "number"
+        )
 
 
 def cannot_export(what: str, why: str) -> DataError:

@@ -17,10 +17,14 @@ type Steps = Iterator[tuple[str, str]]  # the name and the body of each part of 
 _FLOAT = "DOUBLE PRECISION"
 _READ = {
     "number": f"CAST({{}} AS {_FLOAT})",
-    "flag": f"CAST(CAST({{}} AS INTEGER) AS {_FLOAT})",
+    "flag": "CASE WHEN LOWER(CAST({0} AS VARCHAR)) IN ('1', '1.0', 'true') THEN 1 "
+    "WHEN LOWER(CAST({0} AS VARCHAR)) IN ('0', '0.0', 'false') THEN 0 END",
     "text": "TRIM(CAST({} AS VARCHAR))",
     "date": "SUBSTR(CAST({} AS VARCHAR), 1, 10)",
 }
+_TRUTH = dict.fromkeys(["yes", "y", "true", "t"], "true") | dict.fromkeys(
+    ["no", "n", "false", "f"], "false"
+)
 _FAR = 1e100  # and so finite
 _TYPES = {int: "BIGINT", float: _FLOAT, str: "VARCHAR"}
 
@@ -56,7 +60,11 @@ def _select(columns: dict[str, Any], *clauses: str) -> str:
 def _axis(axis: Axis) -> str:
     values = axis.values
     if axis.is_listed:
-        return _values(["place", "label"], enumerate(values))
+        rows = list(enumerate(values))
+        truth = [_TRUTH.get(str(each).lower()) for each in values]
+        if len(truth) == 2 and set(truth) == {"true", "false"}:  # a database may hold a boolean
+            rows += [(k, x) for k, x in enumerate(truth) if x not in values]
+        return _values(["place", "label"], rows)
     starts = values[:-1] if axis.kind == "curve" else values
     lower, upper = (
         [max(axis.low, -_FAR), *starts[1:]],
@@ -203,7 +211,7 @@ class _Query:
 
     def coefficients(self, rule: Coefficient) -> Steps:
         columns = {"policy": "policy", "claims": "SUM(claims)"}
-        columns["expected"] = "GREATEST(SUM(exposure * tariff * frequency), 1E-30)"
+        columns["expected"] = f"GREATEST(SUM(exposure * tariff * {self.plan.past_rate}), 1E-30)"
         by = "policy" if rule.pools_periods else "policy, period_no"
         where = "WHERE ok = 1 AND policy IN (SELECT policy FROM policies)"
         yield (

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,16 +11,19 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from bayes_bm.errors import DataError
+from bayes_bm.export.adjusting import adjusted
 from bayes_bm.export.knots import numeric_axis, reach
 from bayes_bm.export.sample import Sample, cannot_export
 from bayes_bm.export.tables import Axis, Part, Rows, Table, rounded
 from bayes_bm.formula.design import Formula
 from bayes_bm.formula.factor import Factor
 from bayes_bm.formula.pooled import PooledTerm
+from bayes_bm.formula.rows import rank_rows
 from bayes_bm.likelihood.chunks import chunks
 
 _MOST_ROWS, _MOST_CELLS = 100_000, 5_000_000  # of a table: listed, and with its default
 _PROFILES, _ROUGH = 12, 40  # at which, and draws by which, a curve's knots are found
+_MOST_ADJUSTED = 20_000  # distinct rows of the book
 _WORST = 0.01  # error in a factor's logarithm, at any row of the book
 
 
@@ -161,6 +164,27 @@ class Tabulator:
             found = {name: values[[row]] for name, values in self.rows.items()}
         return found
 
+    def jointly(
+        self, terms: Sequence[Term], level: Any = 0.0, tilts: Sequence[float] = (0,)
+    ) -> list[Part]:
+        """Return a `part` of shrunk terms, which are each far less sure than their sum.
+
+        The tables start from the mean coefficients, and are adjusted together to the posterior
+        mean, times exp(tilt × the variance of its logarithm) for each of the ``tilts``.
+        """
+        if not terms:
+            return [self.part(terms, level)]
+        rough = self.part([_at_its_mean(each) for each in terms], np.mean(level))
+        codes = [pd.factorize(self.rows[x])[0] for x in self._varying(terms)]
+        kind, example = rank_rows(codes, len(self._weight))
+        some = slice(None, None, len(example) // _MOST_ADJUSTED + 1)
+        rows = {name: values[example[some]] for name, values in self.rows.items()}
+        parts = ({x: v[at] for x, v in rows.items()} for at in chunks(len(example[some]), 4000))
+        logs = (_sum(terms, each, slice(None)) + level for each in parts)
+        mean, variance = np.hstack([(np.exp(x).mean(axis=1), x.var(axis=1)) for x in logs])
+        exposure = np.bincount(kind, self._weight)[some]
+        return [adjusted(rough, rows, mean * np.exp(x * variance), exposure) for x in tilts]
+
     def part(self, terms: Sequence[Term], level: Any = 0.0) -> Part:
         """Return exp(level + the terms) as a part, with each factor a ratio of posterior means."""
         base = self._base(terms)
@@ -283,6 +307,17 @@ class Tabulator:
             if axis:
                 return axis
         raise self._not_followed(terms[0].name)
+
+
+def _at_its_mean(term: Term) -> Term:
+    def logs(rows: Rows, some: slice) -> np.ndarray:
+        return term.logs(rows, slice(None, None, 8)).mean(axis=1, keepdims=True)
+
+    return replace(
+        term,
+        logs=logs,
+        default=term.default if term.default is None else term.default.mean(keepdims=True),
+    )
 
 
 def _sum(terms: Sequence[Term], rows: Rows, some: slice, failed: float | None = None) -> np.ndarray:

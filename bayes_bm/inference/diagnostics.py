@@ -35,6 +35,9 @@ class Diagnostics:
         Of the Laplace proposals' importance weights; None for other methods.
     doubts
         What else was found that the figures do not show. They are among the `problems`.
+    stand_in_error
+        If the sampler ran on a stand-in for the likelihood, the standard deviation of its error in
+        the log density, measured at posterior draws. It is None for the exact likelihood.
     """
 
     method: str
@@ -45,6 +48,7 @@ class Diagnostics:
     quadrature_error: float
     pareto_k: float | None
     doubts: tuple[str, ...] = ()
+    stand_in_error: float | None = None
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
@@ -82,6 +86,8 @@ class Diagnostics:
             f"{min(self.min_ess_bulk, self.min_ess_tail):.0f}, {self.divergences} divergences, "
             f"quadrature error {self.quadrature_error:.0e}."
         )
+        if self.stand_in_error is not None:
+            figures += f" The stand-in for the likelihood is off by {self.stand_in_error:.1g}."
         return "\n".join([figures, *self.problems])
 
 

@@ -61,7 +61,7 @@ def fit_problem(
         found = idata, replace(diagnostics, doubts=doubts)
     else:
         found = draw_posterior(problem, prior, settings, cores)
-    return _warned(as_record(problem, panel, prior, *found, settings))
+    return warned(as_record(problem, panel, prior, *found, settings))
 
 
 def adopt_draws(spec: Spec, trace: Any, panel: Panel, ignore: Collection[str], seed: int) -> Record:
@@ -76,7 +76,7 @@ def adopt_draws(spec: Spec, trace: Any, panel: Panel, ignore: Collection[str], s
     if log_priors := draws.log_priors_of(groups):
         idata["log_prior"] = by_draw(log_priors, idata["posterior"].to_dataset())
     diagnostics = replace(diagnostics, doubts=doubts)
-    return _warned(as_record(problem, panel, None, idata, diagnostics, Settings(seed)))
+    return warned(as_record(problem, panel, None, idata, diagnostics, Settings(seed)))
 
 
 def as_record(
@@ -123,7 +123,8 @@ def versions() -> dict[str, str]:
     return {name: version(name) for name in libraries}
 
 
-def _warned(record: Record) -> Record:
+def warned(record: Record) -> Record:
+    """Warn of anything doubtful in a new fit."""
     record.warn_if_unreliable()
     for name in near_zero(record.idata.children["posterior"]):
         meaning = _AT_ZERO.get(name, "the counts show no noise beyond the Poisson's")

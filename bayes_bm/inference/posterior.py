@@ -23,6 +23,7 @@ from bayes_bm.inference.samplers.target import Group
 from bayes_bm.inference.samplers.whitening import Whitening
 from bayes_bm.inference.spec import as_draws, reported
 from bayes_bm.likelihood.parameters import Gradient
+from bayes_bm.likelihood.standin import Likelihood, Whole
 
 
 class BlockPosterior(ABC):
@@ -122,24 +123,41 @@ class BlockPosterior(ABC):
 
 
 class Posterior(BlockPosterior):
-    """That of a model of claim counts."""
+    """That of a model of claim counts. ``whole`` is the exact likelihood, by default its book's."""
 
-    def __init__(self, problem: Problem, prior: JointPrior, cores: int | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        prior: JointPrior,
+        cores: int | None = None,
+        whole: Whole | None = None,
+    ) -> None:
         super().__init__(prior.blocks, problem, cores)
         self.spec, self.prior, self.histories = problem.spec, prior, problem.histories(cores)
+        self.whole: Whole = whole or self.histories.whole
+        self.likelihood: Likelihood = self.whole
+
+    def under(self, likelihood: Likelihood) -> Self:
+        """Return the posterior with a stand-in for its likelihood."""
+        other = copy(self)
+        other.likelihood = likelihood
+        return other
 
     def values(self, points: np.ndarray) -> Values:
         return reported(self.spec, super().values(points))
 
     def _total(self, values: Values, advance: Callable[[float], object] | None) -> np.ndarray:
-        return self.histories.total(as_draws(self.spec, values), advance)
+        return self.likelihood.total(as_draws(self.spec, values), advance)
 
     def _slopes(self, values: Values, cores: int | None) -> Gradient:
-        return self.histories.gradients(as_draws(self.spec, values), cores)
+        return self.likelihood.gradients(as_draws(self.spec, values), cores)
 
     def whitened(self, whitening: Whitening, cores: int) -> peaks.Gradient:
         """A small book has a compiled density, unless it has refinements."""
-        compiled = compiled_density(self.spec, self.prior, self.histories, whitening)
+        own = self.likelihood is vars(self.histories).get("whole")
+        compiled = (
+            compiled_density(self.spec, self.prior, self.histories, whitening) if own else None
+        )
         return compiled or super().whitened(whitening, cores)
 
     def weighted(self, points: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

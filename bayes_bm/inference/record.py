@@ -144,6 +144,11 @@ class Record(Sampled):
 
         if self.data["n_rows"] != panel.n_rows:
             raise refusal(f"{self.data['n_rows']:,} rows there, {panel.n_rows:,} here")
+        if not self.data["fingerprint"]:
+            raise DataError(
+                f"{name} was fitted in parts, and this needs a fit of a book in memory. Fit a "
+                "sample of the policies with Model.fit, and check that."
+            )
         if self.data["fingerprint"] != panel.fingerprint:
             raise refusal("as many rows, but other ids, periods, claims, exposure or tariff")
         histories = self.histories(panel)

@@ -20,44 +20,99 @@ from bayes_bm.inference.diagnostics import (
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import BlockPosterior, Posterior
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.record import by_draw, posterior_dataset, values_of
+from bayes_bm.inference.proving import by_stand_in
+from bayes_bm.inference.record import by_draw, posterior_dataset
 from bayes_bm.inference.samplers import laplace, nuts
+from bayes_bm.inference.samplers.peak import Peak
 from bayes_bm.inference.samplers.shrinkage import hmc
 from bayes_bm.inference.samplers.shrinkage.centred import Centred
 from bayes_bm.inference.samplers.shrinkage.summit import Summit
 from bayes_bm.inference.samplers.survey import Survey, survey
+from bayes_bm.inference.samplers.whitening import Whitening
 from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import as_draws
 from bayes_bm.likelihood.histories import Histories
+from bayes_bm.likelihood.standin import Whole
 from bayes_bm.likelihood.threads import single_threaded_blas
 
 _ENOUGH_FOR_R_HAT = 2000  # with fewer draws, noise alone takes R-hat past its limit
 _LENGTHS = (1, 3, 8)  # of each attempt, in multiples of the draws asked for
 
 type Assessed = tuple[xr.DataTree, Diagnostics]
+type Assessor = Callable[[laplace.Chains], Assessed]
 type Drawn = tuple[laplace.Chains, tuple[str, ...]]  # with any doubts about what they reached
 
 
 def draw_posterior(
-    problem: Problem, prior: JointPrior, settings: Settings, cores: int | None = None
+    problem: Problem,
+    prior: JointPrior,
+    settings: Settings,
+    cores: int | None = None,
+    whole: Whole | None = None,
 ) -> Assessed:
     """Sample, by Laplace proposals if they pass their checks and by NUTS otherwise.
 
-    A model with refinements has a sampler of its own.
+    A model with refinements has a sampler of its own. A large book's sampler runs on a stand-in for
+    the likelihood, if that can be proved. ``whole`` is a likelihood that is held elsewhere.
     """
-    rng = np.random.default_rng(settings.seed)
     with single_threaded_blas():
-        posterior = Posterior(problem, prior, cores)
-        if posterior.groups:
-            return _draw_refined(posterior, settings, rng)
-        return run_chains(posterior, settings, rng, partial(_assess, posterior))
+        posterior = Posterior(problem, prior, cores, whole)
+        return (_draw_refined if posterior.groups else _draw_plain)(posterior, settings)
+
+
+def _proved(
+    posterior: Posterior,
+    settings: Settings,
+    rough: Callable[[int, np.random.Generator], np.ndarray],
+    run: Callable[[Posterior, Assessor], Assessed | None],
+) -> Assessed:
+    """Run a sampler on a stand-in if that holds, and otherwise on the posterior itself."""
+    rng, visited = np.random.default_rng([settings.seed, 1]), []
+
+    def assessed(chains: laplace.Chains) -> Assessed:
+        visited.append(np.concatenate(chains.points))
+        return _assess(posterior, chains)
+
+    def sample(cheap: Posterior) -> tuple[Assessed, np.ndarray] | None:
+        return (found, visited[-1]) if (found := run(cheap, assessed)) else None
+
+    if not settings.exact and (
+        found := by_stand_in(posterior, lambda n: rough(n, rng), sample, rng)
+    ):
+        (idata, diagnostics), error = found
+        return idata, replace(diagnostics, stand_in_error=error)
+    return cast("Assessed", run(posterior, assessed))
+
+
+def _surveyed(posterior: Posterior, peak: Peak) -> Survey | None:
+    """A stand-in is proved near one peak, and so cannot weigh several."""
+    if posterior.likelihood is posterior.whole:
+        return survey(posterior, peak)
+    found = survey(posterior, replace(peak, value=posterior.gradient(peak.point)[0]))
+    return found if found.n_peaks == 1 else None
+
+
+def _near(posterior: Posterior, peak: Peak, size: int, rng: np.random.Generator) -> np.ndarray:
+    return Whitening(peak, posterior.log_variances).points(
+        rng.standard_normal((size, len(peak.point)))
+    )
+
+
+def _draw_plain(posterior: Posterior, settings: Settings) -> Assessed:
+    peak = posterior.mode()
+
+    def sample(target: Posterior, assessed: Assessor) -> Assessed | None:
+        found, rng = _surveyed(target, peak), np.random.default_rng(settings.seed)
+        return run_chains(target, settings, rng, assessed, found) if found else None
+
+    return _proved(posterior, settings, partial(_near, posterior, peak), sample)
 
 
 def run_chains(
     posterior: BlockPosterior,
     settings: Settings,
     rng: np.random.Generator,
-    assessed: Callable[[laplace.Chains], Assessed],
+    assessed: Assessor,
     surveyed: Survey | None = None,
 ) -> Assessed:
     """Sample a posterior without groups. ``assessed`` labels and diagnoses a sampler's chains."""
@@ -94,7 +149,7 @@ def _is_good(diagnostics: Diagnostics, total: int, least_ess: float) -> bool:
 
 def _enough(
     sample: Callable[[int], Drawn | None],
-    assessed: Callable[[laplace.Chains], Assessed],
+    assessed: Assessor,
     settings: Settings,
     lengths: Sequence[int] = _LENGTHS,
     least_ess: float = SMALLEST_ESS,
@@ -112,51 +167,68 @@ def _enough(
     return result
 
 
-def _draw_refined(posterior: Posterior, settings: Settings, rng: np.random.Generator) -> Assessed:
+def _draw_refined(posterior: Posterior, settings: Settings) -> Assessed:
     plain = posterior.plain()
-    found = survey(plain, plain.mode())
+    peak, rng = plain.mode(), np.random.default_rng([settings.seed, 2])
+
+    def search(cheap: Posterior) -> tuple[Survey, np.ndarray] | None:
+        own = _surveyed(cheap, peak)
+        return (own, _near(plain, peak, 400, rng)) if own else None
+
+    quick = not settings.exact and by_stand_in(
+        plain, partial(_near, plain, peak, rng=rng), search, rng
+    )
+    found = quick[0] if quick else survey(plain, peak)
     summit = Summit.find(Centred(posterior, found.peak))
 
-    def sample(draws: int) -> Drawn:
-        size = draws, settings.chains, rng
-        if settings.method == "nuts":
-            chains = nuts.sample(posterior, summit.peak(), *size, **_tuning(settings))
-        else:
-            chains = hmc.sample(summit, *size, **_tuning(settings))
-        visited = chains.points[..., -len(found.peak.point) :]
-        return chains, found.doubts(found.is_reached_by(visited))
+    def run(target: Posterior, assessed: Assessor) -> Assessed | None:
+        own, rng = summit.under(Centred(target, found.peak)), np.random.default_rng(settings.seed)
 
-    return cast("Assessed", _enough(sample, partial(_assess, posterior), settings))
+        def sample(draws: int) -> Drawn:
+            size = draws, settings.chains, rng
+            if settings.method == "nuts":
+                chains = nuts.sample(target, own.peak(), *size, **_tuning(settings))
+            else:
+                chains = hmc.sample(own, *size, **_tuning(settings))
+            visited = chains.points[..., -len(found.peak.point) :]
+            return chains, found.doubts(found.is_reached_by(visited))
+
+        return _enough(sample, assessed, settings)
+
+    return _proved(posterior, settings, summit.around, run)
 
 
-def draw_quickly(
-    problem: Problem, prior: JointPrior, settings: Settings
-) -> tuple[Values, Diagnostics | None]:
-    """Sample as `draw_posterior`, but take Laplace proposals on their own checks if they pass.
+def draw_quickly(problem: Problem, prior: JointPrior, settings: Settings) -> Values | None:
+    """Return draws by Laplace proposals alone, or None if those fail their own checks.
 
-    They then have no diagnostics, as R-hat and ESS would take longer than the draws.
+    They have no diagnostics, as R-hat and ESS would take longer than the draws.
     """
-    fresh = partial(np.random.default_rng, settings.seed)
+    rng = np.random.default_rng(settings.seed)
+
+    def sample(target: Posterior) -> tuple[Values, np.ndarray] | None:
+        found, size = _surveyed(target, peak), (settings.draws, settings.chains)
+        if found and found.is_one_hill and (chains := laplace.sample(target, found, *size, rng)):
+            return target.values(points := np.concatenate(chains.points)), points
+        return None
+
     with single_threaded_blas():
-        posterior = Posterior(problem, prior)
-        if posterior.groups:
-            drawn = _draw_refined(posterior, settings, fresh())
-        else:
-            found, size = survey(posterior, posterior.mode()), (settings.draws, settings.chains)
-            if found.is_one_hill and (chains := laplace.sample(posterior, found, *size, fresh())):
-                return posterior.values(np.concatenate(chains.points)), None
-            drawn = run_chains(posterior, settings, fresh(), partial(_assess, posterior), found)
-    return values_of(drawn[0]), drawn[1]
+        if (posterior := Posterior(problem, prior)).groups:
+            return None
+        rough = partial(_near, posterior, peak := posterior.mode(), rng=rng)
+        drawn = (not settings.exact and by_stand_in(posterior, rough, sample, rng)) or sample(
+            posterior
+        )
+    return drawn and drawn[0]
 
 
 def _assess(posterior: Posterior, chains: laplace.Chains) -> Assessed:
     values = posterior.values(chains.points.reshape(-1, chains.points.shape[-1]))
-    return assess(posterior.problem, posterior.histories, values, chains.statistics, chains.method)
+    return assess(posterior.problem, posterior.whole, values, chains.statistics, chains.method)
 
 
 def assess(
     problem: Problem,
-    histories: Histories,
+    histories: Histories | Whole,
     values: Values,
     statistics: Mapping[str, np.ndarray],
     method: str,

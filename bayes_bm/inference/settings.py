@@ -20,6 +20,7 @@ class Settings:
     tune: int = 300
     target_accept: float = 0.85
     form: str = "marginal"
+    exact: bool = False
 
     def __post_init__(self) -> None:
         for name, least in (("draws", 10), ("chains", 1), ("tune", 20)):
@@ -29,6 +30,8 @@ class Settings:
         if self.method not in METHODS:
             raise SpecError(f"Unknown method {self.method!r}. {suggest(self.method, METHODS)}")
         require_form(self.form)
+        if not isinstance(self.exact, bool):
+            raise SpecError(f"exact must be True or False, not {self.exact!r}.")
         if self.form != "marginal" and self.method != "pymc":
             raise SpecError(f'form={self.form!r} needs method="pymc".')
 

@@ -1,8 +1,9 @@
 """A book of claim histories as arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -185,6 +186,34 @@ class Book:
         if self.classes:
             keys = _mix(keys + self.classes.row.astype(np.uint64)[:, None])
         return keys
+
+
+def stacked(books: Sequence[Book]) -> Book:
+    """Return the policies of some books as one."""
+
+    def joined(name: str, sizes: list[int] | None = None, parts: Any = books) -> np.ndarray:
+        shifts = np.cumsum([0, *sizes]) if sizes else [0] * len(parts)
+        return np.concatenate([getattr(x, name) + k for x, k in zip(parts, shifts, strict=False)])
+
+    policies, classes = [each.n_policies for each in books], None
+    if own := [each.classes for each in books if each.classes]:
+        classes = Classes(
+            joined("matrix", None, own), joined("row", [len(x.matrix) for x in own], own)
+        )
+    period, claims, base, matrix = map(joined, ("period", "claims", "base", "matrix"))
+    design = joined("design", [len(each.matrix) for each in books])
+    levels = None if books[0].levels is None else joined("levels")
+    return Book(
+        sum(policies),
+        joined("policy", policies),
+        period,
+        claims,
+        base,
+        design,
+        matrix,
+        levels,
+        classes,
+    )
 
 
 def distinct(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -33,7 +33,8 @@ class Histories:
         return Shard(self.book, self.laws)
 
     @cached_property
-    def _whole(self) -> Marginal:
+    def whole(self) -> Marginal:
+        """The likelihood of the whole book."""
         return Marginal(self.book, self.laws, self.cores)
 
     def take(self, policies: np.ndarray) -> Self:
@@ -139,7 +140,7 @@ class Histories:
 
     def total(self, draws: Draws, advance: Callable[[float], object] | None = None) -> np.ndarray:
         """Return the book's log-likelihood at each draw, telling ``advance`` of the draws done."""
-        return self._whole.total(draws, advance)
+        return self.whole.total(draws, advance)
 
     def gradient(self, point: Draws, cores: int | None = None) -> Gradient:
         """Return the book's log-likelihood at one draw, and its slopes."""
@@ -147,22 +148,22 @@ class Histories:
 
     def gradients(self, draws: Draws, cores: int | None = None) -> Gradient:
         """Return that for each of a few draws, along the first axis."""
-        return self._whole.gradients(draws, cores)
+        return self.whole.gradients(draws, cores)
 
     def direct(self) -> tuple[Direct, np.ndarray | None] | None:
         """Return what `direct.log_likelihood` needs, or None for a book that it does not suit."""
-        return None if self.book.classes or self.book.levels is not None else self._whole.direct()
+        return None if self.book.classes or self.book.levels is not None else self.whole.direct()
 
     def pointwise_gradient(self, point: Draws, weight: np.ndarray) -> tuple[np.ndarray, Gradient]:
         """Return each policy's log-likelihood at one draw, and the gradient of their weighted sum.
 
         It uses one thread, as the sampler that asks has its chains on the cores.
         """
-        return self._whole.pointwise_gradient(point, weight)
+        return self.whole.pointwise_gradient(point, weight)
 
     def quadrature_error(self, draws: Draws) -> float:
         """Return the most that any history's log-likelihood moves when the step is halved."""
-        return self._whole.quadrature_error(draws)
+        return self.whole.quadrature_error(draws)
 
 
 def _outside(book: Book, draws: Draws) -> np.ndarray:

@@ -22,14 +22,17 @@ class Marginal:
     cores, and so neither does any result.
     """
 
-    def __init__(self, book: Book, laws: Laws, cores: int | None = None) -> None:
-        self.cores = cores
+    def __init__(
+        self, book: Book, laws: Laws, cores: int | None = None, weight: np.ndarray | None = None
+    ) -> None:
+        """``weight`` says how many times each policy counts."""
+        self.laws, self.cores = laws, cores
         self._n_policies, self._owner = book.n_policies, np.arange(book.n_policies)
         if laws.shared is None:
             # Periods are independent, so each is a history, and far more of them are equal.
             self._owner, book = book.policy[book.cell_start], book.by_period()
         first, place = distinct(book.history_keys())
-        weight = np.bincount(place).astype(float)
+        weight = np.bincount(place, None if weight is None else weight[self._owner]).astype(float)
         order = np.argsort(np.argsort(similar_first(book))[first])
         rows = np.cumsum(np.diff(book.policy_start)[first[order]])
         parts = np.split(order, np.flatnonzero(np.diff(rows // _SHARD_ROWS)) + 1)
@@ -56,6 +59,28 @@ class Marginal:
         if len(self._shards) == 1:
             return self._shards[0].gradients(draws)
         return _added(in_threads(lambda s: s.gradients(draws), self._shards, cores or self.cores))
+
+    def roughness(self, segments: Draws) -> np.ndarray:
+        """Return by history how far it is from quadratic, and how many times it counts.
+
+        The ``segments`` are each four evenly spaced points, from one posterior draw to another.
+        """
+
+        def of(shard: Shard) -> np.ndarray:
+            values = shard.log_likelihood(segments).reshape(-1, 4, len(shard.weight))
+            # That is the cubic term, at the distance of a draw from the mean.
+            cubic = np.diff(values, 3, axis=1)[:, 0] * 27 / 6 / 2**1.5
+            return np.array([np.sqrt(np.mean(cubic**2, axis=0)), shard.weight])
+
+        return np.hstack(list(in_threads(of, self._shards, self.cores)))
+
+    def selected(self, weight: np.ndarray) -> list[tuple[Book, np.ndarray]]:
+        """Return the histories that have a weight, given those in the order of `roughness`."""
+        parts = np.split(weight, np.cumsum([len(each.weight) for each in self._shards])[:-1])
+        return [
+            (shard.book.take(np.flatnonzero(own)).compact(), own[own > 0])
+            for shard, own in zip(self._shards, parts, strict=True)
+        ]
 
     def direct(self) -> tuple[Direct, np.ndarray | None] | None:
         """Return `Shard.direct`, if the book is a single shard."""

@@ -37,6 +37,16 @@ class Change:
                     f"{name} is a share of today's premium, such as 0.15 for 15%, not {value!r}."
                 )
 
+        if (self.max_rise or 0) >= 5 or self.rate_change >= 1:
+            name, value = (
+                ("rate_change", self.rate_change)
+                if self.rate_change >= 1
+                else ("max_rise", self.max_rise)
+            )
+            warn(
+                f"{name}={value:g} means {value:.0%}. For {value:g}%, give {(value or 0) / 100:g}."
+            )
+
     def __bool__(self) -> bool:
         return self != Change()
 
@@ -83,8 +93,12 @@ class Moving:
         least, most = self.change.bounds(current)
         low, high = (np.clip(each, least, most) for each in (self.floor, self.cap))
         factor = self._factor(low[self.counted], high[self.counted]) if balance else 1.0
-        free = np.clip(factor * self.indicated, self.floor, self.cap)
+        free = np.clip(self.factors(factor) * self.indicated, self.floor, self.cap)
         return factor, np.clip(free, least, most), free
+
+    def factors(self, factor: float) -> np.ndarray:
+        """A policy without a premium today has no part in what the limits on change cost."""
+        return np.where(np.isnan(self.current), 1.0, factor)
 
     def _factor(self, low: np.ndarray, high: np.ndarray) -> float:
         indicated, change = self.indicated[self.counted], self.change
@@ -112,10 +126,13 @@ class Moving:
         def excess(log: float) -> float:
             return np.clip(np.exp(log) * indicated, low, high).sum() / total - 1
 
-        for log in (0.0, -60.0, 60.0):
+        # Beyond these ends no premium moves any more.
+        with np.errstate(divide="ignore"):
+            ends = np.clip([np.log(low / indicated).min(), np.log(high / indicated).max()], -60, 60)
+        for log in (0.0, *ends):
             if abs(excess(log)) <= 2 * _ROUNDING:
                 return float(np.exp(log))
-        return float(np.exp(brentq(excess, -60, 60, xtol=1e-15, rtol=1e-15, maxiter=500)))
+        return float(np.exp(brentq(excess, *ends, xtol=1e-15, rtol=1e-15, maxiter=500)))
 
     def path(self) -> pd.DataFrame:
         """Renew again and again at the same indicated premiums, until none is held."""

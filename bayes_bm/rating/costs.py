@@ -21,6 +21,7 @@ class Costs:
     """
 
     notes: tuple[str, ...] = ()  # what a forecast of losses leaves out
+    has_draws = False  # whether `by_draw` has anything to say
 
     def keys(self) -> list[np.ndarray]:
         """Return words by policy, which are equal only where `by_draw` would be."""

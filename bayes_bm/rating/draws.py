@@ -6,6 +6,7 @@ from bayes_bm.arguments import require_whole
 from bayes_bm.errors import warn
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.parameters import Draws
+from bayes_bm.rating.narrow import condensed
 
 _FEW_DRAWS = 1000
 # A large book's posterior is so narrow that fewer draws leave less Monte Carlo error than all of
@@ -27,10 +28,20 @@ def chosen_draws(record: Record, draws: int | None) -> Draws:
     return record.draws().thin(draws)
 
 
+def is_large(record: Record) -> bool:
+    """Say whether the fitted book was so large that its posterior is narrow."""
+    return bool(record.data["n_policies"] > _LARGE_BOOK)
+
+
 def rating_draws(record: Record, draws: int | None = None) -> Draws:
     """Return those for work that is done draw by draw: by default, fewer for a large book."""
-    is_large = record.data["n_policies"] > _LARGE_BOOK
-    return chosen_draws(record, _LARGE_BOOK_DRAWS if draws is None and is_large else draws)
+    return chosen_draws(record, _LARGE_BOOK_DRAWS if draws is None and is_large(record) else draws)
+
+
+def for_means(record: Record, draws: Draws) -> Draws:
+    """Return fewer points that give the same means, if the fitted book was large enough."""
+    few = condensed(record.draws(), 0.9) if is_large(record) else None
+    return few.points if few and len(few.points) < len(draws) else draws
 
 
 def yearly_draws(record: Record, draws: Draws) -> Draws:

@@ -64,7 +64,7 @@ def apply_limits(
     current
         Today's premiums: a column of the rates, or a Series by policy. ``limited_premium`` then
         adds up to their total times 1 + ``rate_change``, and so includes today's loadings. A policy
-        without one is charged at that level too, and is in no total.
+        without one pays its pure premium at that level, and is in no total.
     max_rise, max_fall
         The most that a premium may move from today's, such as 0.25 for 25%. Where they clash with
         the floor or the cap, they come first.
@@ -111,7 +111,8 @@ def apply_limits(
         factor = _balancing_factor(
             coefficient[counted], rates[balance].to_numpy(float)[counted], low, high
         )
-    limited = np.clip(factor * coefficient, low, high)
+    limited = np.clip((moving.factors(factor) if moving else factor) * coefficient, low, high)
+    at_floor, at_cap = (int((limited == end)[counted].sum()) for end in (low, high))
     if moving:
         held = np.select(
             [premium < free * (1 - 1e-9), premium > free * (1 + 1e-9)], ["rise", "fall"], ""
@@ -129,7 +130,7 @@ def apply_limits(
     if moving:
         table = table.assign(limited_premium=premium, held=held)
         totals["premium"] = premium[counted].sum() / moving.current[counted].sum()
-    book, limited = table[counted], limited[counted]
+    book = table[counted]
     best, charged = book["frequency"], book["limited_frequency"]
     extra, gain = (2 * float(kl_div(best, g).sum()) for g in (charged, book["prior_frequency"]))
     return LimitedRates(
@@ -137,8 +138,8 @@ def apply_limits(
         floor,
         cap,
         factor,
-        at_floor=int((limited == low).sum()),
-        at_cap=int((limited == high).sum()),
+        at_floor=at_floor,
+        at_cap=at_cap,
         claims_change=float(totals["frequency"] - 1),
         premium_change=float(totals["premium"] - 1) if "premium" in totals else None,
         claims_moved=float((best - charged).clip(lower=0).sum() / best.sum()),

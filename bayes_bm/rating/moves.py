@@ -87,7 +87,7 @@ def moves(
     charged = rates["limited_premium"].to_numpy() if "held" in rates else new / ratio
     change = np.where(counted, charged / current - 1, np.nan)
     parts = pd.DataFrame({"policies": 1, "current": current, "change": change * current})
-    parts = parts.assign(up=change > _LARGE_MOVE, down=change < -_LARGE_MOVE)[counted]
+    parts = parts.assign(up=change > _LARGE_MOVE + 1e-9, down=change < -_LARGE_MOVE - 1e-9)[counted]
 
     def summary(groups: pd.Series, observed: bool) -> pd.DataFrame:
         sums = parts.groupby(groups, observed=observed).sum()

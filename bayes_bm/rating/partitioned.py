@@ -10,19 +10,17 @@ import os
 from collections.abc import Hashable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from bayes_bm.cluster import connect
 from bayes_bm.data.horizon import Horizon
-from bayes_bm.data.ids import ids_as_text
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel
+from bayes_bm.data.parquet import Source
 from bayes_bm.data.read import read_panel
 from bayes_bm.errors import DataError, OutputError, held_back, warn
 from bayes_bm.files.output import atomic_path, check_output
@@ -39,44 +37,6 @@ _BUCKET_ROWS = 2_000_000
 
 type PathLike = str | os.PathLike[str]
 type Rated = tuple[pd.DataFrame | None, dict[Hashable, str]]  # a bucket's rates, and its warnings
-
-
-@dataclass(frozen=True)
-class _Source:
-    """A data set, and the column by which its rows are dealt."""
-
-    name: str
-    files: list[ds.Fragment]
-    schema: pa.Schema
-    policy: str
-    n_rows: int
-
-    @classmethod
-    def open(cls, path: PathLike, policy: str) -> Self:
-        name = Path(path).name
-        try:
-            # Absolute, because a worker has a working folder of its own.
-            found = ds.dataset(os.path.abspath(path), format="parquet", partitioning="hive")
-            files, n_rows = list(found.get_fragments()), found.count_rows()
-            schemas = [found.schema, *(each.physical_schema for each in files)]
-            schema = pa.unify_schemas(schemas, promote_options="permissive").remove_metadata()
-        except (OSError, pa.ArrowException) as error:
-            raise DataError(f"Cannot read {path} as Parquet: {error}") from None
-        if not n_rows:
-            raise DataError(f"{name} has no rows.")
-        if policy not in schema.names:
-            raise DataError(f"{name} has no column {policy!r}. It has: {', '.join(schema.names)}.")
-        return cls(name, files, schema, policy, n_rows)
-
-
-def _ids(column: pa.ChunkedArray) -> pa.Array:
-    return pc.utf8_trim_whitespace(ids_as_text(pd.Index(column.to_pandas()))).fill_null("")
-
-
-def _deal(file: ds.Fragment, schema: pa.Schema, policy: str, buckets: int) -> list[pa.Table]:
-    table = file.to_table(schema=schema)
-    bucket = pd.util.hash_array(_ids(table[policy]).to_numpy(zero_copy_only=False)) % buckets
-    return [table.filter(bucket == each) for each in range(buckets)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,12 +83,12 @@ def _rate_bucket(
         return rate(record, basis, asked.severity, asked.interval), held
 
 
-def _results(asked: Request, sources: list[_Source], buckets: int, client: Any) -> Iterator[Rated]:
+def _results(asked: Request, sources: list[Source], buckets: int, client: Any) -> Iterator[Rated]:
     """Yield each bucket's result, in order."""
     if client is None:
         # Reading the files again for each bucket keeps only one bucket in memory.
-        def part(source: _Source, bucket: int) -> list[pa.Table]:
-            return [_deal(x, source.schema, source.policy, buckets)[bucket] for x in source.files]
+        def part(source: Source, bucket: int) -> list[pa.Table]:
+            return [each[bucket] for each in source.dealt(buckets)]
 
         horizon = Horizon.of_parts([_horizon(asked, part(sources[0], k)) for k in range(buckets)])
         for bucket in range(buckets):
@@ -136,14 +96,7 @@ def _results(asked: Request, sources: list[_Source], buckets: int, client: Any) 
         return
     from dask import delayed
 
-    dealt = [
-        [
-            delayed(_deal, nout=buckets)(file, each.schema, each.policy, buckets)
-            for file in each.files
-        ]
-        for each in sources
-    ]
-    parts = [[[file[k] for file in source] for source in dealt] for k in range(buckets)]
+    parts = list(zip(*(each.delayed(buckets) for each in sources), strict=True))
     shared = delayed(asked, traverse=False)
     whole = delayed(Horizon.of_parts)([delayed(_horizon)(shared, each[0]) for each in parts])
     # Every task can be made again from the files, so the scheduler survives a worker's death.
@@ -167,7 +120,7 @@ def rate_parquet(
         raise OutputError(f"Cannot write {out}: these rates go to a file that ends in .parquet.")
     if any(target.resolve().is_relative_to(Path(each).resolve()) for each in paths):
         raise OutputError(f"Cannot write {out}: it would become part of the input. Put it outside.")
-    sources = [_Source.open(each, asked.record.columns.policy) for each in paths]
+    sources = [Source.open(each, asked.record.columns.policy) for each in paths]
     buckets = math.ceil(max(each.n_rows for each in sources) / _BUCKET_ROWS)
     if client is None:
         return _write(_results(asked, sources, buckets, None), buckets, target, asked)

@@ -13,7 +13,7 @@ from bayes_bm.likelihood.parameters import Draws
 _MOST_BEYOND = 1000.0  # times the highest fitted rate, or a part of the lowest
 _MOST_FROM_THE_MEAN = 1e8  # for a fit of format 1, which does not know those
 _MOST_CLAIMS = 1e7
-_DRAWS = 200
+_DRAWS, _FEW = 200, 8
 
 
 def absurd(record: Record, book: Book, draws: Draws) -> np.ndarray:
@@ -26,8 +26,13 @@ def absurd(record: Record, book: Book, draws: Draws) -> np.ndarray:
     book = book.compact()
     draws, rates = draws.thin(_DRAWS), np.empty(len(book.matrix))
     with np.errstate(all="ignore"):
-        for rows in chunks(len(rates), len(draws)):
-            rates[rows] = np.exp(book.log_rates(draws, rows)).mean(axis=0)
+        for rows in chunks(len(rates), _DRAWS // 8):
+            # A few draws clear the rows that are sure, and well within the limits.
+            rough = book.log_rates(draws.thin(_FEW), rows)
+            least, most = rough.min(axis=0), rough.max(axis=0)
+            rates[rows] = np.exp(most)
+            close = rows[~((most - least < 1) & (least > low + 3) & (most < high - 3))]
+            rates[close] = np.exp(book.log_rates(draws, close)).mean(axis=0)
         logs = np.log(rates)[book.design]
         sound = (logs > low) & (logs < high) & (book.base * rates[book.design] < _MOST_CLAIMS)
     return np.bincount(book.policy, ~sound, book.n_policies) > 0

@@ -1,5 +1,8 @@
 """Coefficients, Bühlmann factors and premiums, from the posterior draws."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -7,19 +10,21 @@ from bayes_bm.arguments import require_probability
 from bayes_bm.errors import DataError, warn
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
-from bayes_bm.likelihood.chunks import gathered, in_chunks, joined
+from bayes_bm.likelihood.chunks import chunks, gathered, in_chunks, joined
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.costs import Columns, Cost, Costs
-from bayes_bm.rating.draws import chosen_draws, is_exact
-from bayes_bm.rating.intervals import mean_product, with_interval
+from bayes_bm.rating.draws import chosen_draws, for_means, is_exact, is_large
+from bayes_bm.rating.intervals import central_interval, mean_product
+from bayes_bm.rating.narrow import Condensed, condensed
 from bayes_bm.rating.outcomes import Outcome, mean_frequency, outcomes
 from bayes_bm.rating.outlook import Outlook
 from bayes_bm.rating.own_risk import theta_interval
 from bayes_bm.rating.plausible import refusal
 
 _WANTED: tuple[Outcome, ...] = ("prior", "bm", "buhlmann_z", "buhlmann_bm", "log_forecast")
+_WITH_INTERVALS = ("bm", "buhlmann_z", "frequency")
 
 
 def rate_chunk(
@@ -35,21 +40,61 @@ def rate_chunk(
     theta = theta_interval(history, draws, interval, exact)
 
     def summarise(which: np.ndarray, found: Columns) -> Columns:
-        prior, linear = found["prior"], found["buhlmann_bm"]
-        columns = {"prior_frequency": prior.mean(axis=0)}
-        columns |= with_interval("bm", found["bm"], interval)
-        columns["theta_lower"], columns["theta_upper"] = theta[:, which]
-        columns |= with_interval("buhlmann_z", found["buhlmann_z"], interval)
-        columns["buhlmann_bm"] = linear.mean(axis=0)
-        columns["buhlmann_frequency"] = mean_product(prior, linear)
-        columns |= with_interval("frequency", frequency := prior * found["bm"], interval)
-        columns["p_no_claim"] = np.minimum(np.exp(found["log_forecast"]).mean(axis=0), 1.0)
-        if history.book.classes:
-            columns["shared_var"] = history.take(which).shared_var(draws).mean(axis=0)
-        return columns | costs.by_draw(policies[which], frequency, interval)
+        found["frequency"] = found["prior"] * found["bm"]
+        ends = {name: central_interval(found[name], interval) for name in _WITH_INTERVALS}
+        columns = _columns(
+            found,
+            ends | {"theta": theta[:, which]},
+            history.take(which) if history.book.classes else history,
+            draws,
+        )
+        return columns | costs.by_draw(policies[which], found["frequency"], interval)
 
     pieces = outcomes(history, upcoming, draws, _WANTED, exact)
     return gathered(((which, summarise(which, found)) for which, found in pieces), len(theta[0]))
+
+
+def _columns(found: Columns, ends: dict[str, Any], history: Histories, draws: Draws) -> Columns:
+    def both(name: str) -> Columns:
+        own = {name: found[name].mean(axis=0)} if name in found else {}
+        return own | {f"{name}_lower": ends[name][0], f"{name}_upper": ends[name][1]}
+
+    columns = {"prior_frequency": found["prior"].mean(axis=0), **both("bm"), **both("theta")}
+    columns |= both("buhlmann_z") | {"buhlmann_bm": found["buhlmann_bm"].mean(axis=0)}
+    columns["buhlmann_frequency"] = mean_product(found["prior"], found["buhlmann_bm"])
+    columns |= both("frequency")
+    columns["p_no_claim"] = np.minimum(np.exp(found["log_forecast"]).mean(axis=0), 1.0)
+    if history.book.classes:
+        columns["shared_var"] = history.shared_var(draws).mean(axis=0)
+    return columns
+
+
+def _rate_narrow(
+    history: Histories,
+    upcoming: Book,
+    few: Condensed,
+    interval: float,
+    costs: Costs,
+    policies: np.ndarray,
+) -> tuple[np.ndarray, Columns]:
+    """Return the positions of the policies that a few points suit, and their columns."""
+    ((_, found),) = outcomes(history, upcoming, few.points, _WANTED, exact=True)
+    found["frequency"] = found["prior"] * found["bm"]
+    ends: dict[str, Any] = {name: few.interval(found[name]) for name in _WITH_INTERVALS}
+    sure = [each[2] for each in (*ends.values(), few.interval(found["prior"]))]
+    # The chance of no claim is exp(−frequency) or so, and for a large policy far from linear.
+    which = np.flatnonzero(np.all(sure, axis=0) & (found["log_forecast"].std(axis=0) < 0.05))
+    ends["theta"] = few.theta_interval(history, found["bm"])
+    columns = {name: x[which] for name, x in _columns(found, ends, history, few.points).items()}
+    if costs.has_draws:
+        parts = chunks(len(which), len(few.to_draws))
+        frequencies = (few.at_every_draw(found["frequency"][:, which[x]]) for x in parts)
+        pieces = (
+            costs.by_draw(policies[which[x]], own, interval)
+            for x, own in zip(parts, frequencies, strict=True)
+        )
+        columns |= gathered(zip(parts, pieces, strict=True), len(which))
+    return which, columns
 
 
 def about_histories(book: Book) -> Columns:
@@ -73,13 +118,32 @@ def rate(
     first, place = outlook.representatives(priced := np.flatnonzero(~refused), costs)
     history, upcoming = outlook.history.take(first), outlook.upcoming.take(first)
 
-    def work(part: np.ndarray) -> Columns:
-        books = history.take(part), upcoming.take(part)
-        return rate_chunk(*books, sample, interval, exact, costs, first[part])
+    def pieces() -> Iterator[tuple[np.ndarray, Columns]]:
+        left = np.ones(len(first), bool)
+        if not exact and is_large(record) and (few := condensed(sample, interval)):
 
-    # Smaller chunks keep the cores evenly busy, but each builds a saturated effect's tables anew.
-    values = len(sample) * (1 if record.laws.saturated else 2)
-    columns = gathered(in_chunks("Rating", history.book, values, work), len(first))
+            def quickly(part: np.ndarray) -> tuple[np.ndarray, Columns]:
+                return _rate_narrow(
+                    history.take(part), upcoming.take(part), few, interval, costs, first[part]
+                )
+
+            for part, (which, found) in in_chunks(
+                "Rating", history.book, 8 * len(few.points), quickly
+            ):
+                left[part[which]] = False
+                yield part[which], found
+        rest = np.flatnonzero(left)
+
+        def work(part: np.ndarray) -> Columns:
+            books = history.take(rest[part]), upcoming.take(rest[part])
+            return rate_chunk(*books, sample, interval, exact, costs, first[rest[part]])
+
+        # Smaller chunks keep the cores evenly busy, but each needs its own saturated tables.
+        values = len(sample) * (1 if record.laws.saturated else 2)
+        for part, found in in_chunks("Rating", history.book.take(rest), values, work):
+            yield rest[part], found
+
+    columns = gathered(pieces(), len(first))
     columns = {name: each[place] for name, each in columns.items()}
     columns |= costs.premium(priced, columns)
     table = pd.DataFrame(columns, priced).reindex(range(len(refused))).set_axis(outlook.policies)
@@ -92,7 +156,7 @@ def rate(
 
 def frequencies(record: Record, basis: Basis, draws: int) -> pd.Series:
     """Return the column ``frequency`` of `rate` alone, for policies that are known to be sound."""
-    outlook, sample = Outlook.of(record, basis), chosen_draws(record, draws)
+    outlook, sample = Outlook.of(record, basis), for_means(record, chosen_draws(record, draws))
     history, upcoming, place = outlook.distinct()
 
     def work(part: np.ndarray) -> np.ndarray:

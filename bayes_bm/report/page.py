@@ -54,13 +54,18 @@ def _typical_frequency(fit: Fit, panel: Panel, exposure: pd.Series) -> float:
     return float(f"{rate * max(exposure.median(), 1):.2g}")
 
 
-def _tables_of(fit: Fit, panel: Panel, exposure: pd.Series, interval: float) -> dict[str, Any]:
+def _tables_of(
+    fit: Fit, panel: Panel, exposure: pd.Series, interval: float, window: int | None
+) -> dict[str, Any]:
     """Return those of the fit that the rates come from."""
     frequency, coefficients = _typical_frequency(fit, panel, exposure), None
     if fit.record.laws.shared:
         most_claims = int(np.clip(np.ceil(8 * frequency), 4, 8))
         coefficients = fit.coefficient_table(
-            frequency=frequency, max_claims=most_claims, interval=interval
+            frequency=frequency,
+            years=min(window or 5, 5),
+            max_claims=most_claims,
+            interval=interval,
         )
     factors = tables.telling_levels(every := fit.rating_factors(panel, interval=interval))
     return {
@@ -91,7 +96,13 @@ def render(contents: Contents, title: str | None, command: str | None) -> str:
     environment.filters |= {"f": format, "without_ids": without_ids}
     return environment.get_template("report.html.jinja").render(
         {name.lstrip("_"): value for name, value in vars(contents).items()},
-        **_tables_of(fit, panel, contents.rates["exposure"][in_force], interval),
+        **_tables_of(
+            fit,
+            panel,
+            contents.rates["exposure"][in_force],
+            interval,
+            contents._arguments["window"],
+        ),
         title=title or f"Experience rating of {panel.source}",
         command=command,
         level=f"{interval:.0%}",

@@ -61,6 +61,7 @@ class Pricing(Costs):
     share: np.ndarray  # of its policy's claims
     growth: np.ndarray  # the inflation up to its middle
     shuffled: bool  # whether the counts have the same seed, and so draws that move with ours
+    has_draws = True
     notes = ("The losses allow for no claim far larger than those fitted, and no dear year.",)
 
     @classmethod

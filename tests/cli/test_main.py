@@ -135,6 +135,7 @@ def test_ctrl_c_while_sampling_keeps_the_earlier_fit(folder, method):
     assert sorted(os.listdir()) == ["claims.csv", "fit.nc"]
 
 
+@pytest.mark.slow
 def test_a_fit_needs_no_compiler_and_nowhere_to_cache(folder):
     # Files in the place of the cache folders stop even root, whom permissions would not.
     ignored = shutil.ignore_patterns("__pycache__")

@@ -8,6 +8,7 @@ from fixed import classed_book, fixed_fit, panel_of
 from raters import book_of, case, posterior
 
 import bayes_bm as bm
+from bayes_bm.data.spells.simulated import straddling_lists
 from bayes_bm.export.knots import numeric_axis
 
 
@@ -91,3 +92,40 @@ def test_the_query_takes_periods_as_they_were_read(labels, tmp_path):
 def test_another_ending_is_refused(tmp_path):
     with pytest.raises(bm.OutputError, match=r"\.xlsx, \.sql or \.json"):
         case("nb_shared").rater.save(tmp_path / "rater.csv")
+
+
+def test_terms_that_are_unsure_alone_and_sure_together_are_followed():
+    panel, rng = panel_of(classed_book(90)), np.random.default_rng(1)
+    shift = rng.normal(0, 0.5, (400, 3))
+    beta = np.column_stack([-1 + shift[:, 0], shift[:, 1:] - shift[:, :1]])
+    model = bm.Model("nb_shared", "kind + (1 | kind:zone)")
+    pooled = rng.normal(0, 0.2, 15) - np.repeat(shift, 5, axis=1)
+    fit = fixed_fit(model, panel, beta, shared_var=0.5, alpha=0.2, pooled=pooled, pooled_sd=[0.5])
+    assert fit.rater(panel).reconciliation.table["difference"].abs().max() < 0.002
+
+
+@pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
+@pytest.mark.parametrize("years", ["calendar", "policy"])
+@pytest.mark.parametrize("valued", ["2023-06-30", "2023-12-31"])
+def test_a_window_counts_the_same_years_of_dated_cover_as_rate_does(years, valued):
+    names = {name: name for name in ("policy", "start", "end", "loss_date")}
+    lists = straddling_lists(200, "policy", 0.5, 0.5, seed=1)
+    panel = bm.build_panel(*lists, **names, years=years, valuation_date=valued)
+    fit = fixed_fit(bm.Model("nb_shared"), panel, [-1], shared_var=0.5, alpha=0.4)
+    assert fit.rate(panel, window=3)["past_periods"].max() == 3 + (
+        years == "policy" and valued < "2023-07"
+    )
+    for window in ({"window": 1}, {"window": 3}, {"lag": 1}):
+        assert fit.rater(panel, **window).reconciliation.table["difference"].abs().max() < 1e-4
+
+
+def test_the_query_takes_a_factor_of_two_values_as_a_boolean_or_as_text(tmp_path):
+    book = classed_book().assign(
+        a=lambda x: x["size"] > 0, b=lambda x: np.where(x["zone"] > 12, "Yes", "No")
+    )
+    fit = fixed_fit(bm.Model("poisson", "a + b"), panel := panel_of(book), [-1, 0.2, 0.4])
+    query, last = saved(fit.rater(panel), tmp_path, ".sql"), book.drop_duplicates("policy")
+    other = last.assign(a=last["a"].astype(str).str.upper(), b=last["b"] == "Yes")
+    found = [engines.on_duckdb(query, renewals=each) for each in (last, other)]
+    assert found[0].notna().all(axis=None)
+    pd.testing.assert_frame_equal(*found)

@@ -61,6 +61,7 @@ def test_a_skewed_posterior_matches_a_dense_grid(method):
 
 
 @pytest.mark.parametrize("method", ["auto", "nuts"])
+@pytest.mark.slow
 def test_one_seed_gives_one_result_on_any_number_of_cores(book, method):
     one, two, other = (
         MODEL.fit(panel_of(book), 400, seed=seed, cores=cores, method=method).idata.posterior
@@ -91,8 +92,8 @@ def test_a_covariates_units_change_nothing(book, fit):
 def test_a_proposal_that_fails_its_check_gives_way_to_nuts(book, fit, monkeypatch):
     honest = Proposal.__init__
 
-    def far_too_narrow(self, posterior, peak):
-        honest(self, posterior, peak)
+    def far_too_narrow(self, *arguments):
+        honest(self, *arguments)
         self._axes = self._axes * 0.3
 
     monkeypatch.setattr(Proposal, "__init__", far_too_narrow)

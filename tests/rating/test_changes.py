@@ -58,7 +58,7 @@ def test_a_series_is_matched_by_policy_and_a_newcomer_pays_at_the_same_level():
         rates_of([1.0, 1.0, 2.0], 0).set_axis(["a", "b", "c"]).assign(is_new=[False, False, True])
     )
     found = bm.apply_limits(rates, current=pd.Series({"b": 90, "z": 5, "a": 110}), max_fall=0.05)
-    assert found.table["limited_premium"].tolist() == pytest.approx([104.5, 95.5, 191])
+    assert found.table["limited_premium"].tolist() == pytest.approx([104.5, 95.5, 200])
 
 
 @pytest.mark.parametrize(
@@ -74,3 +74,18 @@ def test_a_series_is_matched_by_policy_and_a_newcomer_pays_at_the_same_level():
 def test_limits_that_cannot_hold_name_the_one_to_move(options, words):
     with pytest.raises(bm.SpecError, match=words):
         bm.apply_limits(rates_of([0.5, 1.5], 100.0), **{"current": "today"} | options)
+
+
+@pytest.mark.parametrize("limits", [{"max_fall": 0}, {"max_rise": 0.05, "rate_change": 0.05}])
+def test_a_newcomer_pays_its_indicated_premium_however_tight_the_limits(limits):
+    rates = rates_of([0.5, 1.5, 1.0], [100, 100, np.nan]).assign(is_new=[False, False, True])
+    found = bm.apply_limits(rates, current="today", **limits)
+    assert found.table["limited_premium"].to_numpy() == pytest.approx(
+        100 + 100 * limits.get("rate_change", 0)
+    )
+    assert 0.5 < found.factor < 2.1
+
+
+def test_a_share_that_looks_like_a_percentage_gets_a_warning():
+    with pytest.warns(bm.BayesBMWarning, match="For 25%, give 0.25"):
+        bm.apply_limits(rates_of([0.5, 1.5], 100.0), current="today", max_rise=25)

@@ -60,6 +60,7 @@ def test_renewals_find_their_history_also_where_a_part_has_none(fit, book, tmp_p
     assert_written(out, fit.rate(panel_of(history), renewals))
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_rates_also_when_a_worker_dies(
     fit, book, source, cluster, tmp_path
 ):

@@ -136,6 +136,7 @@ def test_bad_options_are_refused_before_anything_is_written(tmp_path, name, opti
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_the_command_runs_all_the_maximum_likelihood_studies(tmp_path, capsys):
     with warnings.catch_warnings(action="error"):
         status = main(["study", "all", "--replications=1", "--cores=1", f"--out={tmp_path}"])

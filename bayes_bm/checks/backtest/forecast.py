@@ -12,7 +12,7 @@ from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import gathered, in_chunks, joined
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
-from bayes_bm.rating.draws import rating_draws
+from bayes_bm.rating.draws import for_means, rating_draws
 from bayes_bm.rating.intervals import log_mean, mean_product
 from bayes_bm.rating.outcomes import outcomes
 from bayes_bm.rating.outlook import Outlook
@@ -25,7 +25,7 @@ type Columns = dict[str, np.ndarray]
 
 def forecast(record: Record, split: Split, interval: float) -> dict[str, pd.DataFrame]:
     """Return the ``posterior`` forecast, and the ``buhlmann`` one if there is a shared effect."""
-    draws, held_out = rating_draws(record).thin(_MOST_DRAWS), split.held_out
+    draws, held_out = for_means(record, rating_draws(record).thin(_MOST_DRAWS)), split.held_out
     outlook = Outlook.of(record, basis := split.basis(record))
     history, upcoming = outlook.history, outlook.upcoming
     levels = np.array([(1 - interval) / 2, (1 + interval) / 2])
@@ -35,7 +35,9 @@ def forecast(record: Record, split: Split, interval: float) -> dict[str, pd.Data
         found = _forecast_chunk(history.take(part), upcoming.take(part), draws, levels, rng)
         return {premium: pd.DataFrame(columns, part) for premium, columns in found.items()}
 
-    results = [result for _, result in in_chunks("Forecasting", history.book, len(draws), work)]
+    results = [
+        result for _, result in in_chunks("Forecasting", history.book, max(len(draws), 256), work)
+    ]
     facts = pd.DataFrame(
         {
             "period": split.label,

@@ -145,7 +145,8 @@ class Comparison:
                 if self.fits[name].record.prior is None
                 else "Allow more refits with max_refits (--max-refits)."
                 if loo.refits + count > self._max_refits
-                else "The refits for them did not converge; pareto_k shows which they are."
+                else "The refits for them did not converge, or would have taken far longer than "
+                "the fit; pareto_k shows which they are."
             )
             for name, loo in self._results.items()
             if (count := loo.unreliable.sum())

@@ -9,8 +9,8 @@ from arviz_stats.base import array_stats
 
 from bayes_bm.checks.loo.units import Unit, Units
 from bayes_bm.errors import FitError
-from bayes_bm.inference.record import Record
-from bayes_bm.inference.sampling import draw_quickly
+from bayes_bm.inference.record import Record, values_of
+from bayes_bm.inference.sampling import draw_posterior, draw_quickly
 from bayes_bm.inference.settings import Settings
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.threads import in_threads, side_by_side
@@ -23,6 +23,7 @@ _LARGE_BOOK, _LARGE_BOOK_DRAWS = 20_000, 1000
 # Where no weight passes this multiple of the mean, or this share of all, there is no tail to
 # smooth: the fitted k would describe a negligible spread, and ArviZ's loop would take minutes.
 _EVEN_WEIGHT, _EVEN_SHARE = 2.0, 0.001
+_SMALL_BOOK = 2000
 _FEW_UNITS = 250  # for which an expansion saves no time worth having
 _REFIT_DRAWS, _REFIT_CHAINS = 500, 2
 _REFIT_R_HAT, _REFIT_DIVERGENCES = 1.05, 10
@@ -78,7 +79,7 @@ def importance_sample(log_likelihood: np.ndarray, r_eff: float) -> np.ndarray:
 
 
 def refit(record: Record, units: Units, unit: int) -> float | None:
-    """Return one unit's elpd from a fit without it, or None if that fit cannot be trusted.
+    """Return one unit's elpd from a fit without it, or None if that is unsound or too slow.
 
     The formula's state and the prior stay as they were, so that the model is the same one.
     """
@@ -97,12 +98,14 @@ def refit(record: Record, units: Units, unit: int) -> float | None:
     # A term that varied only within the unit would now have no spread to scale the search by.
     problem = record.problem(units.without(unit))
     try:
-        drawn, checks = draw_quickly(problem, record.prior, settings)
+        if (drawn := draw_quickly(problem, record.prior, settings)) is None:
+            if record.diagnostics.method == "laplace" and units.book.n_policies > _SMALL_BOOK:
+                return None  # NUTS would take some fifty times as long as the fit did
+            idata, checks = draw_posterior(problem, record.prior, settings)
+            if not (checks.max_r_hat <= _REFIT_R_HAT and checks.divergences <= _REFIT_DIVERGENCES):
+                return None
+            drawn = values_of(idata)
     except (FitError, np.linalg.LinAlgError):
-        return None
-    if checks and not (
-        checks.max_r_hat <= _REFIT_R_HAT and checks.divergences <= _REFIT_DIVERGENCES
-    ):
         return None
     values = units.log_likelihood(np.array([unit]), record.draws(drawn))
     elpd = float(log_mean(values.ravel()))

@@ -32,7 +32,7 @@ def coefficient(work: Workings, rule: Coefficient, parts: dict[str, Step], nodes
     own = work.counted("Claims", partial(given, "claims"))
     rate = work.counted(
         "Expected claims",
-        lambda c: given("exposure", c) * given("tariff", c) * parts["frequency"](c),
+        lambda c: given("exposure", c) * given("tariff", c) * parts[work.plan.past_rate](c),
     )
     first = _first(work, "First row of its period", key)
     claims = work.counted("The period's claims", _total(work, key, own))

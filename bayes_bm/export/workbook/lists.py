@@ -12,6 +12,7 @@ from bayes_bm.export.workbook.sheet import Sheet
 TITLES = {
     "frequency": "Expected claims for one unit of exposure",
     "cost": "Expected cost of a claim",
+    "history": "Expected claims against which a history is judged",
     "variance": "Spread of the lasting effect",
     "growth": "Inflation of a past amount",
     "typical": "Typical claim, which bounds a past amount",

@@ -15,16 +15,20 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
+from bayes_bm.inference.samplers.regions import turned
 from bayes_bm.inference.samplers.survey import Survey
 from bayes_bm.inference.samplers.target import Density
 from bayes_bm.progress import progress_bar
 
 LARGEST_PARETO_K = 0.7
 _LEAST_EFFICIENCY = 0.15  # below this NUTS is about as quick, and safer
+_GOOD_EFFICIENCY = 0.7  # below this a turned proposal is tried too
 _LEAST_MIXED_EFFICIENCY = 0.04  # NUTS cannot cross from one region to another
 _LEAST_SHARE = 0.05
 _HEAVIEST_WEIGHT = 0.005  # as a share of all
 _PILOT = 256
+
+type Offers = tuple[np.ndarray, np.ndarray, np.ndarray]  # points, log densities and log weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,26 +52,40 @@ class Chains:
 def sample(
     posterior: Density, survey: Survey, draws: int, chains: int, rng: np.random.Generator
 ) -> Chains | None:
-    """Run the chains, or return None if the proposal fails its own checks."""
+    """Run the chains, or return None if the proposal fails its own checks, turned or not."""
     if not survey.peak.converged:
         return None
+    tries = [(survey, pilot := _propose(posterior, survey, rng, _PILOT))]
+    if efficiency(pilot[2]) >= _GOOD_EFFICIENCY and (
+        found := _run(posterior, *tries.pop(), draws, chains, rng)
+    ):
+        return found
+    other = replace(survey, regions=tuple(map(turned, survey.regions)))
+    tries.append((other, _propose(posterior, other, rng, _PILOT)))
+    best = max(tries, key=lambda each: np.nan_to_num(efficiency(each[1][2])))
+    return _run(posterior, *best, draws, chains, rng)
+
+
+def _propose(posterior: Density, survey: Survey, rng: np.random.Generator, count: int) -> Offers:
+    points, proposed = _draw(survey, rng, count)
+    with progress_bar("Sampling", count) as bar:
+        density = posterior.density(points, lambda done: bar.update(min(done, bar.total - bar.n)))
+    return points, density, density - proposed
+
+
+def _run(
+    posterior: Density,
+    survey: Survey,
+    pilot: Offers,
+    draws: int,
+    chains: int,
+    rng: np.random.Generator,
+) -> Chains | None:
     least = _LEAST_EFFICIENCY if survey.is_one_hill else _LEAST_MIXED_EFFICIENCY
-    with progress_bar("Sampling", _PILOT + draws * chains) as bar:
-
-        def propose(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            points, proposed = _draw(survey, rng, count)
-            density = posterior.density(
-                points, lambda done: bar.update(min(done, bar.total - bar.n))
-            )
-            return points, density, density - proposed
-
-        pilot = propose(_PILOT)
-        share = efficiency(pilot[2])
-        if not share >= least:
-            return None
-        thin = math.ceil(0.7 / share)
-        bar.total = _PILOT + draws * chains * thin
-        main = propose(draws * chains * thin)
+    if not (share := efficiency(pilot[2])) >= least:
+        return None
+    thin = math.ceil(0.7 / share)
+    main = _propose(posterior, survey, rng, draws * chains * thin)
     points, density, log_weight = (np.concatenate(pair) for pair in zip(pilot, main, strict=True))
     k = pareto_k(log_weight)
     trusted = k <= LARGEST_PARETO_K

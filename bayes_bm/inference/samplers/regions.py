@@ -1,6 +1,6 @@
 """The kinds of region in which a posterior can hold mass. Each can propose points in itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,7 @@ class Hill:
 
     target: Target
     peak: Peak
+    turned: bool = False  # as in `Proposal`
 
     @property
     def log_mass(self) -> float:
@@ -31,7 +32,7 @@ class Hill:
 
     @cached_property
     def _proposal(self) -> Proposal:
-        return Proposal(self.target, self.peak)
+        return Proposal(self.target, self.peak, self.turned)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self._proposal.draw(rng, count)
@@ -142,3 +143,10 @@ class Bridge:
 
 
 type Region = Hill | Floor | Bridge
+
+
+def turned(region: Region) -> Region:
+    """Return a region whose hill has a turned `Proposal`."""
+    if isinstance(region, Floor):
+        return replace(region, rest=turned(region.rest))
+    return replace(region, turned=True) if isinstance(region, Hill) else region

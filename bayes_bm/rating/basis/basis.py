@@ -101,7 +101,8 @@ class Basis:
                 warn(
                     f"No policy in {upcoming.source} has a history in {panel.source}, so all are "
                     "rated as new. If that is wrong, compare the ids: "
-                    f"{upcoming.policies[0]!r} there, {panel.policies[0]!r} in the history."
+                    f"{upcoming.policies.tolist()[0]!r} there, "
+                    f"{panel.policies.tolist()[0]!r} in the history."
                 )
         return cls(
             history=panel,

@@ -19,6 +19,7 @@ from bayes_bm.files.table import Table
 from bayes_bm.rating.basis.basis import Basis
 
 _FARTHEST = 50  # years from the fit, beyond which a label is not a date
+_EARLIER = 0.1  # policy years centre on New Year, which is also the usual edge of a window
 
 
 def on_clock(basis: Basis, clock: Clock) -> tuple[Panel | None, Renewals | Panel, np.ndarray]:
@@ -36,7 +37,12 @@ def counted(basis: Basis) -> np.ndarray | None:
     priced = np.full(history.n_policies + 1, np.median(starts))
     priced[basis.known] = starts
     first = cell_starts(history.policy_index, history.period_index)
-    weights = (history.exposure * each for each in (history._when.middle, 1))
+    # A period counts for all policies or for none, unless each has years and a renewal of its own.
+    middle, clock = history._when.time, basis.clock
+    if clock.offset:
+        valued = clock.cut is not None and abs(clock.horizon - clock.cut) < SLACK
+        middle = middle - _EARLIER if valued else history._when.middle
+    weights = (history.exposure * each for each in (middle, 1))
     middle = np.divide(*(np.add.reduceat(each, first) for each in weights))
     inside = basis.window.holds(priced[history.policy_index[first]] - middle)
     return np.repeat(inside, np.diff(first, append=history.n_rows))

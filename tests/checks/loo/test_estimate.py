@@ -159,16 +159,19 @@ def test_refits_go_to_the_highest_k_and_what_remains_is_reported(outliers):
     assert table["max_pareto_k"].item() < 0.7
 
 
-@pytest.mark.parametrize("fault", ["raises", "does not mix"])
+@pytest.mark.parametrize("fault", ["raises", "does not mix", "too slow"])
 def test_a_failed_refit_is_not_counted(outliers, monkeypatch, fault):
     panel, fit = outliers
 
     def fail(*arguments):
         if fault == "raises":
             raise FitError("no")
-        return fit.record.values(), replace(fit.diagnostics, max_r_hat=1.5)
+        assert fault != "too slow"
+        return fit.idata, replace(fit.diagnostics, max_r_hat=1.5)
 
-    monkeypatch.setattr(loo, "draw_quickly", fail)
+    monkeypatch.setattr(loo, "draw_quickly", lambda *arguments: None)
+    monkeypatch.setattr(loo, "draw_posterior", fail)
+    monkeypatch.setattr(loo, "_SMALL_BOOK", 10 if fault == "too slow" else 1000)
     with pytest.warns(bm.BayesBMWarning, match="3 of 40 units after 0 refit.*did not converge"):
         bm.compare([fit], panel)
 

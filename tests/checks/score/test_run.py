@@ -172,6 +172,7 @@ def rejection_rates(replications, alpha, shared_var=0.0, saturated_var=0.0):
     return (pd.DataFrame(rejected) <= 0.05).mean()
 
 
+@pytest.mark.slow
 def test_only_the_permutation_test_keeps_its_size_under_heavy_tails():
     rates = rejection_rates(1000, alpha=0.2, saturated_var=2.0)
     assert rates["permutation"] <= 0.07

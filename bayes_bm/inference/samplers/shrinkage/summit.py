@@ -3,7 +3,7 @@
 The joint peak would be of no use: it lies where a scale is zero, or far too large.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -37,6 +37,16 @@ class Summit:
             if not len(scales) or (turn and np.abs(scales - before).max() < _SETTLED):
                 break
         return cls(quadratic, scales, point)
+
+    def under(self, centred: Centred) -> Self:
+        """Return it for a density that is all but the same."""
+        return replace(self, quadratic=replace(self.quadratic, centred=centred))
+
+    def around(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        """Return points like the posterior's, from the quadratic at these scales."""
+        normal = self.quadratic.given(self.scales)
+        z = normal.standard(self.point) + rng.standard_normal((size, len(self.point)))
+        return self.quadratic.centred.points(np.array([normal.point(x) for x in z]), self.scales)
 
     def peak(self) -> Peak:
         """Return it in the posterior's own coordinates, with their spread."""

@@ -62,6 +62,7 @@ def test_the_draws_follow_the_exact_posterior(sd, exposure, route, monkeypatch):
         assert row["sd"] == pytest.approx(spread, rel=0.1)
 
 
+@pytest.mark.slow
 def test_nuts_agrees_and_neither_cores_nor_the_order_of_rows_matter():
     book = classed_book(200)
     model = bm.Model("nb_shared", "(1 | zone)", variance="kind", calendar=True)

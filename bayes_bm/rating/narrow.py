@@ -1,0 +1,120 @@
+"""A large book's figures from a few points in place of all its draws.
+
+Under a narrow posterior the logarithm of a policy's figure is almost linear in the parameters. So
+points with the draws' mean and covariance give its mean and its spread, and its interval is the
+lognormal one. A policy whose figures are too unsure for that, or are far from lognormal,
+is left to the draws.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from bayes_bm.likelihood.histories import Histories
+from bayes_bm.likelihood.lanes import WIDTH
+from bayes_bm.likelihood.parameters import Draws, remembered
+from bayes_bm.rating.intervals import mean_product
+
+_LARGEST_ERROR = 0.008  # in an interval's end, against the draws' own
+_CHANCE = 4.5  # standard errors of such an end, were the draws independent
+_LEAST_SAVING, _SHAPE_DRAWS = 8, 400
+
+
+def _flat(draws: Draws) -> np.ndarray:
+    variances = np.sqrt([draws.shared_var, draws.alpha, draws.saturated_var]).T
+    return np.hstack([variances, draws.beta, draws.effects, draws.variance_slopes])
+
+
+@dataclass(frozen=True, eq=False)
+class Condensed:
+    """``points`` stand for some draws, at an interval of one probability.
+
+    Attributes
+    ----------
+    to_draws
+        Draws × points: takes a linear function's values at the points to those at the draws.
+    score, noise
+        The normal score of the interval's end, and how far the draws' own may be from it.
+    """
+
+    points: Draws
+    to_draws: np.ndarray
+    score: float
+    noise: float
+
+    @classmethod
+    def of(cls, draws: Draws, interval: float) -> Self | None:
+        """Return None where there are too many parameters to save any time."""
+        x, tail = _flat(draws), (1 - interval) / 2
+        centre, varies = x.mean(axis=0), np.ptp(x, axis=0) > 0
+        size = (varies.sum() // WIDTH + 1) * WIDTH
+        if size * _LEAST_SAVING > len(x):
+            return None
+        at_draws = np.linalg.qr(np.column_stack([np.ones(len(x)), (x - centre)[:, varies]]))[0][
+            :, 1:
+        ]
+        noise = np.random.default_rng(0).standard_normal((size, at_draws.shape[1]))
+        at_points = np.linalg.qr(np.column_stack([np.ones(size), noise]))[0][:, 1:]
+        turn = at_draws @ at_points.T
+        points = centre + turn.T @ ((x - centre) * varies) * np.sqrt(size / len(x))
+        roots, beta, effects, slopes = np.hsplit(
+            points, np.cumsum([3, draws.beta.shape[1], draws.effects.shape[1]])
+        )
+        score = float(-ndtri(tail))
+        chance = _CHANCE * np.sqrt(tail * (1 - tail) * 2 * np.pi * np.exp(score**2) / len(x))
+        return cls(
+            Draws.of(beta, roots[:, 0] ** 2, roots[:, 1] ** 2, roots[:, 2] ** 2, effects, slopes),
+            turn * np.sqrt(len(x) / size) + 1 / size,
+            score,
+            float(chance),
+        )
+
+    def interval(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return both ends by policy, given points × policies, and whether they can be trusted."""
+        mean = values.mean(axis=0)
+        with np.errstate(all="ignore"):
+            logs = np.log(np.where(values == values[0], 1, values / values[0]))
+            logs -= logs.mean(axis=0)
+            spread = np.sqrt((logs * logs).mean(axis=0))
+            error = self.noise * spread
+            if len(
+                some := np.flatnonzero((spread > 0.7 * _LARGEST_ERROR) & (error < _LARGEST_ERROR))
+            ):
+                error[some] += spread[some] * self._misfit(logs[:, some])
+            lower, upper = (
+                mean * np.exp(x * spread - spread**2 / 2) for x in (-self.score, self.score)
+            )
+        return lower, upper, error < _LARGEST_ERROR
+
+    def _misfit(self, logs: np.ndarray) -> np.ndarray:
+        """Return how far skew and kurtosis move an end, by the Cornish-Fisher expansion."""
+        some = self.to_draws[:: len(self.to_draws) // _SHAPE_DRAWS + 1]
+        x = (some - some.mean(axis=0)).astype(np.float32) @ logs.astype(np.float32)
+        square = x * x
+        second, third, fourth = (
+            square.mean(axis=0),
+            mean_product(square, x),
+            mean_product(square, square),
+        )
+        z, skew, kurtosis = self.score, third / second**1.5, fourth / second**2 - 3
+        return np.abs(skew * (z * z - 1) / 6) + np.abs(kurtosis * (z**3 - 3 * z) / 24)
+
+    def at_every_draw(self, values: np.ndarray) -> np.ndarray:
+        """Return draws × policies, given points × policies."""
+        return np.exp(np.log(np.maximum(values, 1e-300)).T @ self.to_draws.T).T
+
+    def theta_interval(self, history: Histories, coefficient: np.ndarray) -> np.ndarray:
+        """Return the ends at the mean, widened by how far the coefficient moves with the draws."""
+        if not history.laws.shared:
+            return np.ones((2, history.book.n_policies))
+        levels = ndtr([-self.score, self.score])[:, None, None]
+        with np.errstate(all="ignore"):
+            logs = np.log(history.theta_quantiles(self.points.mean(), levels)[:, 0])
+            half = (logs[1] - logs[0]) / 2
+            wider = np.hypot(half, self.score * np.log(coefficient).std(axis=0)) - half
+        return np.exp(logs + np.outer([-1, 1], wider))
+
+
+condensed = remembered(Condensed.of)

@@ -1,0 +1,95 @@
+"""Today's times against an earlier commit's, in one run. Each job has a fresh process.
+
+Needs git, and the real claim panels in the folder that ``BAYES_BM_DATA`` names.
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+JOBS = {
+    "100000": ("simulated_100000", ["fit", "rate"]),
+    "french": ("french", ["fit", "rate", "analyse"]),
+    "lgpif": ("lgpif", ["fit", "rate", "analyse"]),
+    "3000": ("simulated_3000", ["fit", "rate", "analyse"]),
+    "refine": ("french", ["fit", "refine"]),
+    "1000000": ("simulated_1000000", ["fit", "rate"]),
+}
+
+
+def measure(job: str, out: Path) -> dict[str, float]:
+    """Return each step's seconds: on a small book, the least of three turns."""
+    from contenders import formula_of, read_book
+
+    import bayes_bm as bm
+
+    warnings.simplefilter("ignore", bm.BayesBMWarning)
+    columns = {name: name for name in ("policy", "period", "claims", "exposure")}
+    small = bm.read_panel(read_book("simulated_300"), **columns)
+    bm.Model("nb_shared").fit(small, seed=1).rate(small)  # it fills the caches
+    book, steps = JOBS[job]
+    panel, formula = bm.read_panel(read_book(book), **columns), formula_of(book)
+    made, found = {}, {}
+    work = {
+        "fit": lambda: bm.Model("nb_shared", formula).fit(panel, seed=1),
+        "rate": lambda: made["fit"].rate(panel),
+        "analyse": lambda: bm.analyse(panel, formula, seed=1),
+        "refine": lambda: bm.refine(made["fit"], panel).fit,
+    }
+    for step in steps * (3 if panel.n_policies < 10_000 else 1):
+        start = time.perf_counter()
+        made[step] = work[step]()
+        found[step] = min(time.perf_counter() - start, found.get(step, float("inf")))
+    found["GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    made.get("refine", made["fit"]).save(out)
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", default="72e4b8b", help="the earlier commit")
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
+    parser.add_argument("--out", type=Path, default=Path("results/release"), help="for the fits")
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if given.measure:
+        print(json.dumps(measure(given.measure, given.out)))
+        return
+    given.out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as earlier:
+        files = subprocess.check_output(["git", "archive", given.against, "bayes_bm"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", earlier], input=files, check=True)
+        for job in given.jobs:
+            found = []
+            for name, source in (("then", earlier), ("now", str(ROOT))):
+                command = [
+                    sys.executable,
+                    __file__,
+                    "--measure",
+                    job,
+                    "--out",
+                    given.out / f"{job}-{name}.nc",
+                ]
+                found.append(
+                    json.loads(
+                        subprocess.check_output(command, env=os.environ | {"PYTHONPATH": source})
+                    )
+                )
+            for step, then in found[0].items():
+                now = found[1][step]
+                print(
+                    f"{job} {step}: {then:.2f} then, {now:.2f} now, {then / now:.2f} times",
+                    flush=True,
+                )
+
+
+if __name__ == "__main__":
+    main()
