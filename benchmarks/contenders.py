@@ -17,7 +17,6 @@ import pandas as pd
 
 CORES = 2
 DRAWS, CHAINS = 1000, 4
-POSTCODE_SD = 0.3
 FORMULAS = {
     "lgpif": "LnCoverage + lnDeduct + NoClaimCredit + TypeCity + TypeCounty + TypeMisc"
     " + TypeSchool + TypeTown",
@@ -33,9 +32,9 @@ def formula_of(book: str) -> str:
 
 
 def read_book(book: str) -> pd.DataFrame:
-    """Return ``lgpif``, ``french`` or ``simulated_POLICIES[_POSTCODES]``, with like columns."""
+    """Return ``lgpif``, ``french`` or ``simulated_POLICIES``, with like columns."""
     if book.startswith("simulated"):
-        return _simulate(*map(int, book.split("_")[1:]))
+        return _simulate(int(book.split("_")[1]))
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
     folder = Path(os.environ.get("BAYES_BM_DATA", default))
     if book == "lgpif":
@@ -45,7 +44,7 @@ def read_book(book: str) -> pd.DataFrame:
     return pd.read_csv(folder / "fremotor2.csv.gz").rename(columns=names)
 
 
-def _simulate(policies: int, postcodes: int = 0) -> pd.DataFrame:
+def _simulate(policies: int) -> pd.DataFrame:
     """Five full years for every policy, and a mileage that differs in every row."""
     import bayes_bm as bm
 
@@ -61,9 +60,6 @@ def _simulate(policies: int, postcodes: int = 0) -> pd.DataFrame:
     log_rate = (
         -1.9 - 0.01 * (age - 50) - 0.1 * region + 0.1 * vehicle + 0.3 * np.log(mileage / 11e3)
     )
-    if postcodes:
-        book["postcode"] = lasting(rng.integers(postcodes, size=policies))
-        log_rate += rng.normal(0, POSTCODE_SD, postcodes)[book["postcode"]]
     mean = np.exp(log_rate) * book["true_theta"].to_numpy() * rng.gamma(2, 0.5, len(book))
     return book.drop(columns=["true_rate", "true_theta"]).assign(
         claims=rng.poisson(mean),
@@ -90,23 +86,6 @@ def ours(job: str, frame: pd.DataFrame, formula: str, name: str) -> Result:
     if job == "mle":
         estimate, seconds = timed(lambda: model.mle(panel))
         return {"seconds": reading + seconds, "estimates": estimate.params.to_dict()}
-    if job in ("whole_job", "avx2"):
-        from whole_job import whole_job
-
-        return whole_job(panel, formula, saturated=job == "whole_job")
-    if job == "refine":
-        from bayes_bm.checks.refine.run import choose  # bm.refine is this, and then the fit
-
-        record = model.fit(panel, 10, 1, seed=1, tune=20).record
-        (model, *_), choosing = timed(lambda: choose(record, panel, (), 1, CORES))
-        fit, seconds = timed(lambda: model.fit(panel, seed=1))
-        extra = {"choosing_seconds": choosing, "diagnostics": str(fit.diagnostics)}
-        return {"seconds": reading + seconds, "ess": fit.diagnostics.min_ess_bulk} | extra
-    if job == "pooled":
-        pooled = bm.Model(name, f"{formula} + (1 | postcode)")
-        fit, seconds = timed(lambda: pooled.fit(panel, seed=1))
-        extra = {"pooled_sd": fit.summary()["mean"].iloc[-1], "diagnostics": str(fit.diagnostics)}
-        return {"seconds": reading + seconds, "ess": fit.diagnostics.min_ess_bulk} | extra
     if job == "latent":
         import pymc as pm
 
@@ -125,16 +104,13 @@ def ours(job: str, frame: pd.DataFrame, formula: str, name: str) -> Result:
         method = "nuts"
     fit, seconds = timed(lambda: model.fit(panel, DRAWS, CHAINS, 1, cores=CORES, method=method))
     summary = fit.summary()
-    result = {
+    return {
         "seconds": reading + seconds,
         "ess": summary["ess_bulk"].min(),
         "method": fit.diagnostics.method,
         "estimates": summary["mean"].to_dict(),
         "sd": summary["sd"].to_dict(),
     }
-    if job == "fit_and_rate":
-        result["rating_seconds"] = timed(lambda: fit.rate(panel))[1]
-    return result
 
 
 def bambi(frame: pd.DataFrame, formula: str, name: str) -> Result:

@@ -1,6 +1,6 @@
 """Run bayes_bm and its peers in turn on the same model, data and cores, and write the ratios.
 
-The tables go into docs/speed.md. ``--short`` leaves out those that take hours.
+The tables go into docs/speed.md. ``--short`` runs Bambi and glmmTMB alone.
 
 Needs the ``benchmarks`` extra, R with glmmTMB and lme4, and the real claim panels in the folder
 that ``BAYES_BM_DATA`` names. Run it on an otherwise idle Linux machine.
@@ -28,7 +28,7 @@ R_PEERS = ("glmmTMB", "lme4")
 PYMC_PEERS = ("bambi", "latent")
 PEERS = ("nuts", *PYMC_PEERS, *R_PEERS)
 OURS = ("fit", "mle")
-SHORT = ["samplers", "estimates", "french", "whole-job"]  # about 20 minutes
+SHORT = ("bambi", "glmmTMB")
 LIMIT = 30  # minutes
 AGREEMENT = 0.5  # posterior standard deviations
 
@@ -68,7 +68,7 @@ def cache_folder(job: str, model: str, work: Path) -> Path:
     """PyMC compiles each model anew. Our kernel serves them all."""
     if job in PYMC_PEERS:
         return work / f"{job}-{model}"
-    return work / ("avx2" if job == "avx2" else "kernel")
+    return work / "kernel"
 
 
 def run(job: str, book: str, model: str, work: Path, limit: float, log: Path) -> Result:
@@ -79,10 +79,6 @@ def run(job: str, book: str, model: str, work: Path, limit: float, log: Path) ->
         "PYTENSOR_FLAGS": f"base_compiledir={caches / 'pytensor'}",
         "BAYES_BM_CORES": str(CORES),
     }
-    if job == "avx2":  # as on many laptops: for numba, NumPy and BLAS
-        environment |= {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
-        environment |= {"NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR"}
-        environment |= {"OPENBLAS_CORETYPE": "Haswell"}
     out = work / "result"
     if job in R_PEERS:
         frame = read_book(book)
@@ -144,21 +140,12 @@ def _with_ours(book: str, model: str, *peers: str) -> list[Job]:
 
 def plan() -> dict[str, list[Job]]:
     """Return the jobs behind each table of docs/speed.md."""
-    models, books = ("nb_shared", "poisson_shared"), ("lgpif", "simulated_3000", "french")
-    whole = [("whole_job", book, "nb_shared") for book in books]
-    sizes = [("fit_and_rate", f"simulated_{n}", "nb_shared") for n in (100_000, 1_000_000)]
+    models = "nb_shared", "poisson_shared"
     return {
         "samplers": _with_ours("lgpif", models[0], "nuts", *PYMC_PEERS)
         + _with_ours("lgpif", models[1], *PYMC_PEERS),
         "estimates": [job for model in models for job in _with_ours("lgpif", model, *R_PEERS)],
         "french": _with_ours("french", "poisson_shared", "glmmTMB"),
-        "whole-job": [whole[0], ("avx2", "lgpif", "nb_shared"), *whole[1:]],
-        "slow-peers": _with_ours("french", "nb_shared", *R_PEERS, *PYMC_PEERS),
-        "refined": [
-            *_with_ours("french", "nb_shared", "refine"),
-            ("pooled", "simulated_100000_2000", "nb_shared"),
-        ],
-        "sizes": sizes,
     }
 
 
@@ -167,7 +154,7 @@ def caches_to_report(job: str, book: str, model: str, work: Path, log: Path) -> 
     if job in R_PEERS:
         return ["none"]
     folder = cache_folder(job, model, work)
-    if folder.exists() or job in ("whole_job", "avx2"):  # those two warm themselves
+    if folder.exists():
         return ["warm"]
     if book == "lgpif":
         return ["cold", "warm"]
@@ -178,7 +165,7 @@ def caches_to_report(job: str, book: str, model: str, work: Path, log: Path) -> 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=list(plan()), default=list(plan()))
-    parser.add_argument("--short", dest="tables", action="store_const", const=SHORT)
+    parser.add_argument("--short", dest="peers", action="store_const", const=SHORT, default=PEERS)
     parser.add_argument("--limit", type=float, default=LIMIT, help="minutes that a peer gets")
     parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
     options = parser.parse_args()
@@ -187,6 +174,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
         for job, book, model in dict.fromkeys(x for name in options.tables for x in plan()[name]):
+            if job not in (*OURS, *options.peers):
+                continue
             limit = 60 * (options.limit if job in PEERS else LIMIT)
             for cache in caches_to_report(job, book, model, work, options.out / "warm-up.log"):
                 label = {"book": book, "model": model, "job": job, "cache": cache}

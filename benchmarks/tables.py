@@ -1,6 +1,5 @@
 """The tables of docs/speed.md, each from the rows of one run."""
 
-import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -15,9 +14,6 @@ NAMES = {
     "nuts": '`method="nuts"`',
     "bambi": "Bambi",
     "latent": "our latent form",
-    "lgpif": "LGPIF",
-    "french": "French motor",
-    "simulated_3000": "3,000 simulated",
 }
 
 type Table = list[Sequence[str]]
@@ -67,38 +63,6 @@ def _against_ours(rows: Iterable[Any]) -> Table:
     return lines
 
 
-def _whole_job(runs: pd.DataFrame) -> Table:
-    heads = ("Book", "`fit`, seconds", "`rate`", "`analyse`", "`quote`", "Saturated `fit`")
-    lines: Table = [(*heads, "Its `rate` ÷ that", "Errors", "GB")]
-    for row in _rows(runs, ["whole_job", "avx2"]):
-        ratios = [
-            row.get(name, math.nan) / row["fit"]
-            for name in ("rate", "analyse", "quote", "saturated_fit")
-        ]
-        ratios.append(row.get("saturated_rate", math.nan) / row.get("saturated_fit", 1))
-        book = NAMES[row["book"]] + ", AVX2" * (row["job"] == "avx2")
-        errors = f"{row['mean_error']:.3%}, {row['end_error']:.2%}"
-        shown = [number(each, 3 if each >= 1 else 2) for each in ratios]
-        lines.append((book, number(row["fit"]), *shown, errors, f"{row['peak_gb']:.2f}"))
-    return lines
-
-
-def _sizes(runs: pd.DataFrame) -> Table:
-    lines: Table = [("Policies", "`fit`, seconds", "ESS", "`rate`, seconds", "GB")]
-    for row in _rows(runs, ["fit_and_rate"]):
-        figures = map(number, (row["seconds"], row["ess"], row["rating_seconds"]))
-        lines.append((f"{int(row['book'].split('_')[1]):,}", *figures, f"{row['peak_gb']:.1f}"))
-    return lines
-
-
-def _refined(runs: pd.DataFrame) -> Table:
-    lines: Table = [("Choosing, seconds", "Sampling, seconds", "÷ `fit`", "ESS", "GB")]
-    for row in _rows(runs, ["refine"], book="french"):
-        names = ("choosing_seconds", "seconds", "time_vs_fit", "ess")
-        lines.append((*(number(row[name]) for name in names), f"{row['peak_gb']:.2f}"))
-    return lines
-
-
 def write_tables(runs: pd.DataFrame, wanted: Iterable[str], page: Path = PAGE) -> None:
     """Replace each wanted table, which stands under a comment with its name."""
     french = ["fit", "mle", "glmmTMB", "lme4", "bambi", "latent"]
@@ -106,10 +70,6 @@ def write_tables(runs: pd.DataFrame, wanted: Iterable[str], page: Path = PAGE) -
         "samplers": _samplers,
         "estimates": lambda x: _against_ours(_rows(x, ["mle", "glmmTMB", "lme4"], book="lgpif")),
         "french": lambda x: _against_ours(_rows(x, french, book="french", model="poisson_shared")),
-        "slow-peers": lambda x: _against_ours(_rows(x, french, book="french", model="nb_shared")),
-        "whole-job": _whole_job,
-        "sizes": _sizes,
-        "refined": _refined,
     }
     text = page.read_text(encoding="utf-8")
     for name in wanted:

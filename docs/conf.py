@@ -45,6 +45,7 @@ nb_execution_mode, myst_heading_anchors, smartquotes = "off", 3, False
 default_role, autodoc_typehints, autodoc_member_order = "py:obj", "none", "bysource"
 napoleon_use_ivar, napoleon_use_rtype, toc_object_entries_show_parents = True, False, "hide"
 suppress_warnings = ["ref.python"]  # several results have fields of one name
+html_static_path, html_css_files = ["static"], ["tables.css"]
 html_theme, html_title, html_show_copyright, html_copy_source = "furo", project, False, False
 
 

@@ -9,7 +9,7 @@ from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.own_risk import staggered_levels
 
-_DRAWS = 16
+_DRAWS = 32
 _MOST_CLAIMS = 40  # whose probabilities are added up; a policy that goes further is simulated
 _COUNTS = 2048
 

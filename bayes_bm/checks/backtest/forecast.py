@@ -12,12 +12,12 @@ from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import gathered, in_chunks, joined
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
-from bayes_bm.rating.draws import for_means, rating_draws
+from bayes_bm.rating.draws import for_means, is_large, rating_draws
 from bayes_bm.rating.intervals import log_mean, mean_product
 from bayes_bm.rating.outcomes import outcomes
 from bayes_bm.rating.outlook import Outlook
 
-_MOST_DRAWS = 2000
+_MOST_DRAWS, _NARROW_DRAWS = 2000, 16
 _LEAST_DISPERSION = 1e-7  # as good as Poisson, and the gamma functions still keep their digits
 
 type Columns = dict[str, np.ndarray]
@@ -28,11 +28,12 @@ def forecast(record: Record, split: Split, interval: float) -> dict[str, pd.Data
     draws, held_out = for_means(record, rating_draws(record).thin(_MOST_DRAWS)), split.held_out
     outlook = Outlook.of(record, basis := split.basis(record))
     history, upcoming = outlook.history, outlook.upcoming
+    some = draws.thin(_NARROW_DRAWS) if is_large(record) else draws  # for the intervals
     levels = np.array([(1 - interval) / 2, (1 + interval) / 2])
 
     def work(part: np.ndarray) -> dict[str, pd.DataFrame]:
         rng = np.random.default_rng([record.settings["seed"], part[0], 2])
-        found = _forecast_chunk(history.take(part), upcoming.take(part), draws, levels, rng)
+        found = _forecast_chunk(history.take(part), upcoming.take(part), draws, some, levels, rng)
         return {premium: pd.DataFrame(columns, part) for premium, columns in found.items()}
 
     results = [
@@ -57,6 +58,7 @@ def _forecast_chunk(
     history: Histories,
     upcoming: Book,
     draws: Draws,
+    some: Draws,
     levels: np.ndarray,
     rng: np.random.Generator,
 ) -> dict[str, Columns]:
@@ -78,9 +80,7 @@ def _forecast_chunk(
             "square": mean_product(prior * linear, square),
         }
 
-    exact = {"log_score": log_score(history)} | count_interval(
-        history, upcoming, draws, levels, rng
-    )
+    exact = {"log_score": log_score(history)} | count_interval(history, upcoming, some, levels, rng)
     if not history.laws.shared:
         expected = upcoming.expected(draws).mean(axis=0)
         return {"posterior": {"expected": expected} | exact | {"history_gain": np.zeros(size)}}
