@@ -4,6 +4,7 @@ import inspect
 import pkgutil
 import re
 import shutil
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -90,7 +91,7 @@ def _write_reference() -> None:
     REFERENCE.mkdir()
     errors = [name for name in bm.__all__ if name.endswith(("Error", "Warning"))]
     pages = {
-        x: [_described(f"bayes_bm.{x}")]
+        x: [_described(f"bayes_bm.{x}", x in ("Fit", "Panel"))]
         for x in sorted(bm.__all__, key=str.lower)
         if x not in errors
     }
@@ -121,6 +122,16 @@ def _with_contents(app: Any, name: str, source: list[str]) -> None:
         source[0] += "\n```{toctree}\n" + options + "\n" + "\n".join(pages) + "\n```\n"
 
 
+def _with_grouped_names(
+    app: Any, kind: str, name: str, thing: Any, options: Any, lines: list[str]
+) -> None:
+    """Keep names that share a description together. Sphinx would take the first for a type."""
+    for k, (line, following) in enumerate(pairwise(lines)):
+        if re.fullmatch(r"\w+(, \*{0,2}\w+)+", line) and following.startswith("    "):
+            lines[k] = line.replace(", ", "/").replace("*", "")
+
+
 def setup(app: Any) -> None:
     _write_reference()
     app.connect("source-read", _with_contents)
+    app.connect("autodoc-process-docstring", _with_grouped_names, priority=100)

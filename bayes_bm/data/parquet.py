@@ -1,6 +1,7 @@
 """A Parquet data set that need not fit in memory, dealt into buckets of whole policies."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +14,9 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 
 from bayes_bm.data.ids import ids_as_text
-from bayes_bm.errors import DataError
+from bayes_bm.data.panel import Panel
+from bayes_bm.data.read import read_panel
+from bayes_bm.errors import DataError, held_back, warn
 from bayes_bm.files.table import find_column
 
 _PIECE_ROWS = 1_000_000
@@ -39,6 +42,15 @@ class Source:
         try:
             # Absolute, because a worker has a working folder of its own.
             found = ds.dataset(os.path.abspath(path), format="parquet", partitioning="hive")
+            if codes := set(
+                re.findall(r"([^/\\=\n]+)=0\d", "\n".join(found.files))
+            ):  # such as zone=01
+                keys = [
+                    x.with_type(pa.string()) if x.name in codes else x
+                    for x in found.partitioning.schema
+                ]
+                by = ds.partitioning(pa.schema(keys), flavor="hive")
+                found = ds.dataset(os.path.abspath(path), format="parquet", partitioning=by)
             files, n_rows = list(found.get_fragments()), found.count_rows()
             schemas = [found.schema, *(each.physical_schema for each in files)]
             schema = pa.unify_schemas(schemas, promote_options="permissive").remove_metadata()
@@ -69,6 +81,27 @@ class Source:
         deal, own = delayed(_deal, nout=buckets), (self.schema, self.columns, self.policy, buckets)
         dealt = [deal(each, *own) for each in self.pieces]
         return [[each[k] for each in dealt] for k in range(buckets)]
+
+
+def read_part(rows: pa.Table, name: str, options: dict[str, Any]) -> Panel:
+    """Read a bucket as `read_panel` does. Its rows' numbers mean nothing, so name a policy."""
+
+    def reworded(message: str) -> str:
+        message = message.replace("the data frame", f"a part of {name}")
+        if not (found := re.search(r"\brows? (\d+(?:,\d{3})*)", message)):
+            return message
+        policy = rows[find_column(options["policy"], rows.column_names, name)]
+        own = policy[min(int(found[1].replace(",", "")), len(policy)) - 1].as_py()
+        return f"{message} Rows are counted within that part, and the first is of policy {own!r}."
+
+    try:
+        with held_back() as held:
+            panel = read_panel(rows.to_pandas(), **options)
+    except DataError as error:
+        raise DataError(reworded(str(error))) from None
+    for message in held.values():
+        warn(reworded(message))
+    return replace(panel, source=name)
 
 
 def _pieces(file: ds.ParquetFileFragment) -> list[ds.Fragment]:

@@ -7,7 +7,7 @@ import math
 import os
 import pickle
 from collections.abc import Hashable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,9 @@ import pyarrow as pa
 
 from bayes_bm.data.clock import Clock
 from bayes_bm.data.panel import Columns, Panel
-from bayes_bm.data.parquet import Source
-from bayes_bm.data.read import read_panel
+from bayes_bm.data.parquet import Source, read_part
 from bayes_bm.data.years import PeriodLength
-from bayes_bm.errors import DataError, SpecError, held_back, warn
+from bayes_bm.errors import SpecError, held_back, warn
 from bayes_bm.files.table import name_key
 from bayes_bm.formula.design import Formula
 from bayes_bm.formula.syntax import MAX_TERMS, parse_formula
@@ -45,6 +44,7 @@ _THIN = 5000  # rows of a value, which are then all learnt from
 class _Reading:
     """What a bucket needs in order to be read as the learnt part was."""
 
+    name: str
     options: dict[str, Any]
     formula: Formula
     clock: Clock | None  # if the formula uses the period
@@ -62,7 +62,7 @@ class _Part:
         if not (rows := pa.concat_tables(tables)).num_rows:
             return
         with held_back() as self.said:
-            panel = reading.periods.align(read_panel(rows.to_pandas(), **reading.options))
+            panel = reading.periods.align(read_part(rows, reading.name, reading.options))
             if clock := reading.clock:
                 panel = clock.labelled(clock.place(panel))
             book = as_book(panel, reading.formula.design(panel), Refinements())
@@ -132,18 +132,13 @@ def fit_parquet(
     with holding(source, buckets, client) as holder:
         limits = (math.inf if k < _LEARNT_BUCKETS else _THIN / buckets for k in range(buckets))
         rows = pa.concat_tables(holder.each(_telling, [(source.policy, others, x) for x in limits]))
-        try:
-            panel = replace(read_panel(rows.to_pandas(), **options), source=source.name)
-            problem = Problem.pose(spec, panel)
-            holder.become(_Part, _reading(problem, panel, options, 1 if client else cores))
-            sizes, said = zip(*holder.each(_about, [()] * buckets), strict=True)
-        except DataError as error:
-            raise DataError(
-                f"In {source.name}: {error} (Rows are counted within one part of the book.)"
-            ) from None
-        for each in said[_LEARNT_BUCKETS:]:
-            for cause, message in each.items():
-                warn(message, cause)
+        with held_back():  # each part says what there is to say of its own rows
+            panel = read_part(rows, source.name, options)
+        problem = Problem.pose(spec, panel)
+        holder.become(_Part, _reading(problem, panel, options, 1 if client else cores))
+        sizes, said = zip(*holder.each(_about, [()] * buckets), strict=True)
+        for cause, message in (pair for each in said for pair in each.items()):
+            warn(message, cause)
         histories, policies, n_rows = np.transpose(sizes).tolist()
 
         def ask(method: str, arguments: Any) -> Any:
@@ -171,6 +166,7 @@ def _reading(
     ]
     clock = Clock.of(panel) if period in map(name_key, formula.variables) else None
     return _Reading(
+        panel.source,
         options | {"factors": text},
         formula,
         clock,

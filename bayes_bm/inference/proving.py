@@ -11,8 +11,8 @@ from bayes_bm.likelihood.standin import StandIn
 
 # Of the error in the log density. A posterior mean moves by at most the first, in standard
 # deviations, and a standard deviation by about that share over √2.
-LARGEST_ERROR, _LARGEST_IN_THE_TAILS = 0.03, 0.3
-_AIMS = (0.008, 0.002)
+LARGEST_ERROR, _LARGEST_IN_THE_TAILS = 0.04, 0.3
+_AIMS, _PROMISING = (0.008, 0.003), 0.03
 _USUAL, _OUTLYING, _STRETCH = 32, 8, 1.3
 
 
@@ -65,7 +65,7 @@ def by_stand_in[R](
                     return None
             cheap = posterior.under(made)
             # Where sampling is slow, the rough points show a poor stand-in before it starts.
-            if posterior.groups and error_of(posterior, cheap, points, rng) is None:
+            if posterior.groups and (error_of(posterior, cheap, points, rng) or 1) > _PROMISING:
                 continue
             if (drawn := sample(cheap)) is None:
                 return None

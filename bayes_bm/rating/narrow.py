@@ -19,7 +19,7 @@ from bayes_bm.rating.intervals import mean_product
 
 _LARGEST_ERROR = 0.008  # in an interval's end, against the draws' own
 _CHANCE = 4.5  # standard errors of such an end, were the draws independent
-_LEAST_SAVING, _SHAPE_DRAWS = 8, 400
+_LEAST_SAVING, _SHAPE_DRAWS, _LEAST_BEYOND = 8, 400, 19
 
 
 def _flat(draws: Draws) -> np.ndarray:
@@ -46,11 +46,11 @@ class Condensed:
 
     @classmethod
     def of(cls, draws: Draws, interval: float) -> Self | None:
-        """Return None where there are too many parameters to save any time."""
+        """Return None where there are too many parameters, or too few draws beyond an end."""
         x, tail = _flat(draws), (1 - interval) / 2
         centre, varies = x.mean(axis=0), np.ptp(x, axis=0) > 0
         size = (varies.sum() // WIDTH + 1) * WIDTH
-        if size * _LEAST_SAVING > len(x):
+        if size * _LEAST_SAVING > len(x) or tail * len(x) < _LEAST_BEYOND:
             return None
         at_draws = np.linalg.qr(np.column_stack([np.ones(len(x)), (x - centre)[:, varies]]))[0][
             :, 1:

@@ -94,3 +94,16 @@ def test_what_cannot_be_fitted_is_named(model, words, tmp_path):
     BOOK.to_parquet(tmp_path / "book.parquet")
     with pytest.raises(bm.BayesBMError, match=words):
         model.fit_parquet(tmp_path / "book.parquet", **NAMES)
+
+
+def test_codes_in_the_folders_names_stay_codes(tmp_path):
+    book = BOOK.assign(zone=np.array(["01", "02", "10"])[BOOK["policy"] % 3])
+    book.to_parquet(tmp_path / "book", partition_cols=["period", "zone"])
+    found = bm.Model("poisson", "zone").fit_parquet(tmp_path / "book", **NAMES, draws=50, seed=1)
+    assert found.record.formula.terms == ("Intercept", "zone[T.02]", "zone[T.10]")
+
+
+def test_a_bad_row_is_named_by_its_policy(tmp_path):
+    BOOK.assign(claims=BOOK["claims"].mask(BOOK["policy"] == 321, -1)).to_parquet(tmp_path / "book")
+    with pytest.raises(bm.DataError, match=r"part of book.*policy 321"):
+        bm.Model("poisson").fit_parquet(tmp_path / "book", **NAMES)
