@@ -19,6 +19,7 @@ from bayes_bm.severity.regression import Regression, constant_in
 _NEAR = 0.7  # from this share of a bound up, claims show who has the large ones
 _SHRINKAGE = 0.5  # of James–Stein's, whose whole leaves a class with a long tail too cheap
 _THIN = 10  # claims, under which a class's spread is taken to be the book's
+_LEAST_FREE = 3
 _DRAWS, _MOST_GROUPS = 64, 1000
 
 
@@ -86,6 +87,9 @@ def fit_means(
     variances, axes = np.linalg.eigh(noise)
     normal = rng.standard_normal((len(draws.beta), len(theta)))
     errors = normal * np.sqrt(np.maximum(variances, 0)) @ axes.T
+    # With few periods their noise is itself unsure, as in a Student t.
+    free = max(len(np.unique(units.cell)) - 1, _LEAST_FREE)
+    errors /= np.sqrt(np.maximum(rng.spawn(1)[0].chisquare(free, (len(errors), 1)) / free, 0.03))
     more, more_loading = _resampled_excess(units, np.stack([usual, capped]), len(errors), rng)
     excess = np.maximum(under + over, 0)
     if share := excess @ size / (mean * own @ size):

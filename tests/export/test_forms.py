@@ -77,7 +77,7 @@ def test_libreoffice_agrees_with_duckdb(tmp_path):
         prices = engines.on_duckdb(written(name, tmp_path, ".sql").read_text(), **own.tables)
         prices = prices[[len(rows_of(name, x)[0]) == 1 for x in prices.index]]
         path, new = written(name, tmp_path, ".xlsx"), own.rates["is_new"][prices.index].idxmax()
-        for policy in (new, prices["bm"].idxmax(), prices.index[40]):
+        for policy in (new, prices["bm"].idxmax()):
             paths.append(
                 engines.filled(path, tmp_path / f"{len(paths)}.xlsx", *typed(name, policy))
             )

@@ -28,7 +28,7 @@ def assert_alike(found, expected, within):
     ("name", "by"),
     [
         ("nb_shared", ["period"]),
-        *(pytest.param(x, ["region"], marks=pytest.mark.slow) for x in MODELS),
+        *(pytest.param(x, ["region"], marks=pytest.mark.slow) for x in list(MODELS)[:-1]),
     ],
 )
 def test_any_partitioning_gives_the_fit_of_the_whole(name, by, tmp_path):

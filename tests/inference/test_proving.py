@@ -1,14 +1,17 @@
 """The stand-in for a large book's likelihood, and its proof."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from fixed import panel_of
 
 import bayes_bm as bm
+from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.posterior import Posterior
 from bayes_bm.inference.problem import Problem
-from bayes_bm.inference.proving import LARGEST_ERROR
+from bayes_bm.inference.proving import LARGEST_ERROR, error_of
 from bayes_bm.inference.spec import as_draws
 from bayes_bm.likelihood.standin import StandIn
 
@@ -60,18 +63,23 @@ def test_it_follows_the_likelihood_at_draws_that_it_has_not_seen_and_its_slopes_
         assert slopes.beta.sum() == pytest.approx(-np.diff(by_beta)[0] / 2e-4, rel=1e-3, abs=0.01)
 
 
-@pytest.mark.parametrize("where", ["everywhere", pytest.param("in a tail", marks=pytest.mark.slow)])
-def test_a_spoilt_stand_in_is_rejected(where, panel, exact, monkeypatch):
-    own, edge = StandIn.total, np.quantile(exact.record.draws().alpha, 0.995)
-
-    def total(self, draws, advance=None):
-        error = 3 * draws.shared_var if where == "everywhere" else 1.0 * (draws.alpha > edge)
-        return own(self, draws, advance) + error
-
-    monkeypatch.setattr(StandIn, "total", total)
+def test_a_spoilt_stand_in_is_rejected_for_the_exact_likelihood(panel, exact, monkeypatch):
+    own = StandIn.total
+    monkeypatch.setattr(StandIn, "total", lambda self, x, *rest: own(self, x) + 3 * x.shared_var)
     found = MODEL.fit(panel, 500, seed=1)
     assert found.diagnostics.stand_in_error is None
     assert found.summary().equals(exact.summary())
+
+
+@pytest.mark.parametrize("error", [0.0, 1.0])
+def test_an_error_in_one_tail_alone_is_found(error, panel):
+    problem, rng = Problem.pose(MODEL, panel), np.random.default_rng(1)
+    posterior = Posterior(problem, JointPrior.resolve(problem))
+    peak = posterior.mode()
+    points = peak.point + rng.standard_normal((2000, len(peak.point))) @ peak.spread.T
+    edge = np.quantile(posterior.values(points)["alpha"], 0.999)
+    spoilt = SimpleNamespace(total=lambda x, _: posterior.whole.total(x) + error * (x.alpha > edge))
+    assert error_of(posterior, posterior.under(spoilt), points, rng) == (None if error else 0)
 
 
 def test_a_few_odd_policies_under_a_spline_need_no_slow_sampler():

@@ -180,8 +180,10 @@ def test_the_interval_of_a_few_fleets_covers_their_mean_and_says_what_it_is_for(
             cost = bm.Severity().fit(
                 panel := panel_of(book.assign(claims=15)),
                 losses_of(claims.assign(amount=amount)),
-                draws=50,
-                seed=1,
+                draws=100,
+                chains=2,
+                tune=50,
+                seed=seed,
             )
         low, high = cost.rate(panel).iloc[0][["severity_lower", "severity_upper"]]
         covered.append((low < 1000 < high, high / low))

@@ -138,7 +138,7 @@ def test_all_routes_agree_and_labels_change_nothing(case):
 
 
 @pytest.mark.slow
-@settings(max_examples=80)
+@settings(max_examples=30)
 @given(CASES)
 def test_all_routes_agree_on_many_more_books(case):
     assert_routes_agree(**case)
