@@ -156,3 +156,9 @@ def test_users_text_is_never_a_formula_of_the_workbook(tmp_path):
     assert own <= {cell.value for cell in cells if cell.data_type == "s"}
     formulas = " ".join(cell.value for cell in cells if cell.data_type == "f")
     assert not [text for text in own if text in formulas and text != "007"]
+
+
+def test_no_sheet_has_the_name_that_excel_reserves(tmp_path):
+    names = openpyxl.load_workbook(written("refined", tmp_path, ".xlsx")).sheetnames
+    assert "Past" in names
+    assert "History" not in names

@@ -20,6 +20,7 @@ from bayes_bm.export.workbook.workings import Workings
 from bayes_bm.files.output import PathLike, atomic_path
 
 _WIDTH, _AMOUNTS = (6, 60), (4, 30)  # the least and most rows of a history, and claims of a row
+_RENAMED = {"history": "Past"}  # Excel keeps the name History for itself
 
 
 def write_workbook(
@@ -49,8 +50,8 @@ def write_workbook(
 
 
 def _formulas(book: Any, plan: Plan, form: Form) -> dict[str, Text]:
-    names = [name for name in TITLES if name in plan.parts]
-    tables = {x: write_part(Sheet(book, x.title()), TITLES[x], plan.parts[x]) for x in names}
+    sheets = {x: Sheet(book, _RENAMED.get(x, x.title())) for x in TITLES if x in plan.parts}
+    tables = {x: write_part(sheet, TITLES[x], plan.parts[x]) for x, sheet in sheets.items()}
     form.write(lists := write_axes(Sheet(book, "Lists"), plan))
     work = Workings(Sheet(book, "Workings"), form, lists)
     parts = {name: work.part(name, *each) for name, each in tables.items()}
