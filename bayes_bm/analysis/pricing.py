@@ -34,14 +34,22 @@ _RIVAL_DRAWS = 250
 type Fields = dict[str, Any]  # of the result
 
 
-def rate_and_check(job: Job, found: Verdict, fit: Fit, cost: Cost) -> tuple[pd.DataFrame, Fields]:
-    """Return the rates, and the checks that run beside them."""
+def rate_and_check(
+    job: Job, found: Verdict, fit: Fit, cost: Cost, current: np.ndarray | None
+) -> Fields:
+    """Return the rates as charged with their rater, and the checks that run beside them."""
     panel, options = job.panel, job.options
     for each in (fit, cost):
         if isinstance(each, Fit | SeverityFit):
             each.record.warn_if_unreliable()
             each.record.warn_of_names("The report and the saved fits hold")
-    rating = partial(rate, fit.record, job.basis, cost, options.interval)
+
+    def priced() -> Fields:
+        rates = job.step("Rating", rate, fit.record, job.basis, cost, options.interval)
+        charged = _charge(job, fit, rates, current)
+        rater, rivals = _export(job, fit, cost, charged["rates"]), _rivals(job, found, fit, rates)
+        return charged | {"rater": rater, "_rivals": rivals}
+
     checks: dict[str, Callable[[], Any]] = {
         "backtest": lambda: _backtest(job, found, fit, cost),
         "sensitivity": lambda: sensitivity(fit, panel),
@@ -57,10 +65,10 @@ def rate_and_check(job: Job, found: Verdict, fit: Fit, cost: Cost) -> tuple[pd.D
         ),
     }
     jobs = (partial(job.optional, *each) for each in checks.items())
-    rates, *results = side_by_side([partial(job.step, "Rating", rating), *jobs])
+    prices, *results = side_by_side([priced, *jobs])
     fields = dict(zip(checks, results, strict=True))
     fields["_prediction"], fields["_pointers"] = fields.pop("prediction"), fields.pop("screen")
-    return rates, fields | {"_rivals": _rivals(job, found, fit, rates)}
+    return prices | fields
 
 
 def _backtest(job: Job, found: Verdict, fit: Fit, cost: Cost) -> Backtest:
@@ -115,7 +123,7 @@ def _rivals(job: Job, found: Verdict, fit: Fit, rates: pd.DataFrame) -> dict[str
     }
 
 
-def charge(job: Job, fit: Fit, rates: pd.DataFrame, current: np.ndarray | None) -> Fields:
+def _charge(job: Job, fit: Fit, rates: pd.DataFrame, current: np.ndarray | None) -> Fields:
     """Apply any limits, and set the result against today's premiums."""
     options, limits, moved = job.options, None, None
     if options.limited or options.change:
@@ -130,7 +138,7 @@ def charge(job: Job, fit: Fit, rates: pd.DataFrame, current: np.ndarray | None) 
     return {"rates": rates, "limits": limits, "moves": moved}
 
 
-def export(job: Job, fit: Fit, cost: Cost, rates: pd.DataFrame) -> Rater | None:
+def _export(job: Job, fit: Fit, cost: Cost, rates: pd.DataFrame) -> Rater | None:
     """Return the rater of the rates as charged. The report and the workbook say any doubt of it."""
     ends = (job.options.floor, job.options.cap) if "limited_bm" in rates else (None, None)
     unlimited = rates.drop(columns=rates.filter(regex="^(limited_|held$)").columns)

@@ -137,17 +137,13 @@ def _steps(job: Job) -> dict[str, Any]:
     verdict = fitting.judge(job, fits, tests)
     refinement = fitting.refine_if_asked(job, verdict)
     fit = (refinement or verdict).fit
-    rates, checks = pricing.rate_and_check(job, verdict, fit, cost)
-    charged = pricing.charge(job, fit, rates, current)
-    totals = pricing.add_up(job, charged["rates"], cost)
+    priced = pricing.rate_and_check(job, verdict, fit, cost, current)
     return {
         "verdict": verdict,
         "refinement": refinement,
         "severity": cost if isinstance(cost, SeverityFit) else None,
-        **checks,
-        **charged,
-        "rater": pricing.export(job, fit, cost, charged["rates"]),
-        "_totals": totals,
+        **priced,
+        "_totals": pricing.add_up(job, priced["rates"], cost),
         "_arguments": job.options.shown(cost),
     }
 

@@ -83,6 +83,19 @@ class Source:
         return [[each[k] for each in dealt] for k in range(buckets)]
 
 
+def as_frame(rows: pa.Table) -> pd.DataFrame:
+    """Return rows from several files. Categories keep an order only where the files agree on it.
+
+    Arrow would list them as it meets them, and the base level would then follow the partitioning.
+    """
+    for k, field in enumerate(rows.schema):
+        if pa.types.is_dictionary(field.type):
+            orders = {tuple(each.dictionary.to_pylist()) for each in rows[k].chunks if len(each)}
+            if len(orders) > 1:
+                rows = rows.set_column(k, field.name, rows[k].cast(field.type.value_type))
+    return rows.to_pandas()
+
+
 def read_part(rows: pa.Table, name: str, options: dict[str, Any]) -> Panel:
     """Read a bucket as `read_panel` does. Its rows' numbers mean nothing, so name a policy."""
 
@@ -96,7 +109,7 @@ def read_part(rows: pa.Table, name: str, options: dict[str, Any]) -> Panel:
 
     try:
         with held_back() as held:
-            panel = read_panel(rows.to_pandas(), **options)
+            panel = read_panel(as_frame(rows), **options)
     except DataError as error:
         raise DataError(reworded(str(error))) from None
     for message in held.values():

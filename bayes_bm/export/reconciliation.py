@@ -70,7 +70,7 @@ class Reconciliation:
 
     @property
     def summary(self) -> str:
-        """The differences in a few sentences."""
+        """The differences in a few sentences. A rater holds them, so they name no policy."""
         gap = self.table["difference"].abs()
         text = (
             f"On {gap.count():,} policies, its total {self._name} is {self.total:+.2%} from the "
@@ -78,10 +78,13 @@ class Reconciliation:
             f"within {gap.max():.2%}."
         )
         if len(unpriced := self._unpriced):
-            text += f" It has no price for {list_policies(unpriced)} ({len(unpriced):,} in all)."
+            text += f" It has no price for {len(unpriced):,}, which the reconciliation shows."
         return text
 
     def __repr__(self) -> str:
         formats = {"difference": "{:+.2%}".format}
         shown = self.largest.head(5).to_string(float_format="{:,.4f}".format, formatters=formats)
-        return f"{self.summary} The largest differences:\n{shown}"
+        text = f"{self.summary} The largest differences:\n{shown}"
+        if len(unpriced := self._unpriced):
+            text += f"\nWithout a price: {list_policies(unpriced)}."
+        return text

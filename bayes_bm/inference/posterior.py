@@ -119,7 +119,7 @@ class BlockPosterior(ABC):
     def mode(self) -> Peak:
         """Find the mode and the curvature there."""
         starts, spreads = zip(*(b.start(self.problem) for b, _ in self._blocks), strict=True)
-        return climb(self.gradient, np.concatenate(starts), *spreads)
+        return climb(self.gradient, np.concatenate(starts), *spreads, together=self.gradients)
 
 
 class Posterior(BlockPosterior):
@@ -134,6 +134,7 @@ class Posterior(BlockPosterior):
     ) -> None:
         super().__init__(prior.blocks, problem, cores)
         self.spec, self.prior, self.histories = problem.spec, prior, problem.histories(cores)
+        self._is_elsewhere = whole is not None
         self.whole: Whole = whole or self.histories.whole
         self.likelihood: Likelihood = self.whole
 
@@ -142,6 +143,15 @@ class Posterior(BlockPosterior):
         other = copy(self)
         other.likelihood = likelihood
         return other
+
+    def mode(self) -> Peak:
+        """A pass over a book that is held elsewhere is dear, so start from the part here."""
+        if not self._is_elsewhere:
+            return super().mode()
+        here = self.histories.whole
+        near = BlockPosterior.mode(self.under(here))
+        spread = near.spread * np.sqrt(here.n_histories / self.whole.n_histories)
+        return climb(self.gradient, near.point, spread, together=self.gradients)
 
     def values(self, points: np.ndarray) -> Values:
         return reported(self.spec, super().values(points))
@@ -154,7 +164,7 @@ class Posterior(BlockPosterior):
 
     def whitened(self, whitening: Whitening, cores: int) -> peaks.Gradient:
         """A small book has a compiled density, unless it has refinements."""
-        own = self.likelihood is vars(self.histories).get("whole")
+        own = self.likelihood is self.whole and not self._is_elsewhere
         compiled = (
             compiled_density(self.spec, self.prior, self.histories, whitening) if own else None
         )

@@ -20,8 +20,7 @@ from bayes_bm.cluster import connect
 from bayes_bm.data.horizon import Horizon
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel
-from bayes_bm.data.parquet import Source
-from bayes_bm.data.read import read_panel
+from bayes_bm.data.parquet import Source, read_part
 from bayes_bm.errors import DataError, OutputError, held_back, warn
 from bayes_bm.files.output import atomic_path, check_output
 from bayes_bm.inference.record import Record
@@ -53,7 +52,7 @@ class Request:
 
 def _history(asked: Request, parts: list[pa.Table]) -> Panel | None:
     rows = pa.concat_tables(parts)
-    return read_panel(rows.to_pandas(), **asdict(asked.record.columns)) if len(rows) else None
+    return read_part(rows, "the book", asdict(asked.record.columns)) if len(rows) else None
 
 
 def _horizon(asked: Request, history: list[pa.Table]) -> Horizon | None:

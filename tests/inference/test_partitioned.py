@@ -107,3 +107,15 @@ def test_a_bad_row_is_named_by_its_policy(tmp_path):
     BOOK.assign(claims=BOOK["claims"].mask(BOOK["policy"] == 321, -1)).to_parquet(tmp_path / "book")
     with pytest.raises(bm.DataError, match=r"part of book.*policy 321"):
         bm.Model("poisson").fit_parquet(tmp_path / "book", **NAMES)
+
+
+def test_files_that_list_categories_differently_give_one_base_level(tmp_path):
+    terms = set()
+    for first in ("Town", "Capital"):
+        (folder := tmp_path / first).mkdir()
+        for k, rows in enumerate([BOOK["region"] == first, BOOK["region"] != first]):
+            part = BOOK[rows].astype({"region": str}).astype({"region": "category"})
+            part.to_parquet(folder / f"{k}.parquet")
+        fit = bm.Model("poisson", "region").fit_parquet(folder, **NAMES, draws=100, seed=1)
+        terms.add(tuple(fit.summary().index))
+    assert terms == {("Intercept", "region[T.Coast]", "region[T.Rural]", "region[T.Town]")}

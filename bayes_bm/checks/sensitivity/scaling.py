@@ -7,6 +7,7 @@ import pandas as pd
 from arviz_stats.base import array_stats
 from scipy.special import softmax
 
+from bayes_bm.inference.proving import LARGEST_ERROR
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.spec import sampled
 from bayes_bm.likelihood.histories import Histories
@@ -31,7 +32,9 @@ def log_likelihood(record: Record, histories: Histories) -> np.ndarray:
             for name in sampled(record.spec):  # the sampler moves their logs, or the logit
                 found -= np.log(values[name] * (1 - values[name] * (name == "noise_split")))
         some = np.arange(_CHECKED) * len(draws) // _CHECKED
-        if np.isfinite(found).all() and np.ptp(found[some] - histories.total(draws[some])) < 1e-4:
+        # A stand-in's error is far too small to show at these powers.
+        allowed = 1e-4 if record.diagnostics.stand_in_error is None else LARGEST_ERROR
+        if np.isfinite(found).all() and np.std(found[some] - histories.total(draws[some])) < allowed:
             return found
     return histories.total(draws)
 

@@ -13,8 +13,10 @@ from bayes_bm.likelihood.threads import single_threaded_blas
 from bayes_bm.progress import progress_bar
 
 type Gradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
+type Gradients = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # of a few points
 
 _STEP = 0.01  # of finite differences, in standard errors
+_AT_ONCE = 32  # points that share a pass over the book
 _CLOSE_ENOUGH = 1e-4  # log density left to gain
 
 
@@ -44,10 +46,13 @@ class Peak:
         return self.value + np.linalg.slogdet(self.spread * np.sqrt(2 * np.pi))[1]
 
 
-def climb(gradient: Gradient, start: np.ndarray, *spreads: np.ndarray) -> Peak:
+def climb(
+    gradient: Gradient, start: np.ndarray, *spreads: np.ndarray, together: Gradients | None = None
+) -> Peak:
     """Maximise by L-BFGS in units of rough standard errors, and finish with Newton's method.
 
     ``spreads`` are the diagonal blocks of those errors; a vector stands for a diagonal matrix.
+    ``together`` gives the gradients of several points for less than each would cost alone.
     """
     spread = block_diag(*(np.diag(each) if each.ndim == 1 else each for each in spreads))
     point = start
@@ -57,9 +62,13 @@ def climb(gradient: Gradient, start: np.ndarray, *spreads: np.ndarray) -> Peak:
             bar.update(bar.n < bar.total - 1)
             return gradient(point)
 
+        def slopes(points: np.ndarray) -> np.ndarray:
+            bar.update(min(len(points), bar.total - 1 - bar.n))
+            return together(points)[1] if together else np.array([gradient(x)[1] for x in points])
+
         for _ in range(5):
             point = ascend(counted, point, spread)
-            spread = _whiten(counted, point, spread)
+            spread = _whiten(slopes, point, spread)
             value, slope = counted(point)
             step = spread.T @ slope
             if step @ step < 0.01:
@@ -93,10 +102,14 @@ def ascend(gradient: Gradient, start: np.ndarray, spread: Any, rough: bool = Fal
     return start + spread @ found.x
 
 
-def _whiten(gradient: Gradient, point: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def _whiten(
+    slopes: Callable[[np.ndarray], np.ndarray], point: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
     """Return a spread in whose units the curvature at ``point`` is the identity."""
-    changes = [gradient(point - step)[1] - gradient(point + step)[1] for step in spread.T * _STEP]
-    curvature = np.array(changes) @ spread / (2 * _STEP)
+    points = point + _STEP * np.vstack([-spread.T, spread.T])
+    runs = np.array_split(points, -(-len(points) // _AT_ONCE))
+    below, above = np.split(np.vstack([slopes(each) for each in runs]), 2)
+    curvature = (below - above) @ spread / (2 * _STEP)
     if not np.isfinite(curvature).all():
         raise FitError("The likelihood has no finite curvature at its peak. Simplify the formula.")
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)

@@ -1,13 +1,9 @@
 """Coordinates in which a posterior is close to a standard normal."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.special import expit
 
-from bayes_bm.inference.samplers.peak import Peak
-
-type Gradients = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+from bayes_bm.inference.samplers.peak import Gradients, Peak
 
 
 class Whitening:
