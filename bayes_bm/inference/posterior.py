@@ -146,9 +146,9 @@ class Posterior(BlockPosterior):
 
     def mode(self) -> Peak:
         """A pass over a book that is held elsewhere is dear, so start from the part here."""
-        if not self._is_elsewhere:
-            return super().mode()
         here = self.histories.whole
+        if self.whole.n_histories < 3 * here.n_histories:
+            return super().mode()
         near = BlockPosterior.mode(self.under(here))
         spread = near.spread * np.sqrt(here.n_histories / self.whole.n_histories)
         return climb(self.gradient, near.point, spread, together=self.gradients)

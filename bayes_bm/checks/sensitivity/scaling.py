@@ -34,7 +34,10 @@ def log_likelihood(record: Record, histories: Histories) -> np.ndarray:
         some = np.arange(_CHECKED) * len(draws) // _CHECKED
         # A stand-in's error is far too small to show at these powers.
         allowed = 1e-4 if record.diagnostics.stand_in_error is None else LARGEST_ERROR
-        if np.isfinite(found).all() and np.std(found[some] - histories.total(draws[some])) < allowed:
+        if (
+            np.isfinite(found).all()
+            and np.std(found[some] - histories.total(draws[some])) < allowed
+        ):
             return found
     return histories.total(draws)
 

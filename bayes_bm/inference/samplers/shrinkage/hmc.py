@@ -22,6 +22,7 @@ from bayes_bm.inference.samplers.laplace import Chains
 from bayes_bm.inference.samplers.regions import Piecewise
 from bayes_bm.inference.samplers.shrinkage.quadratic import SCALES, Normal, Quadratic
 from bayes_bm.inference.samplers.shrinkage.summit import Summit
+from bayes_bm.likelihood.threads import in_threads
 from bayes_bm.progress import progress_bar
 
 _TEMPER = 0.7  # widens the proposals of a scale
@@ -29,6 +30,7 @@ _PROFILES = 4
 _MOST_STEPS = 32
 _CAREFUL = 0.25
 _SOUND_SWEEPS, _NUDGES, _NUDGE_ACCEPT = 0.6, 3, 0.35
+_WORTH_THREADS = 200  # coordinates of a Cholesky factor
 _DIVERGENT = 1000.0  # error in the energy
 _PROBES, _FEWEST_POINTS, _MOST_POINTS = 1000, 8, 40  # to average the curvature over
 
@@ -50,6 +52,7 @@ class _State(NamedTuple):
 class _Sampler:
     def __init__(self, summit: Summit, chains: int, rng: np.random.Generator) -> None:
         self.rng, self.step, self._success = rng, 0.5, 1.0
+        self._streams = rng.spawn(chains)  # so that chains can move their scales side by side
         self._stride, self._widths = 1.0, 3 / np.sqrt(summit.quadratic.centred.sizes)
         self._adopt(summit.quadratic, [summit.scales])
         normal = summit.quadratic.given(summit.scales)
@@ -67,7 +70,7 @@ class _Sampler:
         self.quadratic = quadratic
         by_group = ([quadratic.profile(x, k) for x in scales] for k in range(len(scales[0])))
         self._proposals = [[Piecewise(p.knots, p.heights * _TEMPER) for p in x] for x in by_group]
-        self._offers: list[list[tuple[Piecewise, float]]] = [[] for _ in self._proposals]
+        self._offers: dict[tuple[int, int], list[tuple[Piecewise, float]]] = {}
 
     def _at(self, normals: Sequence[Normal], z: np.ndarray) -> list[_State]:
         w = np.array([normal.point(each) for normal, each in zip(normals, z, strict=True)])
@@ -82,44 +85,54 @@ class _Sampler:
             self.states[chain] = offers[chain]
         return chance
 
-    def _offer(self, group: int) -> tuple[Piecewise, float]:
-        if not (offers := self._offers[group]):
-            drawn = [(p, x) for p in self._proposals[group] for x in p.draw(self.rng, 64)]
-            offers += [drawn[i] for i in self.rng.permutation(len(drawn))]
+    def _offer(self, chain: int, group: int) -> tuple[Piecewise, float]:
+        if not (offers := self._offers.setdefault((chain, group), [])):
+            rng = self._streams[chain]
+            drawn = [(p, x) for p in self._proposals[group] for x in p.draw(rng, 64)]
+            offers += [drawn[i] for i in rng.permutation(len(drawn))]
         return offers.pop()
 
-    def _sweep(self, normal: Normal) -> Normal:
+    def _sweep(self, chain: int, normal: Normal) -> Normal:
         """In a random order the sweep is reversible, so only what the quadratic misses is left."""
-        for group in self.rng.permutation(len(normal.scales)):
-            proposal, scale = self._offer(group)
+        rng = self._streams[chain]
+        for group in rng.permutation(len(normal.scales)):
+            proposal, scale = self._offer(chain, group)
             other = self.quadratic.moved(normal.scales, group, scale)
             back, forth = np.interp([normal.scales[group], scale], proposal.knots, proposal.heights)
-            if other.log_density - normal.log_density + back - forth > -self.rng.exponential():
+            if other.log_density - normal.log_density + back - forth > -rng.exponential():
                 normal = other
         return normal
 
-    def _given_coefficients(self, state: _State) -> _State:
+    def _given_coefficients(self, state: _State, rng: np.random.Generator) -> _State:
         """Draw the scales with w held, which needs no likelihood and no help from the quadratic."""
         centred, old = self.quadratic.centred, state.normal
         squares = np.add.reduceat(
             state.w[: centred.n_members] ** 2, centred.sizes.cumsum() - centred.sizes
         )
-        scales = np.log(squares / self.rng.chisquare(centred.sizes))
+        scales = np.log(squares / rng.chisquare(centred.sizes))
         for k, (group, before) in enumerate(zip(centred.groups, old.scales, strict=True)):
-            likelier = group.prior(scales[k]) - group.prior(before) > -self.rng.exponential()
+            likelier = group.prior(scales[k]) - group.prior(before) > -rng.exponential()
             scales[k] = scales[k] if likelier and SCALES[0] < scales[k] < SCALES[1] else before
         normal = self.quadratic.given(scales)
         return _State.of(normal, normal.standard(state.w), state.w, state.value, state.slope)
 
-    def _nudged(self, normal: Normal) -> Normal:
-        noise = self.rng.standard_normal(len(self._widths))
+    def _nudged(self, chain: int, normal: Normal) -> Normal:
+        noise = self._streams[chain].standard_normal(len(self._widths))
         scales = normal.scales + self._stride * self._widths * noise
         return self.quadratic.given(scales) if np.all(scales.clip(*SCALES) == scales) else normal
 
-    def _carry(self, move: Callable[[Normal], Normal], with_quadratic: bool) -> float:
+    def _carry(self, move: Callable[[int, Normal], Normal], with_quadratic: bool) -> float:
         """Move the scales with z held, and return the mean chance of acceptance."""
-        self.states = states = [self._given_coefficients(each) for each in self.states]
-        offers = self._at([move(each.normal) for each in states], np.array([x.z for x in states]))
+
+        def moved(chain: int) -> tuple[_State, Normal]:
+            with np.errstate(all="ignore"):
+                state = self._given_coefficients(self.states[chain], self._streams[chain])
+                return state, move(chain, state.normal)
+
+        large = len(self.quadratic.dense) > _WORTH_THREADS
+        cores = self.quadratic.centred.posterior.cores if large else 1
+        states, normals = zip(*in_threads(moved, range(len(self.states)), cores), strict=True)
+        self.states, offers = list(states), self._at(normals, np.array([x.z for x in states]))
         log_ratio = [
             new.missed
             - old.missed

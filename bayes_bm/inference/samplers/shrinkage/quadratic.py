@@ -9,7 +9,6 @@ from typing import Self
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpotrf
 
 from bayes_bm.errors import FitError
 from bayes_bm.inference.samplers.regions import Piecewise
@@ -112,9 +111,12 @@ class Quadratic:
             border = border / diagonal
         dense = dense - border @ border.T if n else dense.copy()
         dense.ravel()[:: len(dense) + 1] += precision[n:]
-        root, failed = dpotrf(dense.T, lower=1, overwrite_a=1)
-        if failed:
-            raise FitError("The terms of the model cannot be told apart. Simplify the formula.")
+        try:  # NumPy's releases the GIL, and SciPy's does not
+            root = np.linalg.cholesky(dense.T, upper=True).T
+        except np.linalg.LinAlgError:
+            raise FitError(
+                "The terms of the model cannot be told apart. Simplify the formula."
+            ) from None
         shift = _solve(diagonal, border, root, self.linear)
         evidence = (shift @ shift - centred.sizes @ scales) / 2 - np.log(root.diagonal()).sum()
         evidence -= np.log(diagonal).sum() if n else 0.0

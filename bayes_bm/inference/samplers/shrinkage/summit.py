@@ -15,6 +15,7 @@ from bayes_bm.inference.samplers.shrinkage.quadratic import Normal, Quadratic
 
 FIRST_SCALE = -4.0
 _ROUNDS = 6
+_SAME_CURVATURE = 0.2  # while no coefficient has moved further, only the slope is measured again
 _SETTLED = 0.3  # the most that a log variance has moved in the last round
 
 
@@ -30,8 +31,12 @@ class Summit:
     def find(cls, centred: Centred) -> Self:
         """Start at the plain model's peak, and improve the scales and the point in turn."""
         point, scales = np.zeros(centred.size), np.full(len(centred.groups), FIRST_SCALE)
+        quadratic, measured = Quadratic.around(centred, point[None]), point
         for turn in range(_ROUNDS):
-            quadratic = Quadratic.around(centred, point[None])
+            if np.abs(point - measured)[: centred.n_members].max(initial=0) > _SAME_CURVATURE:
+                quadratic, measured = Quadratic.around(centred, point[None]), point
+            elif turn:
+                quadratic = quadratic.with_slope(point, centred.gradients(point[None])[1][0])
             before, scales = scales, quadratic.best_scales(scales, 1 if turn else 2)
             point = conditional_peak(centred, quadratic.given(scales), point)
             if not len(scales) or (turn and np.abs(scales - before).max() < _SETTLED):
