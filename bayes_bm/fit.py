@@ -431,7 +431,8 @@ class Fit[M: Spec](Fitted[Record]):
         """Draw θ_i given each history, by ``chain``, ``draw`` and ``policy``.
 
         Each value goes with the same draw of ``idata.posterior``. ``policies`` picks ids, by
-        default all. ``seed`` is the fit's unless given.
+        default all. ``seed`` is the fit's unless given. With fading, θ_i is that of the year after
+        the policy's last period.
         """
         return predictive.theta(self.record, panel, policies, seed)
 
@@ -450,8 +451,8 @@ class Fit[M: Spec](Fitted[Record]):
 
         For Poisson-gamma it is (1/v + claims) / (1/v + Σλ). How the claims fall over the years
         matters under a negative binomial model if λ changes from year to year, and under
-        ``nb_shared_saturated`` always. The table spreads them as evenly as possible, with any
-        left over in the latest years.
+        ``nb_shared_saturated`` or fading always. The table spreads them as evenly as possible, with
+        any left over in the latest years.
 
         Parameters
         ----------
@@ -474,7 +475,8 @@ class Fit[M: Spec](Fitted[Record]):
             By ``years`` and ``claims``: ``bm`` with ``bm_lower`` and ``bm_upper``; ``bm_min`` and
             ``bm_max``, its range over how the claims fall; ``claims_by_year``, the history that
             was priced; ``prior_claims``, Σλ; and ``interval``. ``attrs["notes"]`` states the
-            convention.
+            convention. With fading, ``surcharge_1``, ``surcharge_2`` and ``surcharge_5`` say what
+            one more claim in the latest year still costs so many years on, if clean years follow.
 
         Examples
         --------

@@ -58,6 +58,10 @@ class Model(Spec):
         log σ², or with a gamma effect log v, gains z'γ. The slopes γ are shrunk toward zero.
     calendar
         Whether log λ has a level for each year: a random walk, which rating draws forward.
+    fading
+        Whether old claims fade, in ``poisson_shared`` and ``nb_shared``: each year θ_i stays as it
+        is with probability ``persistence``, and is otherwise drawn afresh. Heavy noise passes for
+        this in the likelihood, so let `verdict` say whether a book's claims fade.
 
     Examples
     --------
@@ -82,7 +86,8 @@ class Model(Spec):
         ----------
         form
             ``"marginal"`` integrates the random effects out, and has one log-likelihood a policy.
-            ``"latent"`` has them as the variables ``theta`` and ``theta_period``.
+            ``"latent"`` has them as the variables ``theta`` and ``theta_period``. A model with
+            ``fading`` has only the first.
         extra_term
             For the latent form: a function of the panel, called inside the model's context,
             that returns a term to add to log λ, with one value for each row of ``panel.frame``.
@@ -106,7 +111,8 @@ class Model(Spec):
             ``policy`` and ``period``, as positions in the coordinates ``policy_id`` and
             ``period_label``. With refinements, also ``pooled_index`` (row × pooled_term) and
             ``calendar_index``, as positions in ``pooled_level`` and ``calendar_period``; and the
-            centred ``z`` (policy_id × variance_term).
+            centred ``z`` (policy_id × variance_term). With fading, ``time`` is in years, from −1 in
+            each policy's last period.
 
         Examples
         --------
@@ -131,6 +137,7 @@ class Model(Spec):
         calendar: Any = None,
         calendar_sd: Any = None,
         variance_slopes: Any = None,
+        persistence: Any = None,
     ) -> Any:
         """Add the marginal likelihood to the PyMC model in context, and return ``claims``.
 
@@ -150,6 +157,8 @@ class Model(Spec):
         pooled_sd, calendar_sd
             The standard deviation of each ``pooled_term`` about zero, and of the calendar's step.
             Rating needs them for an unseen level and for next period.
+        persistence
+            With ``fading``, the probability that the shared effect lasts from year to year.
 
         Examples
         --------
@@ -174,6 +183,7 @@ class Model(Spec):
             "calendar": calendar,
             "calendar_sd": calendar_sd,
             "variance_slopes": variance_slopes,
+            "persistence": persistence,
         }
         return observe_with(Problem.pose(self, panel), panel, given)
 

@@ -52,3 +52,33 @@ def posterior(*history, **options):
 def coefficient(*history, **options):
     theta, probability = posterior(*history, **options)
     return theta @ probability
+
+
+def faded(claims, rates, times, v, alpha, rho, mixing="lognormal", step=0.01):
+    """Sum over the last time at which θ was drawn afresh. ``times`` ends with the priced period's.
+
+    Return the log-likelihood, a grid of θ, and its probabilities in that period.
+    """
+    theta, prior = effect_grid(mixing, v, step)
+    each = [log_pmf(n, rate * theta, alpha) for n, rate in zip(claims, rates, strict=True)]
+    before = [0.0]
+    with np.errstate(divide="ignore"):
+        for t in range(len(claims)):
+            ways = [
+                before[s]
+                + (np.log1p(-(rho ** (times[s] - times[s - 1]))) if s else 0)
+                + np.log(rho ** (times[t] - times[s]))
+                + prior
+                + sum(each[s : t + 1])
+                for s in range(t + 1)
+            ]
+            before.append(logsumexp(ways))
+    stays, last = rho ** (times[-1] - times[-2]), np.exp(logsumexp(ways, axis=0) - before[-1])
+    return before[-1], theta, stays * last + (1 - stays) * np.exp(prior)
+
+
+def faded_weights(rates, times, v, alpha, rho):
+    """Solve for Bühlmann's weights. ``times`` ends with the priced period's."""
+    covariance = v * rho ** np.abs(np.subtract.outer(times, times))
+    noise = np.diag(1 / np.asarray(rates) + alpha * (1 + v))
+    return np.linalg.solve(covariance[:-1, :-1] + noise, covariance[-1, :-1])

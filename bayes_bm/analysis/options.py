@@ -11,7 +11,7 @@ from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Renewals
 from bayes_bm.errors import SpecError, suggest
 from bayes_bm.inference.settings import Settings
-from bayes_bm.inference.spec import with_variance
+from bayes_bm.inference.spec import with_fading, with_variance
 from bayes_bm.model import Model
 from bayes_bm.rating.basis.window import Window
 from bayes_bm.rating.changes import NEEDS_CURRENT, Change
@@ -40,6 +40,7 @@ class Options:
     seed: int
     variance: str | None
     calendar: bool
+    fading: bool
     refine: bool
     current: str | None
     renewals: Renewals | None
@@ -75,6 +76,7 @@ class Options:
             "models": list(self.models),
             "severity": cost.model if isinstance(cost, SeverityFit) else cost,
             "calendar": self.calendar or None,
+            "fading": self.fading or None,
             "refine": self.refine or None,
             "renewals": self.renewals and self.renewals.source,
             "losses": None,
@@ -85,7 +87,7 @@ class Options:
 
 
 def name_models(
-    models: Models, formula: str | None, variance: str | None, calendar: bool
+    models: Models, formula: str | None, variance: str | None, calendar: bool, fading: bool
 ) -> tuple[dict[str, Model], str]:
     """Return the models by name, and the formula that the verdict is about."""
     given = [models] if isinstance(models, str | Model) else models
@@ -94,7 +96,7 @@ def name_models(
     by_name = [
         Model(each, formula, calendar=calendar) for each in listed if not isinstance(each, Model)
     ]
-    made = iter(with_variance(by_name, variance))
+    made = iter(with_fading(with_variance(by_name, variance), fading or None))
     built = [each if isinstance(each, Model) else next(made) for each in listed]
     names = list(given) if isinstance(given, Mapping) else [each.name for each in built]
     if not names or len(set(names)) < len(names):

@@ -47,6 +47,7 @@ def analyse(
     max_fall: float | None = None,
     rate_change: float = 0.0,
     schemes: Schemes | None = None,
+    fading: bool = False,
 ) -> Analysis:
     """Find out whether history predicts claims, and rate with the model that the answer supports.
 
@@ -74,9 +75,8 @@ def analyse(
         ``"screen"``, which looks for refinements that the book points to.
     draws, seed
         As in `Model.fit`. The backtest's fits take fewer draws: half, down to 500.
-    variance, calendar
-        As in `Model`, for the models that are given by name; ``variance`` for those with a shared
-        effect.
+    variance, calendar, fading
+        As in `Model`, for those of the models given by name that can take them.
     refine
         Whether to `refine` the model that the verdict supports, and rate with the result.
     current
@@ -95,7 +95,7 @@ def analyse(
     'history_predicts'
     """
     require_panel(panel)
-    named, formula = name_models(models, formula, variance, calendar)
+    named, formula = name_models(models, formula, variance, calendar, fading)
     with (
         _collected() as said,
         zero_is_expected(),
@@ -114,6 +114,7 @@ def analyse(
             seed=choose_seed(seed),
             variance=variance,
             calendar=calendar,
+            fading=fading,
             refine=refine,
             current=current,
             renewals=None if renewals is None else as_renewals(renewals, panel.columns),

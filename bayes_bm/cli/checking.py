@@ -98,7 +98,10 @@ def sensitivity(
     fitted = load_counts(fit_file)
     models: dict[str, Model] | None = None if refits else {}
     if alternative:
-        kept = {name: getattr(fitted.model, name) for name in ("formula", "variance", "calendar")}
+        kept = {
+            name: getattr(fitted.model, name)
+            for name in ("formula", "variance", "calendar", "fading")
+        }
         specs = [replace(Model.from_toml(path), **kept) for path in alternative]
         models = dict(zip(_labels([str(each) for each in alternative]), specs, strict=True))
     panel = o.load_history(fitted, file, columns, reading)

@@ -132,14 +132,18 @@ class Refinements:
         bool | None,
         typer.Option("--calendar/--no-calendar", help="A level for each year, drawn forward."),
     ] = None
+    fading: Annotated[
+        bool | None,
+        typer.Option("--fading/--no-fading", help="Let old claims count for less than new ones."),
+    ] = None
 
     def applied(self, models: list["Model"]) -> list["Model"]:
         """Give each to the models that can have it."""
-        from bayes_bm.inference.spec import with_variance
+        from bayes_bm.inference.spec import with_fading, with_variance
 
         if self.calendar is not None:
             models = [replace(each, calendar=self.calendar) for each in models]
-        return with_variance(models, self.variance)
+        return with_fading(with_variance(models, self.variance), self.fading)
 
 
 @dataclass(frozen=True)

@@ -77,6 +77,12 @@ def draw_counts(
     return np.asarray(rng.poisson(rate), dtype=np.int64)
 
 
+def kept_or_redrawn(rng: np.random.Generator, fresh: np.ndarray, stays: np.ndarray) -> np.ndarray:
+    """Along the last axis, keep the value before with probability ``stays``, or take the new."""
+    drawn = np.arange(fresh.shape[-1]) * (rng.random(fresh.shape) >= stays)
+    return np.take_along_axis(fresh, np.maximum.accumulate(drawn, axis=-1), axis=-1)
+
+
 def simulate(
     policies: int = 1000,
     periods: int = 5,
@@ -87,6 +93,7 @@ def simulate(
     saturated_var: float = 0.0,
     mixing: str = "lognormal",
     saturated_mixing: str = "gamma",
+    persistence: float = 1.0,
     rating_factors: bool = False,
     seed: int | np.random.SeedSequence | np.random.Generator | None = None,
 ) -> pd.DataFrame:
@@ -99,11 +106,13 @@ def simulate(
     frequency
         Expected claims per unit of exposure, over the whole book.
     shared_var, mixing
-        Variance and distribution ("gamma" or "lognormal") of θ_i, which a policy keeps for life.
+        Variance and distribution ("gamma" or "lognormal") of θ_i.
     alpha
         Negative binomial dispersion; zero gives Poisson counts.
     saturated_var, saturated_mixing
         Variance and distribution of θ_it, which is drawn afresh in each period.
+    persistence
+        The probability that θ_i stays as it is from one year to the next, and is not drawn afresh.
     rating_factors
         If false, every policy has every period, with exposure one and the same frequency. If
         true, the book is a motor book with late entries, lapses, part years and the columns
@@ -115,7 +124,7 @@ def simulate(
     -------
     pandas.DataFrame
         ``policy``, ``period``, ``claims``, ``exposure``, any rating factors, ``true_rate``
-        (the row's λ, exposure included) and ``true_theta`` (θ_i).
+        (the row's λ, exposure included) and ``true_theta`` (θ_i in that year).
 
     Examples
     --------
@@ -139,6 +148,8 @@ def simulate(
     }.items():
         if not isinstance(value, Real) or not 0 <= value < np.inf:
             raise SpecError(f"{name} must be a finite number, zero or more; got {value!r}.")
+    if not isinstance(persistence, Real) or not 0 <= persistence <= 1:
+        raise SpecError(f"persistence must be a number from 0 to 1; got {persistence!r}.")
     try:
         rng = np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -154,7 +165,11 @@ def simulate(
         policy, period, exposure = policy[insured], period[insured], exposure[insured]
         factors, relativity = _draw_rating_factors(rng, policy, period)
     rate = frequency * exposure * relativity / np.average(relativity, weights=exposure)
-    claims = draw_counts(rng, rate * theta[policy], alpha, saturated_var, saturated_mixing)
+    theta = theta[policy]
+    if persistence < 1:
+        stays = persistence * (np.diff(policy, prepend=-1) == 0)
+        theta = kept_or_redrawn(rng, draw_effect(rng, shared_var, mixing, len(policy)), stays)
+    claims = draw_counts(rng, rate * theta, alpha, saturated_var, saturated_mixing)
     return pd.DataFrame(
         {
             "policy": policy + 1,
@@ -163,7 +178,7 @@ def simulate(
             "exposure": exposure,
             **factors,
             "true_rate": rate,
-            "true_theta": theta[policy],
+            "true_theta": theta,
         }
     )
 

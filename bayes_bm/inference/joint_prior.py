@@ -8,7 +8,7 @@ import numpy as np
 from bayes_bm.inference.blocks.block import Block, Values
 from bayes_bm.inference.blocks.coefficients import Coefficients
 from bayes_bm.inference.blocks.shrunk import Shrunk, sd_priors, shrunk_blocks
-from bayes_bm.inference.blocks.variances import Scalars, SplitNoise, Variance
+from bayes_bm.inference.blocks.variances import Persistence, Scalars, SplitNoise, Variance
 from bayes_bm.inference.priors import Prior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.refinements import Refinements
@@ -22,7 +22,7 @@ from bayes_bm.inference.spec import (
 )
 
 DEFAULT_VARIANCE = Prior("half_normal_sd", sigma=1)
-DEFAULT_SPLIT = Prior("beta", a=1, b=1)
+DEFAULT_SHARES = {"noise_split": Prior("beta", a=1, b=1), "persistence": Prior("beta", a=5, b=1)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +44,7 @@ class JointPrior:
         """Fill in the defaults from the problem's data."""
         spec = problem.spec
         priors = {
-            name: getattr(spec.priors, name)
-            or (DEFAULT_SPLIT if name == "noise_split" else DEFAULT_VARIANCE)
+            name: getattr(spec.priors, name) or DEFAULT_SHARES.get(name, DEFAULT_VARIANCE)
             for name in sampled(spec)
         }
         coefficients = Coefficients.resolve(problem.plain())
@@ -85,7 +84,11 @@ class JointPrior:
 
 def _variances(spec: Spec, priors: dict[str, Prior]) -> tuple[Scalars, ...]:
     names = kernel_names(spec)
-    blocks: list[Scalars] = [Variance({n: priors[n]}, names[n]) for n in priors if n in names]
+    blocks: list[Scalars] = [
+        (Persistence if n == "persistence" else Variance)({n: priors[n]}, names[n])
+        for n in priors
+        if n in names
+    ]
     if noise := {name: prior for name, prior in priors.items() if name not in names}:
         blocks.append(SplitNoise(noise, largest_saturated_share(spec)))
     return tuple(blocks)

@@ -29,7 +29,7 @@ class MaximumLikelihood:
     loglik
         The whole log-likelihood, constants included.
     at_boundary
-        The variances estimated at zero.
+        The variances estimated at zero, and ``persistence`` if it is one.
     converged
         Whether the gradient vanished.
     """
@@ -51,14 +51,17 @@ class MaximumLikelihood:
         lines = [f"{self.model} by maximum likelihood: log-likelihood {self.loglik:.3f}"]
         lines.append(self.table.to_string(float_format="{:.4f}".format))
         if self.at_boundary:
-            lines.append(f"At zero, and so without a standard error: {', '.join(self.at_boundary)}")
+            where = "a bound" if "persistence" in self.at_boundary else "zero"
+            lines.append(
+                f"At {where}, and so without a standard error: {', '.join(self.at_boundary)}"
+            )
         if not self.converged:
             lines.append("The search did not converge.")
         return "\n".join(lines)
 
 
 def maximise(problem: Problem, cores: int | None = None) -> MaximumLikelihood:
-    """Maximise over β and the square roots of the variances.
+    """Maximise over β and the square roots of the variances, among which −log ρ counts.
 
     On that scale a variance of zero is an ordinary smooth peak. One that is found there is then
     held at exactly zero, and the rest are estimated again.
@@ -74,7 +77,7 @@ def maximise(problem: Problem, cores: int | None = None) -> MaximumLikelihood:
     names = kernel_names(spec)
     beta, spread = problem.starting_point()
     # Unequal starts, because equal α and b are a stationary line when θ_it is gamma.
-    roots = {name: 0.4 if name == "saturated_var" else 0.7 for name in names}
+    roots = {name: 0.4 if name in ("saturated_var", "persistence") else 0.7 for name in names}
     while True:
         free = [names[name] for name in roots]
         peak = _search(likelihood, free, np.array([*roots.values(), *beta]), problem, spread)
@@ -93,6 +96,8 @@ def maximise(problem: Problem, cores: int | None = None) -> MaximumLikelihood:
         values = dict.fromkeys(names, 0.0) | dict(zip(roots, point**2, strict=False))
         if mirrored:
             values["alpha"], values["saturated_var"] = values["saturated_var"], values["alpha"]
+        if spec.fading:
+            values["persistence"] = np.exp(-values["persistence"])
         return reported(spec, values)
 
     gamma_pair = splits_noise(spec) and spec.saturated_mixing == "gamma"
@@ -104,7 +109,8 @@ def maximise(problem: Problem, cores: int | None = None) -> MaximumLikelihood:
         for step in peak.spread.T * 1e-5
     ]
     errors = np.linalg.norm(np.array(slopes) / 2e-5, axis=0)
-    errors[np.array([*values.values()]) == 0] = np.nan
+    held = [x == (name == "persistence") for name, x in values.items()]
+    errors[held] = np.nan
     index = pd.Index([*problem.formula.terms, *values], name="parameter")
     point = as_draws(spec, {"beta": beta, **values})
     result = MaximumLikelihood(
@@ -112,7 +118,7 @@ def maximise(problem: Problem, cores: int | None = None) -> MaximumLikelihood:
         pd.Series([*beta, *values.values()], index, name="estimate"),
         pd.Series([*np.linalg.norm(peak.spread[len(free) :], axis=1), *errors], index, name="se"),
         float(peak.value),
-        tuple(name for name in names if values[name] == 0),
+        tuple(name for name in names if values[name] == (name == "persistence")),
         peak.converged,
         point,
     )
@@ -138,11 +144,12 @@ def _search(
 
 
 def _warn_of_doubts(result: MaximumLikelihood, quadrature_error: float) -> None:
-    if result.at_boundary:
-        warn(
-            f"{' and '.join(result.at_boundary)}: estimated at zero, so there is no standard "
-            "error. The other estimates are those of the simpler model without it."
-        )
+    for value, end in enumerate(("zero", "one")):
+        if names := [name for name in result.at_boundary if result.params[name] == value]:
+            warn(
+                f"{' and '.join(names)}: estimated at {end}, so there is no standard error. The "
+                "other estimates are those of the simpler model without it."
+            )
     if not result.converged:
         warn(
             "The maximum likelihood search did not converge, so do not rely on these estimates. "

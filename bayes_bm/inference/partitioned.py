@@ -47,7 +47,7 @@ class _Reading:
     name: str
     options: dict[str, Any]
     formula: Formula
-    clock: Clock | None  # if the formula uses the period
+    clock: Clock | None  # if it matters when a period was
     periods: PeriodLength
     laws: Laws
     cores: int | None
@@ -65,7 +65,9 @@ class _Part:
             panel = reading.periods.align(read_part(rows, reading.name, reading.options))
             if clock := reading.clock:
                 panel = clock.labelled(clock.place(panel))
-            book = as_book(panel, reading.formula.design(panel), Refinements())
+            book = as_book(
+                panel, reading.formula.design(panel), Refinements(fading=reading.laws.fades)
+            )
         self.whole = Histories(book, reading.laws, reading.cores).whole
         self.whole.total(Draws.of(np.zeros(book.matrix.shape[1]), 1))  # it keeps its sums
         self.sizes = np.array([self.whole.n_histories, panel.n_policies, panel.n_rows])
@@ -164,7 +166,8 @@ def _reading(
         for x in formula.variables
         if panel.frame[x].dtype.kind not in "biuf" and name_key(x) != period
     ]
-    clock = Clock.of(panel) if period in map(name_key, formula.variables) else None
+    timed = problem.spec.fading or period in map(name_key, formula.variables)
+    clock = Clock.of(panel) if timed else None
     return _Reading(
         panel.source,
         options | {"factors": text},

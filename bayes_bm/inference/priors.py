@@ -33,7 +33,7 @@ class Prior:
         ``gamma(shape, rate)``, ``lognormal(mu, sigma)``, ``exponential(rate)`` or
         ``half_normal(sigma)``; or, on its square root, ``half_normal_sd(sigma)`` or
         ``exponential_sd(rate)``. For a standard deviation: the first four of those. For
-        ``noise_split``: ``beta(a, b)``.
+        ``noise_split`` and ``persistence``: ``beta(a, b)``.
     **parameters
         The distribution's parameters, by name.
 
@@ -100,6 +100,8 @@ class Priors:
         has ``overdispersion`` and ``noise_split`` in place of ``alpha`` and ``saturated_var``.
     noise_split
         Default: ``beta(a=1, b=1)``.
+    persistence
+        Default: ``beta(a=5, b=1)``, which is highest at one, where nothing fades.
     pooled_sd, variance_sd, calendar_sd
         On the standard deviation of each pooled term's levels, of the slopes of ``variance``, and
         of the calendar's yearly step. Default: ``half_normal(sigma=0.5)`` for the first two, and
@@ -128,6 +130,7 @@ class Priors:
     policy_var: Prior | None = None
     period_var: Prior | None = None
     claim_var: Prior | None = None
+    persistence: Prior | None = None
 
     def __init__(self, **priors: Any) -> None:
         names = [each.name for each in fields(self)]
@@ -162,7 +165,7 @@ class Priors:
 def _families_for(name: str) -> Mapping[str, Any]:
     if name in ("intercept", "beta", "effects"):
         return _COEFFICIENT_FAMILIES
-    if name == "noise_split":
+    if name in ("noise_split", "persistence"):
         return _SHARE_FAMILIES
     return _SD_FAMILIES if name.endswith("_sd") else _VARIANCE_FAMILIES
 

@@ -61,6 +61,11 @@ class Problem:
                 "cannot be told from overdispersion. shared_var and the coefficients rest on the "
                 "model's assumptions, not on evidence. Add periods before you charge by them."
             )
+        elif spec.fading and book.policy_periods.max() < 3:
+            warn(
+                "No policy has three periods, so fading cannot be told from overdispersion. "
+                "persistence rests on the model's assumptions and its prior, not on evidence."
+            )
         return cls(spec, formula, book, design, None, refinements)
 
     def at(self, levels: Levels | None, panel: Panel) -> Self:
@@ -71,11 +76,11 @@ class Problem:
         return replace(self, book=book, refinements=replace(self.refinements, levels=levels))
 
     def plain(self) -> Self:
-        """Return the problem with every refinement held at zero."""
+        """Return the problem with every shrunk refinement held at zero."""
         book = replace(self.book, levels=None, classes=None)
         if self.design:
             book = replace(book, design=self.design.row, matrix=self.design.matrix)
-        return replace(self, book=book, refinements=Refinements())
+        return replace(self, book=book, refinements=Refinements(fading=self.spec.fading))
 
     @property
     def coords(self) -> dict[str, tuple[str, ...]]:

@@ -73,7 +73,7 @@ class Record(Sampled):
     def uses_time(self) -> bool:
         """Whether it matters when a period was."""
         by_year = self.refinements.calendar or self.refinements.levels
-        return bool(by_year) or self.uses(self.columns.period)
+        return bool(by_year) or self.spec.fading or self.uses(self.columns.period)
 
     def clock_for(self, panel: Panel | None) -> Clock:
         if self.clock is None and self.refinements.calendar:

@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import ndtri
 
+from bayes_bm.data.clock import when_of
 from bayes_bm.data.panel import Panel, Renewals
 from bayes_bm.errors import DataError
 from bayes_bm.formula.calendar import AHEAD, Calendar
@@ -29,7 +30,7 @@ _IRRATIONALS = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29])[:AHEAD]
 
 @dataclass(frozen=True, eq=False)
 class Refinements:
-    """Pooled terms, a calendar and a variance by class. By default there is none of them.
+    """Pooled terms, a calendar, a variance by class and fading. By default there is none of them.
 
     The ``levels`` of periods are no parameters: `analyse` finds them first, and they are an offset.
     """
@@ -38,6 +39,7 @@ class Refinements:
     calendar: Calendar | None = None
     variance: VarianceTerms | None = None
     levels: Levels | None = None
+    fading: bool = False
 
     @classmethod
     def learn(cls, spec: Spec, panel: Panel) -> Self:
@@ -45,6 +47,7 @@ class Refinements:
             tuple(PooledTerm.learn(each, panel) for each in parse_formula(spec.formula).pooled),
             Calendar.learn(panel) if spec.calendar else None,
             VarianceTerms.learn(spec.variance, panel) if spec.variance else None,
+            fading=spec.fading,
         )
 
     @cached_property
@@ -79,7 +82,7 @@ class Refinements:
         return self.starts[-1] + (len(self.calendar.years) if self.calendar else 0)
 
     def apply(self, book: Book, table: Panel | Renewals) -> Book:
-        """Give a table's book its levels and classes."""
+        """Give a table's book its levels, classes and times."""
         means = self.n_effects + AHEAD * bool(self.calendar)
         levels = []
         for k, term in enumerate(self.pooled):
@@ -91,6 +94,9 @@ class Refinements:
             book = replace(book, base=book.base * np.nan_to_num(self.levels.by_row(table), nan=1.0))
         if self.variance:
             book = replace(book, classes=Classes(*self.variance.classes(table)))
+        if self.fading:
+            when = when_of(table) if isinstance(table, Panel) else None
+            book = book.timed(when.time if when else np.zeros(table.n_rows))
         return _with_levels(book, levels) if levels else book
 
     def beyond(self, values: Mapping[str, np.ndarray]) -> list[np.ndarray]:
@@ -115,6 +121,7 @@ class Refinements:
             "calendar": self.calendar and self.calendar.to_dict(),
             "variance": self.variance and self.variance.to_dict(),
             "levels": self.levels and asdict(self.levels),
+            "fading": self.fading,
         }
 
     @classmethod
@@ -124,6 +131,7 @@ class Refinements:
             saved["calendar"] and Calendar.from_dict(saved["calendar"]),
             saved["variance"] and VarianceTerms.from_dict(saved["variance"]),
             Levels.from_dict(saved["levels"]) if saved.get("levels") else None,
+            saved.get("fading", False),
         )
 
 

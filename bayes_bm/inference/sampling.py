@@ -237,7 +237,7 @@ def assess(
     dataset = posterior_dataset(problem.coords, values, len(statistics["diverging"]))
     draws = as_draws(problem.spec, values)
     # The integral is hardest at the extremes of the variances.
-    variances = [draws.shared_var, draws.alpha, draws.saturated_var]
+    variances = [*draws.scalars.T]
     if problem.book.classes:
         variances.append(
             np.abs(draws.variance_slopes) @ np.ptp(problem.book.classes.matrix, axis=0)

@@ -14,7 +14,7 @@ from bayes_bm.formula.syntax import check_formula, parse_formula
 from bayes_bm.inference.priors import Priors, as_table
 from bayes_bm.likelihood.parameters import Draws, Laws, Mixing
 
-SPEC_FORMAT = 2
+SPEC_FORMAT = 3
 SEVERITY = "severity"  # the name of the model of amounts, in specs and saved fits
 MIXINGS = ("lognormal", "gamma")
 VARIANCES = ("shared_var", "alpha", "saturated_var")
@@ -26,6 +26,7 @@ PARAMETERS = (
     "saturated_var",
     "overdispersion",
     "noise_split",
+    "persistence",
     "variance_sd",
     "variance_slopes",
     "calendar_sd",
@@ -51,6 +52,8 @@ MODELS = {
     "poisson_saturated": ("saturated_var",),
     "nb_shared_saturated": ("shared_var", "alpha", "saturated_var"),
 }
+FADING_MODELS = ("poisson_shared", "nb_shared")
+_FASTEST_FADING = 700.0  # stands for a persistence of zero
 
 
 class InToml:
@@ -93,6 +96,7 @@ class Spec(InToml):
     priors: Priors = field(default_factory=Priors, kw_only=True)
     variance: str | None = field(default=None, kw_only=True)
     calendar: bool = field(default=False, kw_only=True)
+    fading: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or self.name not in MODELS:
@@ -105,8 +109,16 @@ class Spec(InToml):
         check_formula(self.formula)
         if self.variance is not None:
             _check_variance(self.name, self.variance)
-        if not isinstance(self.calendar, bool):
-            raise SpecError(f"calendar must be True or False, not {self.calendar!r}.")
+        for option in ("calendar", "fading"):
+            if not isinstance(given := getattr(self, option), bool):
+                raise SpecError(f"{option} must be True or False, not {given!r}.")
+        if self.fading and self.name not in FADING_MODELS:
+            why = "it has no shared effect to fade"
+            if splits_noise(self):
+                why = "a book cannot tell a fading effect from two kinds of noise"
+            raise SpecError(
+                f"{self.name} cannot take fading, as {why}. Use {' or '.join(FADING_MODELS)}."
+            )
         own = (*sampled(self), *shrinking(self))
         object.__setattr__(self, "priors", check_priors(self.priors, self.name, own))
 
@@ -119,6 +131,7 @@ class Spec(InToml):
             "saturated_mixing": self.saturated_mixing,
             **({"variance": self.variance} if self.variance else {}),
             "calendar": self.calendar,
+            **({"fading": True} if self.fading else {}),
             "priors": as_table(self.priors),
         }
 
@@ -177,6 +190,16 @@ def with_variance[S: Spec](specs: Sequence[S], variance: str | None) -> list[S]:
     return [replace(each, variance=variance) if each in changed else each for each in specs]
 
 
+def with_fading[S: Spec](specs: Sequence[S], fading: bool | None) -> list[S]:
+    """Let the shared effect fade, or not, in those of several models where it can."""
+    if fading and not any(each.name in FADING_MODELS for each in specs):
+        replace(specs[0], fading=True)  # it says why not
+    return [
+        replace(each, fading=fading) if fading is not None and each.name in FADING_MODELS else each
+        for each in specs
+    ]
+
+
 def settings_of(table: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
     """Return those settings of a spec. Refuse any other, and a format that is too new."""
     if not isinstance(version := table.get("format", SPEC_FORMAT), int | float) or version < 1:
@@ -202,7 +225,7 @@ def sampled(spec: Spec) -> tuple[str, ...]:
     """Return the parameters beside ``beta`` that have priors."""
     if splits_noise(spec):
         return ("shared_var", "overdispersion", "noise_split")
-    return MODELS[spec.name]
+    return MODELS[spec.name] + ("persistence",) * spec.fading
 
 
 def shrunk(spec: Spec) -> tuple[str, ...]:
@@ -219,7 +242,7 @@ def shrinking(spec: Spec) -> tuple[str, ...]:
 def needed(spec: Spec) -> tuple[str, ...]:
     """Return the parameters that rating needs: the likelihood's, and the sds that look ahead."""
     sds = (name for name in shrinking(spec) if name != "variance_sd")
-    return ("beta", *MODELS[spec.name], *shrunk(spec), *sds)
+    return ("beta", *kernel_names(spec), *shrunk(spec), *sds)
 
 
 def largest_saturated_share(spec: Spec) -> float:
@@ -243,12 +266,22 @@ def laws(spec: Spec) -> Laws:
     return Laws(
         spec.mixing if "shared_var" in has else None,
         spec.saturated_mixing if saturated else None,
+        spec.fading,
     )
 
 
 def kernel_names(spec: Spec) -> dict[str, str]:
-    """Return what the kernel calls each of the model's variances."""
-    return {name: "alpha" if _is_negative_binomial(spec) else name for name in MODELS[spec.name]}
+    """Return what the kernel calls each of the model's variances, and its persistence."""
+    names = {name: "alpha" if _is_negative_binomial(spec) else name for name in MODELS[spec.name]}
+    return names | ({"persistence": "fading"} if spec.fading else {})
+
+
+def for_kernel(spec: Spec, values: Mapping[str, Any], maths: Any = np) -> dict[str, Any]:
+    """Return those under the kernel's names. It takes −log ρ in place of the persistence."""
+    found = {new: values[old] for old, new in kernel_names(spec).items()}
+    if spec.fading:
+        found["fading"] = 0 - maths.log(maths.maximum(found["fading"], np.exp(-_FASTEST_FADING)))
+    return found
 
 
 def as_draws(spec: Spec, values: Mapping[str, Any], beyond: Sequence[np.ndarray] = ()) -> Draws:
@@ -256,7 +289,7 @@ def as_draws(spec: Spec, values: Mapping[str, Any], beyond: Sequence[np.ndarray]
     effects = [*(values[name] for name in EFFECT_ORDER if name in values), *beyond]
     return Draws.of(
         values["beta"],
-        **{new: values[old] for old, new in kernel_names(spec).items()},
+        **for_kernel(spec, values),
         effects=np.hstack(effects) if effects else (),
         variance_slopes=values.get("variance_slopes", ()),
     )

@@ -31,7 +31,8 @@ class Book:
 
     A row's a priori mean is ``base × exp(matrix[design] @ beta + Σ effects[levels[design]])``.
     ``policy`` runs from 0 to ``n_policies`` − 1, and a policy may have no rows: its history is then
-    empty. With ``classes``, each policy has a shared variance of its own.
+    empty. With ``classes``, each policy has a shared variance of its own. Where the effect
+    fades, ``time`` is that of each row's period in years, with the one that is priced at zero.
     """
 
     n_policies: int
@@ -43,6 +44,7 @@ class Book:
     matrix: np.ndarray
     levels: np.ndarray | None = None
     classes: Classes | None = None
+    time: np.ndarray | None = None
 
     @cached_property
     def policy_start(self) -> np.ndarray:
@@ -84,7 +86,30 @@ class Book:
             claims=self.claims[which],
             base=self.base[which],
             design=self.design[which],
+            time=None if self.time is None else self.time[which],
         )
+
+    def timed(self, time: np.ndarray, ahead: np.ndarray | float = 1.0) -> Self:
+        """Give each period its first row's time. A policy is priced so long after its last."""
+        time = time[self.cell_start][self.cell]
+        last = time[self.policy_start[1:][self.policy] - 1]
+        ahead = np.broadcast_to(ahead, self.n_policies)[self.policy]
+        return replace(self, time=(time - last - ahead).round(9))
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """Each policy-period's years since the one before, or zero for a policy's first."""
+        if self.time is None:
+            raise ValueError("An effect that fades needs a book with times.")
+        time, policy = self.time[self.cell_start], self.policy[self.cell_start]
+        return np.diff(time, prepend=0).clip(min=0) * (np.diff(policy, prepend=-1) == 0)
+
+    @cached_property
+    def ahead(self) -> np.ndarray:
+        """Each policy's years from its last period to the one that is priced."""
+        found = np.zeros(self.n_policies)
+        found[self.policy] = 0 if self.time is None else -self.time  # the last row's stays
+        return found.clip(min=0)
 
     def take(self, policies: np.ndarray) -> Self:
         """Return the given policies, renumbered in that order. −1 gives an empty history."""
@@ -131,7 +156,7 @@ class Book:
         return replace(self, design=design, matrix=self.matrix[used], levels=levels)
 
     def followed_by(self, later: "Book") -> "Book":
-        """Append the same policies' rows of ``later``, as further periods."""
+        """Append the same policies' rows of ``later``, as further periods. A year passes."""
         ours, theirs = self.compact(), later.compact()
         policy = np.concatenate([ours.policy, theirs.policy])
         next_period = theirs.period + ours.period.max(initial=0) + 1
@@ -145,6 +170,7 @@ class Book:
             np.concatenate([ours.matrix, theirs.matrix]),
             None if ours.levels is None else np.concatenate([ours.levels, theirs.levels]),
             ours.classes,
+            None if ours.time is None else np.append(ours.time, 0 * theirs.base) - 1,
         )
         return joined.rows(np.argsort(policy, kind="stable"))
 
@@ -175,11 +201,13 @@ class Book:
         return (base @ np.exp(book.log_rates(draws).T, order="C")).T
 
     def history_keys(self) -> np.ndarray:
-        """Return 128 bits a policy, equal where histories are equal up to the order of periods."""
+        """Return 128 bits a policy, equal for equal histories: without times, in any order."""
         keys = np.zeros((self.n_policies, 2), np.uint64)
         for word in range(2):
             row = _mix(self.design.astype(np.uint64) + np.uint64(1 + (word << 40)))
             row = _mix(_mix(row ^ self.base.view(np.uint64)) + self.claims.astype(np.uint64))
+            if self.time is not None:
+                row = _mix(row ^ (self.time + 0.0).view(np.uint64))
             if len(row):
                 cells = _mix(np.add.reduceat(row, self.cell_start))
                 np.add.at(keys[:, word], self.policy[self.cell_start], cells)
@@ -213,6 +241,7 @@ def stacked(books: Sequence[Book]) -> Book:
         matrix,
         levels,
         classes,
+        None if books[0].time is None else joined("time"),
     )
 
 

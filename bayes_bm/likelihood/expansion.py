@@ -109,7 +109,7 @@ def _terms(n_curved: int, degree: int, n_straight: int) -> np.ndarray:
 @remembered
 def _anchors(draws: Draws, count: int) -> tuple[np.ndarray, Draws]:
     """Choose draws at even ranks of the leading variance, and at the extremes of each."""
-    variances = [x for x in (draws.shared_var, draws.alpha, draws.saturated_var) if np.ptp(x)]
+    variances = [x for x in draws.scalars.T if np.ptp(x)]
     ends = sorted({int(end(each)) for each in variances for end in (np.argmin, np.argmax)})
     order = np.argsort(variances[0], kind="stable") if variances else np.arange(len(draws))
     count -= len(ends)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from bayes_bm.data.simulate import draw_effect, kept_or_redrawn
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.direct import Direct
 from bayes_bm.likelihood.marginal import Marginal
@@ -85,6 +86,21 @@ class Histories:
         """Draw θ given the history, once for each parameter draw, by inverting its distribution."""
         return self.theta_quantiles(draws, rng.random((1, len(draws), self.book.n_policies)))[0]
 
+    def fresh_theta(
+        self, draws: Draws, rng: np.random.Generator, most: float = np.inf
+    ) -> np.ndarray:
+        """Draw θ without regard to the claims, draws × policy-periods. ``most`` bounds Var θ."""
+        book, variance = self.book, np.minimum(self.shared_var(draws), most)
+        law, policy = self.laws.shared or "gamma", book.policy[book.cell_start]
+        if not self.laws.fades:
+            return draw_effect(rng, variance, law, (len(draws), book.n_policies))[:, policy]
+        variance, shape = (
+            variance[:, policy] if book.classes else variance,
+            (len(draws), len(policy)),
+        )
+        stays = np.exp(-np.outer(draws.fading, book.gaps)) * (np.diff(policy, prepend=-1) == 0)
+        return kept_or_redrawn(rng, draw_effect(rng, variance, law, shape), stays)
+
     def log_integral(self, draws: Draws) -> np.ndarray:
         """Return the part of each policy's log-likelihood that holds the random effects."""
         return self._each.log_integral(draws)
@@ -152,7 +168,8 @@ class Histories:
 
     def direct(self) -> tuple[Direct, np.ndarray | None] | None:
         """Return what `direct.log_likelihood` needs, or None for a book that it does not suit."""
-        return None if self.book.classes or self.book.levels is not None else self.whole.direct()
+        refined = self.book.classes or self.book.levels is not None or self.laws.fades
+        return None if refined else self.whole.direct()
 
     def pointwise_gradient(self, point: Draws, weight: np.ndarray) -> tuple[np.ndarray, Gradient]:
         """Return each policy's log-likelihood at one draw, and the gradient of their weighted sum.

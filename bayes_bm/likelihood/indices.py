@@ -79,10 +79,13 @@ class Space:
 
 @remembered
 def _overview(draws: Draws) -> tuple[Draws, np.ndarray, list[np.ndarray]]:
-    """Return the mean, the variance of each coefficient and effect, and the noises that vary."""
+    """Return the mean, the variance of each coefficient and effect, and the noises that vary.
+
+    Fading counts among those.
+    """
     noise = [draws.overdispersion, draws.saturated_var][: 2 if draws.alpha.any() else 1]
     spreads = np.append(draws.beta.var(axis=0), draws.effects.var(axis=0))
-    return draws.mean(), spreads, [each for each in noise if np.ptp(each)]
+    return draws.mean(), spreads, [each for each in (*noise, draws.fading) if np.ptp(each)]
 
 
 def _influence(book: Book, point: Draws) -> np.ndarray:

@@ -11,18 +11,16 @@ from bayes_bm.likelihood.lanes import (
     WIDTH,
     Lanes,
     Pointer,
-    absolute,
     compiled,
-    exp,
     inner,
     load,
     offset,
     pointer,
     spread,
     store,
-    where,
 )
 from bayes_bm.likelihood.quadrature import CENTRE, GAMMA, NODE_ROWS, Nodes, describe, variance_score
+from bayes_bm.likelihood.quantiles import quantiles
 
 INTEGRAL, GRADIENT, RATING, QUANTILES = range(4)
 RATING_OUTPUTS = 4  # the log integral, E[θ], Bühlmann's factor and Bühlmann's coefficient
@@ -77,39 +75,33 @@ def _mean_theta(nodes: Nodes, first: int, last: int, scale: Lanes) -> Lanes:
 
 
 @inner
-def _quantiles(nodes: Nodes, first: int, last: int, levels: int, out: Pointer, gap: int) -> None:
-    """Replace rising probabilities by quantiles of u, with the log density linear between nodes."""
-    peak = load(nodes.height, CENTRE)
-    total, before = spread(0.0), exp(load(nodes.height, first) - peak)
-    slope = spread(0.0)
-    store(nodes.extra, first, total)
-    for k in range(first + 1, last + 1):
-        after = exp(load(nodes.height, k) - peak)
-        rise = load(nodes.height, k) - load(nodes.height, k - 1)
-        mean = where(absolute(rise) < 1e-6, (before + after) * 0.5, (after - before) / rise)
-        walked = load(nodes.weight, k) * load(nodes.weight, k - 1) > 0.0
-        width = load(nodes.u, k) - load(nodes.u, k - 1)
-        # A concave log density lies above its chord, on average by a twelfth of its bend.
-        bend = spread(0.0) if k == first + 1 else slope * width - rise
-        total += where(walked, mean * width * (bend * (1 / 12) + 1.0), 0.0)
-        store(nodes.extra, k, total)
-        before, slope = after, rise / width
+def gather_rates(layout: Layout, rates: np.ndarray, draw: int, out: Pointer) -> None:
+    """Add one draw's λ up by slot."""
+    design_rate = pointer(rates, draw * rates.shape[1])
+    row_slot, row_design, row_base = layout.row_slot, layout.row_design, layout.row_base
+    for row in range(layout.block_start[-1]):
+        store(out, row, spread(0.0))
+    for i in range(row_slot.size):
+        out[row_slot[i]] += row_base[i] * design_rate[row_design[i]]
+
+
+@inner
+def scatter_slopes(layout: Layout, rates: np.ndarray, draw: int, slopes: Pointer) -> None:
+    """Overwrite one draw's rates with the slopes against x'β, given those against each slot's λ."""
+    design_rate, totals = pointer(rates, draw * rates.shape[1]), np.zeros(rates.shape[1])
+    row_slot, row_design, row_base = layout.row_slot, layout.row_design, layout.row_base
+    for i in range(row_slot.size):
+        totals[row_design[i]] += row_base[i] * slopes[row_slot[i]]
+    for i in range(totals.size):
+        design_rate[i] *= totals[i]
+
+
+@inner
+def class_variances(variances: Pointer, layout: Layout, block: int, scratch: Pointer) -> Lanes:
+    """Return those of a block's histories."""
     for lane in range(WIDTH):
-        left, end = first * WIDTH + lane, last * WIDTH + lane
-        for level in range(levels):
-            slot = level * gap * WIDTH + lane
-            if first == last or out[slot] < 0.0:  # a lane without a history asks for nothing
-                out[slot] = 0.0
-                continue
-            mass = max(out[slot], 1e-12) * nodes.extra[end]
-            while left + WIDTH < end and nodes.extra[left + WIDTH] < mass:
-                left += WIDTH
-            right = left + WIDTH
-            share = (mass - nodes.extra[left]) / (nodes.extra[right] - nodes.extra[left])
-            rise_here = nodes.height[right] - nodes.height[left]
-            if abs(rise_here) > 1e-6:
-                share = math.log(1 + share * (math.exp(min(rise_here, 700)) - 1)) / rise_here
-            out[slot] = nodes.u[left] + min(share, 1.0) * (nodes.u[right] - nodes.u[left])
+        scratch[lane] = variances[layout.risk_class[block * WIDTH + lane]]
+    return load(scratch, 0)
 
 
 @compiled
@@ -127,9 +119,9 @@ def integrate_shard(
 ) -> None:
     """Fill ``out``, which is draws × outputs × histories.
 
-    ``rates`` is exp(x'β), draws × design rows, and ``variances`` is draws × (v, α, b). ``laws``
-    are those of the shared and the saturated effect; ``table_space`` is None without the latter.
-    ``by_class`` is draws × risk classes. If it has any, it stands in for v.
+    ``rates`` is exp(x'β), draws × design rows, and ``variances`` is draws × (v, α, b, ...).
+    ``laws`` are those of the shared and the saturated effect; ``table_space`` is None without the
+    latter. ``by_class`` is draws × risk classes. If it has any, it stands in for v.
 
     INTEGRAL gives the log integral. GRADIENT adds its derivatives against the logs of the three
     variances, and overwrites ``rates`` with the weighted total's derivative against x'β. RATING
@@ -148,13 +140,8 @@ def integrate_shard(
     rate = offset(memory, 5 * NODE_ROWS)
     rate_score, log_rate = offset(rate, rows), offset(rate, 2 * rows)
     weight = pointer(layout.weight, 0)
-    row_slot, row_design, row_base = layout.row_slot, layout.row_design, layout.row_base
     for draw in range(rates.shape[0]):
-        design_rate = pointer(rates, draw * rates.shape[1])
-        for row in range(rows):
-            store(rate, row, spread(0.0))
-        for i in range(row_slot.size):
-            rate[row_slot[i]] += row_base[i] * design_rate[row_design[i]]
+        gather_rates(layout, rates, draw, rate)
         shared = describe(laws[0], spread(variances[draw, 0]))
         alpha = variances[draw, 1] if variances[draw, 1] > 1e-100 else 0.0
         noise = alpha + variances[draw, 2] * (1 + alpha)
@@ -164,9 +151,8 @@ def integrate_shard(
         for block in range(blocks):
             start = layout.block_start[block]
             if by_class.shape[1]:
-                for lane in range(WIDTH):
-                    nodes.extra[lane] = by_class[draw, layout.risk_class[block * WIDTH + lane]]
-                shared = describe(laws[0], load(nodes.extra, 0))
+                known = pointer(by_class, draw * by_class.shape[1])
+                shared = describe(laws[0], class_variances(known, layout, block, nodes.extra))
             periods = plain.Periods(
                 offset(rate, start),
                 pointer(layout.claims, start * WIDTH),
@@ -206,7 +192,8 @@ def integrate_shard(
                     if not saturated.fill_wanted(table, layout.counts, alpha, own, refine, nodes):
                         break
             if task == QUANTILES:
-                _quantiles(nodes, first, last, out.shape[1], result, blocks)
+                peak = load(nodes.height, CENTRE)
+                quantiles(nodes, first, last, peak, out.shape[1], result, blocks)
                 continue
             store(result, 0, value)
             if task == RATING:
@@ -225,11 +212,7 @@ def integrate_shard(
                 for t in range(periods.size):
                     store(scores, t, load(scores, t) * load(weight, block))
         if task == GRADIENT:
-            totals = np.zeros(rates.shape[1])
-            for i in range(row_slot.size):
-                totals[row_design[i]] += row_base[i] * rate_score[row_slot[i]]
-            for i in range(totals.size):
-                design_rate[i] *= totals[i]
+            scatter_slopes(layout, rates, draw, rate_score)
 
 
 @compiled

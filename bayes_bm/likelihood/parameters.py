@@ -9,21 +9,27 @@ import numpy as np
 
 type Mixing = Literal["gamma", "lognormal"]
 
+SCALARS = ("shared_var", "alpha", "saturated_var", "fading")  # each is absent at zero
 LARGEST_CLASS_VARIANCE = 1e13  # the arithmetic overflows not far beyond
 
 
 @dataclass(frozen=True)
 class Laws:
-    """The distributions of the shared and the saturated effect; None where there is none."""
+    """The distributions of the shared and the saturated effect; None where there is none.
+
+    A shared effect that ``fades`` needs a book with times, and no saturated effect beside it.
+    """
 
     shared: Mixing | None = None
     saturated: Mixing | None = None
+    fades: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
     """Parameter draws. Each variance has one value a draw, and the rest a row.
 
+    ``fading`` is −log ρ, the yearly rate at which θ is drawn afresh, and counts as a variance.
     ``effects`` are the further terms of log λ, such as the levels of a pooled term, and
     ``variance_slopes`` are those of `class_variances`. The paper's models have none of either.
     """
@@ -32,6 +38,7 @@ class Draws:
     shared_var: np.ndarray
     alpha: np.ndarray
     saturated_var: np.ndarray
+    fading: np.ndarray
     effects: np.ndarray
     variance_slopes: np.ndarray
 
@@ -44,14 +51,34 @@ class Draws:
         saturated_var: Any = 0,
         effects: Any = (),
         variance_slopes: Any = (),
+        fading: Any = 0,
     ) -> Self:
         """Take a vector β as one draw, and a single value or row as that of every draw."""
         beta = np.ascontiguousarray(np.atleast_2d(beta), float)
         return cls(
             beta,
-            *(np.full(len(beta), v, float) for v in (shared_var, alpha, saturated_var)),
+            *(np.full(len(beta), v, float) for v in (shared_var, alpha, saturated_var, fading)),
             *(np.full((len(beta), np.shape(x)[-1]), x, float) for x in (effects, variance_slopes)),
         )
+
+    @property
+    def scalars(self) -> np.ndarray:
+        """Draws × `SCALARS`."""
+        return np.column_stack([getattr(self, name) for name in SCALARS])
+
+    def flat(self, scale: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return draws × all parameters, with the `scalars` first and on some scale."""
+        return np.hstack([scale(self.scalars), self.beta, self.effects, self.variance_slopes])
+
+    def split(self, x: np.ndarray) -> list[np.ndarray]:
+        """Part columns like those of `flat` into the scalars, β, the effects and the slopes."""
+        return np.hsplit(x, np.cumsum([len(SCALARS), self.beta.shape[1], self.effects.shape[1]]))
+
+    def from_flat(self, x: np.ndarray, unscale: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """Return other draws of these parameters."""
+        scalars, beta, effects, slopes = self.split(x)
+        v, alpha, b, fading = unscale(scalars.T)
+        return self.of(beta, v, alpha, b, effects, slopes, fading)
 
     def mean(self) -> Self:
         """Return the average, as one draw."""
@@ -108,6 +135,7 @@ class Gradient(NamedTuple):
     shared_var: Any
     alpha: Any
     saturated_var: Any
+    fading: Any
     effects: np.ndarray
     variance_slopes: np.ndarray
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaln
 
-from bayes_bm.likelihood import kernel
+from bayes_bm.likelihood import fading, kernel
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import similar_first
 from bayes_bm.likelihood.direct import Direct
@@ -72,7 +72,8 @@ class Shard:
         self._lane = np.argsort(similar_first(book))
         cell_lane = self._lane[book.policy[book.cell_start]]
         # Within a history the periods with claims come first, so that the kernel can stop early.
-        order = np.lexsort((-book.cell_claims, cell_lane))
+        # An effect that fades needs them in order of time.
+        order = np.lexsort((-book.cell_claims * (not laws.fades), cell_lane))
         rank = np.empty(len(order), np.int64)
         rank[order] = np.arange(len(order)) - np.searchsorted(cell_lane[order], cell_lane[order])
         block = cell_lane // WIDTH
@@ -102,6 +103,9 @@ class Shard:
             lane_weight,
             lane_class,
         )
+        if laws.fades:
+            self._times = fading.Times(np.zeros_like(claims), np.zeros_like(lane_weight))
+            self._times.gap[slot], self._times.ahead[self._lane] = book.gaps, book.ahead
         largest_base = np.full(len(book.matrix), 1e-200)
         np.maximum.at(largest_base, book.design, book.base)
         limit = _LARGEST_SATURATED_LOG_RATE if laws.saturated else _LARGEST_LOG_RATE
@@ -167,18 +171,16 @@ class Shard:
             excess = np.maximum(rates - self._ceiling, 0)
             np.minimum(rates, self._ceiling, out=rates)
         np.exp(rates, out=rates)
-        kernel.integrate_shard(
-            task,
-            layout,
-            (_LAW_CODES[laws.shared], _LAW_CODES[laws.saturated]),
-            rates,
-            np.column_stack([draws.shared_var, draws.alpha, draws.saturated_var]),
-            self._class_variances(draws),
-            float(refine),
-            kernel.scratch_space(layout),
-            table_space(len(layout.counts), refine) if laws.saturated else None,
-            out,
-        )
+        codes = _LAW_CODES[laws.shared], _LAW_CODES[laws.saturated]
+        at = rates, draws.scalars, np.ascontiguousarray(self._class_variances(draws)), float(refine)
+        if laws.fades and draws.fading.any():
+            space = fading.scratch_space(layout, refine)
+            fading.filter_shard(task, layout, self._times, codes[0], *at, *space, out)
+        else:
+            tables = table_space(len(layout.counts), refine) if laws.saturated else None
+            kernel.integrate_shard(
+                task, layout, codes, *at, kernel.scratch_space(layout), tables, out
+            )
         if excess is not None and task != kernel.QUANTILES:
             self._charge_excess(
                 excess, draws, layout, out, rates if task == kernel.GRADIENT else None
@@ -282,7 +284,7 @@ class Shard:
         """Also return each lane's log integral, and each count's ratio of gamma functions."""
         lanes = np.empty((len(draws), 4, len(layout.weight)))
         by_design_row = self._run(kernel.GRADIENT, draws, 1.0, lanes, layout)
-        value, shared, alpha, saturated = (lanes @ layout.weight).T
+        value, shared, alpha, last = (lanes @ layout.weight).T
         ratios, ratio_slopes = count_terms(layout.counts, draws)
         by_effect, by_slope = np.zeros_like(draws.effects), np.zeros_like(draws.variance_slopes)
         if width := len(outside.by_effect):
@@ -299,7 +301,8 @@ class Shard:
             outside.by_beta + by_design_row @ self.book.matrix,
             shared,
             alpha + ratio_slopes @ outside.histogram,
-            saturated,
+            last * (not self.laws.fades),
+            last * self.laws.fades,
             by_effect,
             by_slope,
         )

@@ -14,12 +14,13 @@ import numpy as np
 
 from bayes_bm.likelihood.book import Book, stacked
 from bayes_bm.likelihood.marginal import Marginal
-from bayes_bm.likelihood.parameters import Draws, Gradient, Laws
+from bayes_bm.likelihood.parameters import SCALARS, Draws, Gradient, Laws
 
 _LEAST_HISTORIES = 1000  # so that the sample is a fair book far from the posterior too
 _LARGEST_SHARE = 0.5  # of the histories, beyond which a stand-in saves too little
 _MOST_PARAMETERS = 1200  # each takes a pass over the book
-_SEGMENTS, _STEP, _AT_ONCE = 6, 0.05, 8
+_SEGMENTS, _STEP, _AT_ONCE = 6, 0.05, 16
+_FIRST = slice(len(SCALARS))
 
 
 class Likelihood(Protocol):
@@ -46,26 +47,10 @@ class Whole(Likelihood, Protocol):
     def quadrature_error(self, draws: Draws) -> float: ...
 
 
-def _flat(draws: Draws) -> np.ndarray:
-    """In log(1 + v) the likelihood is smooth down to zero, and falls no slower than a line."""
-    variances = np.log1p([draws.shared_var, draws.alpha, draws.saturated_var]).T
-    return np.hstack([variances, draws.beta, draws.effects, draws.variance_slopes])
-
-
-def _split(x: np.ndarray, like: Draws) -> list[np.ndarray]:
-    return np.hsplit(x, np.cumsum([3, like.beta.shape[1], like.effects.shape[1]]))
-
-
-def _draws(x: np.ndarray, like: Draws) -> Draws:
-    variances, beta, effects, slopes = _split(x, like)
-    v, alpha, b = np.expm1(variances.T)
-    return Draws.of(beta, v, alpha, b, effects, slopes)
-
-
 def _slopes(found: Gradient, x: np.ndarray) -> np.ndarray:
-    """Return a gradient against `_flat`."""
-    by_log = np.transpose([found.shared_var, found.alpha, found.saturated_var])
-    variances = by_log / np.maximum(-np.expm1(-x[:, :3]), 1e-300)
+    """Return a gradient against x."""
+    by_log = np.transpose([getattr(found, name) for name in SCALARS])
+    variances = by_log / np.maximum(-np.expm1(-x[:, _FIRST]), 1e-300)
     return np.hstack([variances, found.beta, found.effects, found.variance_slopes])
 
 
@@ -73,7 +58,9 @@ def _slopes(found: Gradient, x: np.ndarray) -> np.ndarray:
 class StandIn:
     """The ``sample``'s likelihood, plus a quadratic in z = (x − centre) @ whiten.
 
-    Far out the quadratic grows only as a line, so that it cannot raise a peak of its own.
+    In x a variance is log(1 + v), in which the likelihood is smooth down to zero, and falls no
+    slower than a line. Far out the quadratic grows only as a line, so that it cannot raise a peak
+    of its own.
     """
 
     sample: Marginal
@@ -93,10 +80,10 @@ class StandIn:
 
         Return None if that takes too many of the histories.
         """
-        x = _flat(cloud)
+        x = cloud.flat(np.log1p)
         ends = x[rng.choice(len(x), 2 * _SEGMENTS, replace=False)].reshape(2, _SEGMENTS, 1, -1)
         segments = ends[0] + np.linspace(0, 1, 4)[:, None] * (ends[1] - ends[0])
-        rough, weight = whole.roughness(_draws(np.concatenate(segments), cloud))
+        rough, weight = whole.roughness(cloud.from_flat(np.concatenate(segments), np.expm1))
         chance = _chances(np.nan_to_num(rough, nan=1.0).clip(max=1) * weight, weight, error)
         if chance.sum() > _LARGEST_SHARE * len(chance):
             return None
@@ -111,10 +98,10 @@ class StandIn:
         sizes, axes = sizes[sizes > 1e-6, None], axes[sizes > 1e-6]
         steps = axes * sizes * scale
         points = np.vstack([centre, centre + _STEP * steps])
-        points[:, :3] = np.maximum(points[:, :3], 0.01 * centre[:3])
+        points[:, _FIRST] = np.maximum(points[:, _FIRST], 0.01 * centre[_FIRST])
 
         def missed(some: np.ndarray) -> np.ndarray:
-            at = _draws(some, cloud)
+            at = cloud.from_flat(some, np.expm1)
             return _slopes(whole.gradients(at), some) - _slopes(sample.gradients(at), some)
 
         runs = np.array_split(points, -(-len(points) // _AT_ONCE))
@@ -124,7 +111,7 @@ class StandIn:
 
     def _added(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         """Return the quadratic, and its slopes against z."""
-        z = (_flat(draws) - self.centre) @ self.whiten
+        z = (draws.flat(np.log1p) - self.centre) @ self.whiten
         pull, length = z @ self.bend, np.linalg.norm(z, axis=1, keepdims=True) + 1e-300
         square = (pull * z).sum(axis=1, keepdims=True) / 2
         near = np.minimum((10 + 3 * np.sqrt(z.shape[1])) / length, 1)
@@ -138,8 +125,8 @@ class StandIn:
 
     def gradients(self, draws: Draws, cores: int | None = None) -> Gradient:
         value, slopes = self._added(draws)
-        variances, beta, effects, classes = _split(slopes @ self.whiten.T, draws)
-        own = np.array([draws.shared_var, draws.alpha, draws.saturated_var])
+        variances, beta, effects, classes = draws.split(slopes @ self.whiten.T)
+        own = draws.scalars.T
         added = value, beta, *(variances.T * own / (1 + own)), effects, classes
         return Gradient._make(map(np.add, self.sample.gradients(draws, cores), added))
 

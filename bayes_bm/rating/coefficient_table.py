@@ -18,6 +18,7 @@ from bayes_bm.likelihood.book import Book, Classes
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
+from bayes_bm.rating.claim_costs import YEARS_ON, after_a_claim
 from bayes_bm.rating.draws import rating_draws, yearly_draws
 from bayes_bm.rating.intervals import central_interval
 from bayes_bm.rating.plausible import absurd
@@ -27,12 +28,17 @@ _YEARS = 5
 _LARGEST_SIDE = 100
 _MOST_PATTERNS = 100_000
 _SEARCH_DRAWS = 32  # enough to tell which patterns are the extremes; all draws then price those
+_SURCHARGE_DRAWS = 1000
 
 _CONVENTION = (
     "Claims are spread over the years as evenly as possible, with any left over in the latest."
 )
 _RANGE = "bm_min and bm_max are the range over every other way in which they could fall."
 _NO_RANGE = "Under this model and these frequencies only their total matters."
+_SURCHARGES = (
+    "Claims fade. surcharge_1, surcharge_2 and surcharge_5 are what one more claim in the latest "
+    "year adds to the coefficient one, two and five years on, as a share, if clean years follow."
+)
 
 type Pattern = tuple[int, ...]  # the claims of each year, oldest first
 
@@ -79,6 +85,12 @@ def coefficient_table(
     if np.allclose(table["bm_min"], table["bm_max"], rtol=1e-7, atol=0):
         table["bm_min"] = table["bm_max"] = table["bm"]
         table.attrs["notes"] = [_CONVENTION, _NO_RANGE]
+    if laws.fades:
+        history = Histories(_histories(risk, even), laws)
+        latest = risk.take(index.get_level_values("years").to_numpy() - 1)
+        clean, charged = after_a_claim(history, latest, sample.thin(_SURCHARGE_DRAWS))
+        table[[f"surcharge_{years}" for years in YEARS_ON]] = (charged / clean - 1).T
+        table.attrs["notes"].append(_SURCHARGES)
     if record.spec.variance and not risk.classes:
         table.attrs["notes"].append(average_class_note(record))
     return table
@@ -169,13 +181,14 @@ def _extremes(risk: Book, laws: Laws, draws: Draws, cells: pd.MultiIndex) -> lis
 
     Without a saturated effect, a year's claims enter θ's likelihood as (θ / (1 + αλθ))^N. A claim
     moved to a year of lower λ then always raises the coefficient, so the extremes have all their
-    claims in one year. With a saturated effect, every pattern is tried.
+    claims in one year. With a saturated or a fading effect, every pattern is tried.
     """
     kinds = np.unique(np.c_[risk.base, risk.design], axis=0, return_inverse=True)[1].tolist()
+    kinds = list(range(len(kinds))) if laws.fades else kinds
     candidates: list[list[Pattern]] = []
     room = _MOST_PATTERNS
     for years, claims in cells:
-        if laws.saturated is None or laws.shared is None:
+        if not (laws.shared and (laws.saturated or laws.fades)):
             candidates.append(list(_in_one_year(kinds[:years], claims)))
             continue
         candidates.append(list(islice(_patterns(kinds[:years], claims, {}), room + 1)))
@@ -194,20 +207,25 @@ def _extremes(risk: Book, laws: Laws, draws: Draws, cells: pd.MultiIndex) -> lis
     ]
 
 
+def _histories(risk: Book, patterns: list[Pattern]) -> Book:
+    """Return a policy for each pattern, with that risk's years."""
+    year = np.concatenate([np.arange(len(pattern)) for pattern in patterns])
+    book = replace(
+        risk.rows(year),
+        n_policies=len(patterns),
+        policy=np.cumsum(year == 0) - 1,
+        period=year,
+        claims=np.concatenate(patterns).astype(np.int64),
+    )
+    return _in_class(book, risk.classes).timed(year * 1.0)
+
+
 def _price(
     risk: Book, laws: Laws, draws: Draws, patterns: list[Pattern], interval: float
 ) -> np.ndarray:
     """Return the mean coefficient and the ends of its interval, 3 × patterns."""
     place = {pattern: i for i, pattern in enumerate(dict.fromkeys(patterns))}
-    year = np.concatenate([np.arange(len(pattern)) for pattern in place])
-    book = replace(
-        risk.rows(year),
-        n_policies=len(place),
-        policy=np.cumsum(year == 0) - 1,
-        period=year,
-        claims=np.concatenate(list(place)).astype(np.int64),
-    )
-    book = _in_class(book, risk.classes)
+    book = _histories(risk, list(place))
 
     def work(part: np.ndarray) -> list[np.ndarray]:
         coefficient = Histories(book.take(part), laws).rating(draws).bm

@@ -15,6 +15,7 @@ from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.basis.basis import Basis
+from bayes_bm.rating.claim_costs import YEARS_ON, after_a_claim, buhlmann_weights
 from bayes_bm.rating.costs import Cost
 from bayes_bm.rating.draws import chosen_draws, is_exact
 from bayes_bm.rating.intervals import with_interval
@@ -44,6 +45,10 @@ class Explanation:
         By next period's claims: their ``probability``, and the ``bm`` and ``change`` that follow.
     interval
         The probability of the intervals.
+    claim_cost
+        With fading, by ``years_on`` (1, 2 and 5): the coefficient ``bm_clean`` after clean years,
+        ``bm`` if next period had one claim, and the ``surcharge`` that this still is. ``history``
+        then also has each period's ``buhlmann_weight``. Without fading it is None.
     """
 
     policy: Any
@@ -52,6 +57,7 @@ class Explanation:
     history: pd.DataFrame
     next_period: pd.DataFrame
     interval: float
+    claim_cost: pd.DataFrame | None = None
 
     def _parts(self) -> list[str | pd.DataFrame]:
         rate = self.rate
@@ -83,7 +89,13 @@ class Explanation:
             parts += ["The coefficient starts at 1. After each period:", self.history.reset_index()]
         else:
             parts.append("The policy is new, so its coefficient is 1.")
-        return [*parts, "After next period, by its claims:", self.next_period.reset_index()]
+        if (abs(self.history["bm"].iloc[-1:] / rate["bm"] - 1) > 0.005).any():
+            parts.append(f"By the period that is priced, that has faded to {rate['bm']:.3f}.")
+        parts += ["After next period, by its claims:", self.next_period.reset_index()]
+        if self.claim_cost is not None:
+            title = "Claims fade. What one claim next period still costs, if clean years follow:"
+            parts += [title, self.claim_cost.reset_index()]
+        return parts
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -101,10 +113,12 @@ _STYLE: dict[str, Any] = {
     "index": False,
     "float_format": "{:.6g}".format,
     "formatters": {
-        "change": "{:+.1%}".format,
+        **dict.fromkeys(["change", "surcharge"], "{:+.1%}".format),
         "probability": "{:.1%}".format,
         "prior_frequency": "{:.4f}".format,
-        **dict.fromkeys(["bm", "bm_lower", "bm_upper"], "{:.3f}".format),
+        **dict.fromkeys(
+            ["bm", "bm_lower", "bm_upper", "bm_clean", "buhlmann_weight"], "{:.3f}".format
+        ),
     },
 }
 
@@ -152,7 +166,14 @@ def explain(
         _history(history, exposure, panel.periods, sample, interval),
         _next_period(history, upcoming, rate["bm"], max_claims, sample, interval),
         interval,
+        _claim_cost(history, upcoming, sample) if record.spec.fading else None,
     )
+
+
+def _claim_cost(history: Histories, upcoming: Book, draws: Draws) -> pd.DataFrame:
+    clean, charged = after_a_claim(history.followed_by(upcoming), upcoming, draws)[:, :, 0]
+    columns = {"bm_clean": clean, "bm": charged, "surcharge": charged / clean - 1}
+    return pd.DataFrame(columns, pd.Index(YEARS_ON, name="years_on"))
 
 
 def _history(
@@ -163,6 +184,8 @@ def _history(
     size = len(book.cell_start)
     copies = history.take(np.zeros(size, np.int64))
     so_far = copies.rows(np.tile(book.cell, size) <= copies.book.policy)
+    if size and so_far.book.time is not None:
+        so_far = replace(so_far, book=so_far.book.timed(so_far.book.time, min(book.ahead[0], 1)))
     table = pd.DataFrame(
         {
             "exposure": np.bincount(book.cell, exposure),
@@ -173,6 +196,8 @@ def _history(
         pd.Index(labels[book.period[book.cell_start]], name="period"),
     )
     table["change"] = table["bm"] / table["bm"].shift(fill_value=1.0) - 1
+    if history.laws.fades:
+        table["buhlmann_weight"] = buhlmann_weights(history, draws) if size else 0.0
     return table
 
 

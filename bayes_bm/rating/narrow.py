@@ -22,11 +22,6 @@ _CHANCE = 4.5  # standard errors of such an end, were the draws independent
 _LEAST_SAVING, _SHAPE_DRAWS, _LEAST_BEYOND = 8, 400, 19
 
 
-def _flat(draws: Draws) -> np.ndarray:
-    variances = np.sqrt([draws.shared_var, draws.alpha, draws.saturated_var]).T
-    return np.hstack([variances, draws.beta, draws.effects, draws.variance_slopes])
-
-
 @dataclass(frozen=True, eq=False)
 class Condensed:
     """``points`` stand for some draws, at an interval of one probability.
@@ -47,7 +42,7 @@ class Condensed:
     @classmethod
     def of(cls, draws: Draws, interval: float) -> Self | None:
         """Return None where there are too many parameters, or too few draws beyond an end."""
-        x, tail = _flat(draws), (1 - interval) / 2
+        x, tail = draws.flat(np.sqrt), (1 - interval) / 2
         centre, varies = x.mean(axis=0), np.ptp(x, axis=0) > 0
         size = (varies.sum() // WIDTH + 1) * WIDTH
         if size * _LEAST_SAVING > len(x) or tail * len(x) < _LEAST_BEYOND:
@@ -59,13 +54,10 @@ class Condensed:
         at_points = np.linalg.qr(np.column_stack([np.ones(size), noise]))[0][:, 1:]
         turn = at_draws @ at_points.T
         points = centre + turn.T @ ((x - centre) * varies) * np.sqrt(size / len(x))
-        roots, beta, effects, slopes = np.hsplit(
-            points, np.cumsum([3, draws.beta.shape[1], draws.effects.shape[1]])
-        )
         score = float(-ndtri(tail))
         chance = _CHANCE * np.sqrt(tail * (1 - tail) * 2 * np.pi * np.exp(score**2) / len(x))
         return cls(
-            Draws.of(beta, roots[:, 0] ** 2, roots[:, 1] ** 2, roots[:, 2] ** 2, effects, slopes),
+            draws.from_flat(points, np.square),
             turn * np.sqrt(len(x) / size) + 1 / size,
             score,
             float(chance),

@@ -16,7 +16,7 @@ from bayes_bm.likelihood.book import Book, distinct
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.basis.basis import Basis
-from bayes_bm.rating.basis.dating import on_clock, within_window
+from bayes_bm.rating.basis.dating import on_clock, within_window, years_ahead
 from bayes_bm.rating.costs import Cost, Costs, costs_of
 from bayes_bm.rating.plausible import absurd
 
@@ -47,6 +47,8 @@ class Outlook:
         book = record.by_row(past) if past else None
         upcoming = as_book(table, record.formula.design(table), refinements)
         book = book.before(upcoming, known) if book else upcoming.rows(np.zeros(0, np.int64))
+        if past and book.time is not None:
+            book = book.timed(book.time, years_ahead(past, known, table, record.clock_for(past)))
         upcoming, rows = replace(upcoming, classes=book.classes), np.arange(table.n_rows)
         if isinstance(table, Panel):  # one held-out period, whatever it was read as
             upcoming = replace(upcoming, period=0 * upcoming.period)

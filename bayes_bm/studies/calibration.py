@@ -15,7 +15,7 @@ from scipy.stats import binomtest
 
 from bayes_bm.data.panel import Panel
 from bayes_bm.data.read import read_panel
-from bayes_bm.data.simulate import draw_counts, draw_effect
+from bayes_bm.data.simulate import draw_counts
 from bayes_bm.inference.diagnostics import flatten
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.priors import Prior, Priors
@@ -51,6 +51,8 @@ _CASES: dict[str, dict[str, Any]] = {  # of nb_shared
     },
     "nuts": {},
     "gamma": {"mixing": "gamma"},
+    "fading": {"fading": True},
+    "fading, gamma": {"fading": True, "mixing": "gamma", "variance": "urban"},
 }
 _CASE_DRAWS = 250  # from each of four chains
 
@@ -105,8 +107,10 @@ def _calibrate(rng: np.random.Generator, name: str) -> Row:
     values = JointPrior.resolve(problem).draw(rng, 1)
     truth = as_draws(model, values)
     alpha, b = truth.alpha[0], truth.saturated_var[0]
-    theta = draw_effect(rng, problem.histories().shared_var(truth)[0], model.mixing, _POLICIES)
-    mean = book.row_means(truth) * theta[book.policy]
+    # θ is ranked in the period that is priced, which follows each history.
+    longer = problem.histories().followed_by(book.rows(book.policy_start[1:] - 1))
+    path, priced = longer.fresh_theta(truth, rng)[0], longer.book.policy_start[1:] - 1
+    theta, mean = path[priced], book.row_means(truth) * np.delete(path, priced)
     book = replace(book, claims=draw_counts(rng, mean, alpha, b, model.saturated_mixing))
     histories = Histories(book, laws(model), cores=1)
     rated = rng.choice(_POLICIES, _RATED, replace=False)
@@ -190,5 +194,5 @@ SAMPLERS = replace(
     design=f"Calibration of nb_shared with each refinement, under NUTS and with a gamma effect: "
     f"{_POLICIES} policies, 4 chains of {_CASE_DRAWS} draws.",
     settings=[{"model": name} for name in _CASES],
-    replications=(200, 200, 200, 100, 300, 500),
+    replications=(200, 200, 200, 100, 300, 500, 400, 100),
 )

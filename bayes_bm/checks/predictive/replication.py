@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.simulate import draw_effect
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.histories import Histories
@@ -50,9 +49,7 @@ def replicate(
         mean = np.minimum(mean, _LARGEST_MEAN, order="C")
         centre = mean.mean(axis=0) if centred else 0.0
         if laws.shared:
-            shape = (len(draws), len(part))
-            variance = np.minimum(Histories(some, laws).shared_var(draws), _LARGEST_VARIANCE)
-            mean *= draw_effect(rng, variance, laws.shared, shape)[:, policy]
+            mean *= Histories(some, laws).fresh_theta(draws, rng, _LARGEST_VARIANCE)
         simulated = draw_claims(np.minimum(mean, _LARGEST_MEAN), laws, bounded, rng)
         counts = np.vstack([some.cell_claims, simulated])
         sums = [counts.sum(axis=1, dtype=float), (counts == 0).sum(axis=1)]

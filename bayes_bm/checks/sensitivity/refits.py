@@ -10,7 +10,7 @@ from scipy.special import softmax
 from bayes_bm.errors import SpecError
 from bayes_bm.formula.design import Design
 from bayes_bm.inference.blocks.shrunk import DEFAULT_SD
-from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.joint_prior import DEFAULT_SHARES, JointPrior
 from bayes_bm.inference.priors import Prior, Priors
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.record import Record
@@ -27,8 +27,9 @@ _STANDARD = {
     "away_from_zero": (None, Prior("gamma", shape=2, rate=2)),
 }
 _SD_STRETCH = {"wider": 3.0, "narrower": 0.5}  # of the default priors of the refinements
+_PERSISTENCE = {"wider": Prior("beta", a=1, b=1), "narrower": Prior("beta", a=12, b=1)}
 _LEAST_EFFICIENCY, _LARGEST_K = 0.3, 0.5  # of weights that stand in for a refit
-_STRUCTURE = ("name", "formula", "variance", "calendar")
+_STRUCTURE = ("name", "formula", "variance", "calendar", "fading")
 
 
 def _stretched(prior: Prior, by: float) -> Prior:
@@ -38,7 +39,7 @@ def _stretched(prior: Prior, by: float) -> Prior:
 
 def standard_alternatives(spec: Spec, priors_known: bool = True) -> dict[str, Spec]:
     """Return the default priors, three other sets, and the other mixing distribution."""
-    variances = [name for name in sampled(spec) if name != "noise_split"]
+    variances = [name for name in sampled(spec) if name not in DEFAULT_SHARES]
     priors = {"default": Priors()} | {
         name: Priors(effects=slope, **dict.fromkeys(variances, variance))
         for name, (slope, variance) in _STANDARD.items()
@@ -46,7 +47,8 @@ def standard_alternatives(spec: Spec, priors_known: bool = True) -> dict[str, Sp
     }
     for name, by in _SD_STRETCH.items():
         sds = {each: _stretched(DEFAULT_SD[each], by) for each in shrinking(spec)}
-        priors[name] = priors[name]._with(**sds)
+        fading = _PERSISTENCE[name] if spec.fading else None
+        priors[name] = priors[name]._with(**sds, persistence=fading)
     found = {name: replace(spec, priors=each) for name, each in priors.items()}
     if not priors_known:  # another mixing law could only be tried under other priors too
         return found
@@ -77,8 +79,8 @@ def choose_alternatives(record: Record, given: Any) -> dict[str, Spec]:
         if any(getattr(other, key) != getattr(spec, key) for key in _STRUCTURE):
             raise SpecError(
                 f"The alternative {name!r} must be {spec.name} with the formula {spec.formula!r}, "
-                "with the fit's variance and calendar, and differ only in priors or mixing. To "
-                "compare models, use bm.compare."
+                "with the fit's variance, calendar and fading, and differ only in priors or "
+                "mixing. To compare models, use bm.compare."
             )
         found[str(name)] = other
     return found

@@ -29,8 +29,9 @@ def log_likelihood(record: Record, histories: Histories) -> np.ndarray:
     if record.prior and kept is not None:
         with np.errstate(all="ignore"):
             found = np.ravel(kept) - sum(record.prior.stated(values).values())
-            for name in sampled(record.spec):  # the sampler moves their logs, or the logit
-                found -= np.log(values[name] * (1 - values[name] * (name == "noise_split")))
+            for name in sampled(record.spec):  # the sampler moves each on another scale
+                stretch = {"noise_split": 1 - values[name], "persistence": draws.fading}
+                found -= np.log(values[name] * stretch.get(name, 1))
         some = np.arange(_CHECKED) * len(draws) // _CHECKED
         # A stand-in's error is far too small to show at these powers.
         allowed = 1e-4 if record.diagnostics.stand_in_error is None else LARGEST_ERROR

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import betaln, expit
 
 from bayes_bm.inference.blocks import scalar_priors
 from bayes_bm.inference.blocks.block import Block, Values
@@ -14,7 +14,7 @@ from bayes_bm.inference.problem import Problem
 from bayes_bm.likelihood.parameters import Gradient
 
 FREE_RANGE = (-200.0, 30.0)  # of a log variance; outside it the arithmetic overflows
-_START = -0.7
+_START, _SLOW_FADING = -0.7, -2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,28 @@ class Variance(Scalars):
 
     def pull_back(self, free: np.ndarray, values: Values, slopes: Gradient) -> np.ndarray:
         return getattr(slopes, self.kernel_name)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Persistence(Variance):
+    """ρ, with a beta prior. The sampler moves log(−log ρ), which behaves as a log variance does."""
+
+    @property
+    def log_variances(self) -> tuple[bool, ...]:
+        return (True,)
+
+    def start(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+        return np.full(1, _SLOW_FADING), np.full((1, 1), 2 * problem.rough_error)
+
+    def values(self, free: np.ndarray) -> Values:
+        return {"persistence": np.exp(-np.exp(free[:, 0].clip(*FREE_RANGE)))}
+
+    def log_prior(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        a, b = self.priors["persistence"].parameters.values()
+        rate = np.exp(free.clip(*FREE_RANGE))
+        ratio = -np.expm1(-rate) / rate
+        density = b * free - a * rate + (b - 1) * np.log(ratio) - betaln(a, b)
+        return density[:, 0], 1 - a * rate + (b - 1) * np.exp(-rate) / ratio
 
 
 @dataclass(frozen=True, eq=False)

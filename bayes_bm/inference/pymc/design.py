@@ -26,6 +26,8 @@ def design_dataset(problem: Problem, panel: Panel) -> xr.Dataset:
             variables["pooled_index"] = ("row", "pooled_term"), levels[:, : len(refinements.pooled)]
         if refinements.calendar:
             variables["calendar_index"] = "row", levels[:, -1] - refinements.starts[-1]
+    if book.time is not None:
+        variables["time"] = "row", book.time.copy()
     if book.classes:
         variables["z"] = ("policy_id", "variance_term"), book.classes.matrix[book.classes.row]
     coords = {

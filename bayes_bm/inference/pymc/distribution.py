@@ -19,9 +19,8 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_fun
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes_bm.data.simulate import draw_effect
-from bayes_bm.inference.spec import VARIANCES
 from bayes_bm.likelihood.histories import Histories
-from bayes_bm.likelihood.parameters import Draws
+from bayes_bm.likelihood.parameters import SCALARS, Draws
 
 _LARGEST_MEAN = 1e15  # a vague prior can draw rates beyond what a count can hold
 
@@ -49,11 +48,11 @@ class Padded:
         return padded
 
     def point(self, linear: np.ndarray, variances: np.ndarray) -> Draws:
-        """Return one draw, from β with any effects and variance slopes after it."""
+        """Return one draw, from β with any effects and variance slopes, and the `SCALARS`."""
         book = self.histories.book
         slopes = book.classes.matrix.shape[1] if book.classes else 0
         beta, *others = np.split(linear, [book.matrix.shape[1], len(linear) - slopes])
-        return Draws.of(beta, *variances, *others)
+        return Draws.of(beta, *variances[:3], *others, fading=variances[3])
 
     def with_claims(self, padded: np.ndarray) -> Histories:
         """Return the histories with these claims. The latest are kept, ready for the kernel."""
@@ -80,7 +79,7 @@ class MarginalLogLikelihood(Op):
     def make_node(self, *inputs: Any) -> Apply:
         kinds = ("float64", "float64", "int64", "float64")
         cast = [pt.as_tensor(each).astype(kind) for each, kind in zip(inputs, kinds, strict=True)]
-        shapes = (self.rows.shape[0], cast[0].type.shape[0], len(VARIANCES))
+        shapes = (self.rows.shape[0], cast[0].type.shape[0], len(SCALARS))
         return Apply(self, cast, [pt.tensor(dtype="float64", shape=(size,)) for size in shapes])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
@@ -88,7 +87,7 @@ class MarginalLogLikelihood(Op):
         with np.errstate(all="ignore"):
             point = self.rows.point(beta, np.maximum(variances, 0))
             values, slopes = self.rows.with_claims(claims).pointwise_gradient(point, weight)
-            by_log = np.array([getattr(slopes, name) for name in VARIANCES])
+            by_log = np.array([getattr(slopes, name) for name in SCALARS])
             by_variance = np.where(variances > 0, by_log / variances, 0.0)
         if not variances.min() >= 0:
             values[:] = -np.inf
@@ -133,12 +132,11 @@ class ClaimHistories(RandomVariable):
         """Draw every effect afresh. Rows of one period share its noise."""
         book, laws = self.rows.histories.book, self.rows.histories.laws
         periods = len(book.cell_start)
-        variance = self.rows.histories.shared_var(point)[0]
-        theta = draw_effect(rng, variance, laws.shared or "gamma", book.n_policies)
+        theta = self.rows.histories.fresh_theta(point, rng)[0]
         noise = draw_effect(rng, point.saturated_var, laws.saturated or "gamma", periods)
         noise *= draw_effect(rng, point.alpha, "gamma", periods)
         log_rate = np.minimum(book.log_rates(point)[0], np.log(_LARGEST_MEAN))
-        mean = book.base * np.exp(log_rate)[book.design] * theta[book.policy] * noise[book.cell]
+        mean = book.base * np.exp(log_rate)[book.design] * (theta * noise)[book.cell]
         return self.rows.pad(rng.poisson(np.minimum(mean, _LARGEST_MEAN)))
 
 

@@ -64,9 +64,9 @@ def read_values(posterior: xr.Dataset, spec: Spec, coords: Mapping[str, tuple[st
     }
     for name in (name for name in names[1:] if name not in SHRUNK_BY):
         _refuse(name, values[name] < 0, "negative")
-    if "noise_split" in values:
-        _refuse("noise_split", values["noise_split"] > 1, "above one")
-    elif splits_noise(spec):
+    for name in {"noise_split", "persistence"} & set(values):
+        _refuse(name, values[name] > 1, "above one")
+    if splits_noise(spec) and "noise_split" not in values:
         values |= _as_split(spec, values.pop("alpha"), values.pop("saturated_var"))
     return reported(spec, values)
 

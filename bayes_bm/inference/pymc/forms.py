@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from scipy.special import gammaln
 
 from bayes_bm.data.panel import Panel
+from bayes_bm.errors import SpecError
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.pymc.observing import add_stamp, observe_claims
@@ -29,6 +30,11 @@ def latent_model(
 ) -> pm.Model:
     """Return the textbook hierarchy. An observation is one policy's claims in one period."""
     spec, book = problem.spec, problem.book
+    if spec.fading:
+        raise SpecError(
+            "A fading effect has no latent form: whether it is drawn afresh in a year is a "
+            'discrete choice, which NUTS cannot sample. Use form="marginal".'
+        )
     coords = problem.coords | {
         "policy": panel.policies,
         "observation": np.arange(len(book.cell_start)),

@@ -14,7 +14,8 @@ from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.pymc.distribution import ClaimHistories, Padded
 from bayes_bm.inference.pymc.draws import described, entries
 from bayes_bm.inference.pymc.stamp import STAMP, Stamp
-from bayes_bm.inference.spec import DIMENSIONS, EFFECT_ORDER, VARIANCES, kernel_names, needed
+from bayes_bm.inference.spec import DIMENSIONS, EFFECT_ORDER, for_kernel, needed
+from bayes_bm.likelihood.parameters import SCALARS
 
 
 def add_stamp(stamp: Stamp) -> None:
@@ -25,8 +26,8 @@ def add_stamp(stamp: Stamp) -> None:
 def observe_claims(problem: Problem, panel: Panel, values: Mapping[str, Any]) -> Any:
     """Observe ``claims`` in the model in context. Each vector is in its labels' order."""
     model, rows = pm.modelcontext(None), Padded(problem.histories(cores=1))
-    known = {new: values[old] for old, new in kernel_names(problem.spec).items()}
-    variances = pt.stack([known.get(name, np.float64(0)) for name in VARIANCES])
+    known = for_kernel(problem.spec, values, pt)
+    variances = pt.stack([known.get(name, np.float64(0)) for name in SCALARS])
     rng = pt.random.shared_rng(seed=None)  # PyMC seeds it for each run
     linear = [values[n] for n in ("beta", *EFFECT_ORDER, "variance_slopes") if n in values]
     claims: Any = ClaimHistories(rows)(
@@ -85,6 +86,8 @@ def _checked(model: pm.Model, name: str, given: Any, labels: tuple[str, ...] | N
     if fixed and name.endswith(("alpha", "_var", "_sd")) and not 0 <= value.data.min() < np.inf:
         kind = "standard deviation" if name.endswith("_sd") else "variance"
         raise SpecError(f"{name} is a {kind}, and cannot be {value.data}.")
+    if fixed and name == "persistence" and not 0 <= value.data <= 1:
+        raise SpecError(f"persistence is a probability, and cannot be {value.data}.")
     return value
 
 

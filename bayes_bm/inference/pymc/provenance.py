@@ -23,7 +23,7 @@ from bayes_bm.inference.pymc.draws import (
     term_labels,
 )
 from bayes_bm.inference.pymc.stamp import EXTRA_TERM, STAMP, Stamp
-from bayes_bm.inference.spec import MODELS, VARIANCES, as_draws, kernel_names, shrunk
+from bayes_bm.inference.spec import MODELS, VARIANCES, as_draws, for_kernel, kernel_names, shrunk
 
 _GIVEN_EFFECTS, _WHOLLY = 1, 2
 _CHECKED_DRAWS = 8
@@ -62,7 +62,9 @@ def check_provenance(
             'The entries of beta have no names, so they cannot be matched. Give it dims="term", '
             f"with the coordinates {list(problem.formula.terms)}."
         )
-    if extra := [n for n in VARIANCES if n in posterior and n not in (*values, *ignore)]:
+    if extra := [
+        n for n in (*VARIANCES, "persistence") if n in posterior and n not in (*values, *ignore)
+    ]:
         raise DataError(
             f"The posterior has {extra[0]}, which {problem.spec.name} lacks. Use the model that "
             "the draws were made with."
@@ -202,8 +204,9 @@ def _conditional_steps(values: Values, problem: Problem) -> dict[str, float]:
 
 def _newton_steps(values: Values, problem: Problem) -> dict[str, float]:
     """Return how far one step of Newton's would move each parameter, in standard deviations."""
-    names = {old: new for old, new in kernel_names(problem.spec).items() if values[old].all()}
-    beta, logs = values["beta"], {name: np.log(values[name]) for name in names}
+    own = for_kernel(problem.spec, values)
+    names = {old: new for old, new in kernel_names(problem.spec).items() if own[new].all()}
+    beta, logs = values["beta"], {old: np.log(own[new]) for old, new in names.items()}
     middle = {name: np.median(each, axis=0) for name, each in values.items()}
     middle["beta"] = beta.mean(axis=0)
     slopes = problem.histories().gradient(as_draws(problem.spec, middle))

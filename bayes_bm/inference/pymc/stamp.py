@@ -27,6 +27,7 @@ class Stamp(NamedTuple):
         effects = laws(problem.spec)
         model = " ".join([problem.spec.name, str(effects.shared), str(effects.saturated)])
         model += "".join(label for each in problem.refinements.coords.values() for label in each)
+        model += " fading" * effects.fades
         data = panel.fingerprint + "".join(f"{x:.4g}" for x in refinement_sums(problem.book))
         # Three bytes, so that single precision keeps them.
         sums = (zlib.crc32(text.encode()) >> 8 for text in (model, data))

@@ -48,6 +48,22 @@ def counted(basis: Basis) -> np.ndarray | None:
     return np.repeat(inside, np.diff(first, append=history.n_rows))
 
 
+def years_ahead(
+    history: Panel, known: np.ndarray, priced: Renewals | Panel, clock: Clock
+) -> np.ndarray:
+    """Return how long after the last period of its history each priced policy's period lies."""
+    history = history if history._when else clock.place(history)
+    first = cell_starts(history.policy_index, history.period_index)
+    last = first[np.diff(history.policy_index[first], append=history.n_policies) > 0]
+    time = cast("When", history._when).time
+    if clock.offset and isinstance(priced, Renewals):  # each policy's years start on its own date
+        spans = clock.spans(history)
+        time = time + spans.start - spans.label - clock.offset
+    starts = np.full(priced.n_policies, np.inf)
+    np.minimum.at(starts, priced.policy_index, cast("When", priced._when).time)
+    return np.maximum(starts - time[last][known], 0)
+
+
 def within_window(basis: Basis, history: Panel | None) -> tuple[Panel | None, np.ndarray]:
     """Return the `counted` part of the history, on any clock, and the priced policies' places."""
     if history is None or (rows := counted(basis)) is None:

@@ -310,6 +310,11 @@ def _portfolio(
             f"Expected a Fit, not {type(fit).__name__}. Without a fit, name the parameters, as in "
             "relativities(frequency=0.15, shared_var=1.1)."
         )
+    if record.spec.fading:
+        raise SpecError(
+            "A scale's long run takes each policy's risk as fixed, and in this fit it fades. "
+            "Design the scale from a fit without fading. A backtest can then score it as a scheme."
+        )
     if given:
         raise SpecError(f"The fit supplies {', '.join(given)}. Give a fit or parameters, not both.")
     if (panel is None) == (frequency is None) or (panel is not None and weights is not None):
