@@ -7,6 +7,7 @@ year. LightGBM has each policy's past as features, and GPBoost a random effect f
 import contextlib
 import io
 import itertools
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -39,9 +40,13 @@ class Forecast(NamedTuple):
         return logsumexp(chances, axis=0, b=weights[:, None] / weights.sum())
 
 
+def _columns(frame: pd.DataFrame, formula: str) -> list[str]:
+    return [name for name in re.findall(r"\w+", formula) if name in frame]
+
+
 def prepare(frame: pd.DataFrame, formula: str, year: int) -> pd.DataFrame:
     """Return the rows up to a year. No feature of a row knows the claims of that year or later."""
-    factors = formula.split(" + ")
+    factors = _columns(frame, formula)
     rows = frame.loc[frame["period"] <= year, ["policy", "period", "claims", "exposure", *factors]]
     rows = rows.sort_values(["policy", "period"], ignore_index=True)
     panel = bm.read_panel(rows, **{n: n for n in ("policy", "period", "claims", "exposure")})
@@ -139,7 +144,7 @@ PEERS: dict[str, tuple[Callable[..., Forecast], list[Setting]]] = {
 
 def forecast(peer: str, frame: pd.DataFrame, formula: str, year: int) -> tuple[pd.Series, Setting]:
     """Return each policy's log score in a year, and what the year before it chose."""
-    (method, settings), factors = PEERS[peer], formula.split(" + ")
+    (method, settings), factors = PEERS[peer], _columns(frame, formula)
     earlier, rows = (prepare(frame, formula, each) for each in (year - 1, year))
     claims = earlier.loc[earlier["period"] == year - 1, "claims"].to_numpy()
 

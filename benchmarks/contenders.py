@@ -21,6 +21,7 @@ FORMULAS = {
     "lgpif": "LnCoverage + lnDeduct + NoClaimCredit + TypeCity + TypeCounty + TypeMisc"
     " + TypeSchool + TypeTown",
     "french": "Usage + VehType + VehPower",
+    "rand": "bs(age, df=4) + female + C(coins) + C(site) + disea + physlm + health + linc",
     "simulated": "driver_age + region + vehicle_class + log(mileage)",
 }
 
@@ -32,7 +33,7 @@ def formula_of(book: str) -> str:
 
 
 def read_book(book: str) -> pd.DataFrame:
-    """Return ``lgpif``, ``french`` or ``simulated_POLICIES``, with like columns."""
+    """Return ``lgpif``, ``french``, ``rand`` or ``simulated_POLICIES``, with like columns."""
     if book.startswith("simulated"):
         return _simulate(int(book.split("_")[1]))
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -40,6 +41,8 @@ def read_book(book: str) -> pd.DataFrame:
     if book == "lgpif":
         names = {"PolicyNum": "policy", "Year": "period", "Freq": "claims"}
         return pd.read_csv(folder / "lgpif.csv").rename(columns=names).assign(exposure=1.0)
+    if book == "rand":
+        return pd.read_csv(folder / "rand_hie.csv.gz").rename(columns={"year": "period"})
     names = {"IDpol": "policy", "Year": "period", "NbClaim": "claims", "Expo": "exposure"}
     return pd.read_csv(folder / "fremotor2.csv.gz").rename(columns=names)
 

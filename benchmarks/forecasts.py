@@ -16,7 +16,7 @@ from contenders import FORMULAS, read_book
 
 import bayes_bm as bm
 
-YEARS = {"french": (2004, 2005, 2006), "lgpif": (2009, 2010)}
+YEARS = {"french": (2004, 2005, 2006), "lgpif": (2009, 2010), "rand": (4, 5)}
 TOTALS = (2002, 2003, 2004, 2005, 2006)
 OURS = "bayes_bm"
 COLUMNS = {name: name for name in ("policy", "period", "claims", "exposure")}
@@ -34,7 +34,9 @@ def ours(frame: pd.DataFrame, formula: str, year: int) -> pd.DataFrame:
         refined = bm.refine(plain.fit(past, 10, 1, seed=1, tune=20), past)
     print(refined, flush=True)
     models = {"plain": plain, "refined": refined.fit.model}
-    rows = bm.backtest(models, before(frame, year + 1), seed=1).forecasts
+    result = bm.backtest(models, before(frame, year + 1), seed=1)
+    print(result.table.loc[list(models), ["log_score", "deviance"]], flush=True)
+    rows = result.forecasts
     return rows.pivot(index="policy", columns="forecast", values="log_score")[list(models)]
 
 
@@ -70,13 +72,14 @@ def main() -> None:
     parser.add_argument("--books", nargs="+", choices=list(YEARS), default=list(YEARS))
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--out", type=Path, default=Path("results/forecasts"))
+    parser.add_argument("--years", nargs="+", type=int, help="by default all")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     lines = []
     for book in options.books:
         # That credit is given for past claims, so it is no rating factor of a forecast.
         frame, formula = read_book(book), FORMULAS[book].replace(" + NoClaimCredit", "")
-        for year in YEARS[book]:
+        for year in sorted(set(YEARS[book]) & set(options.years or YEARS[book])):
             paths = {name: options.out / f"{book}-{year}-{name}.csv" for name in parts[:-1]}
             for name, path in paths.items():
                 if name in options.parts and not path.exists():

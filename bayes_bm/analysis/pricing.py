@@ -64,7 +64,7 @@ def rate_and_check(
             seed=options.seed,
         ),
     }
-    jobs = (partial(job.optional, *each) for each in checks.items())
+    jobs: list[Callable[[], Any]] = [partial(job.optional, *each) for each in checks.items()]
     prices, *results = side_by_side([priced, *jobs])
     fields = dict(zip(checks, results, strict=True))
     fields["_prediction"], fields["_pointers"] = fields.pop("prediction"), fields.pop("screen")

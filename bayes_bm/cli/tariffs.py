@@ -145,6 +145,9 @@ def table(
     typer.echo(f"\n{interval:.0%} intervals:\n{_grid(result, 'bm_lower', 'bm_upper')}")
     if (result["bm_min"] < result["bm_max"]).any():
         typer.echo(f"\nFrom bm_min to bm_max:\n{_grid(result, 'bm_min', 'bm_max')}")
+    if len((costs := result.filter(like="surcharge_")).columns):
+        shown = costs.xs(0, level="claims").to_string(float_format="{:+.1%}".format)
+        typer.echo(f"\nWhat a claim still costs, after a clean history:\n{shown}")
     typer.echo("\n".join(["", *result.attrs["notes"]]))
     _write(result, out)
 

@@ -36,8 +36,8 @@ _CONVENTION = (
 _RANGE = "bm_min and bm_max are the range over every other way in which they could fall."
 _NO_RANGE = "Under this model and these frequencies only their total matters."
 _SURCHARGES = (
-    "Claims fade. surcharge_1, surcharge_2 and surcharge_5 are what one more claim in the latest "
-    "year adds to the coefficient one, two and five years on, as a share, if clean years follow."
+    "A surcharge is the share by which one more claim in the latest year raises the coefficient "
+    "so many years on, if clean years follow."
 )
 
 type Pattern = tuple[int, ...]  # the claims of each year, oldest first

@@ -130,7 +130,8 @@ def credibility(
 ) -> Axes:
     """Draw Bühlmann's factor against years observed, for a risk of the given a priori frequency.
 
-    After T years it is Z = vTw / (1 + vTw), with w = λ / (1 + c(1 + v)λ).
+    After T years it is Z = vTw / (1 + vTw), with w = λ / (1 + c(1 + v)λ). With fading it
+    levels off below one, as old years stop counting.
     """
     require_whole("years", years, 1)
     require_probability("interval", interval)
@@ -140,12 +141,13 @@ def credibility(
         name_fits([fits] if isinstance(fits, Fit) else fits).items()
     ):
         draws = fit.record.draws()
-        v, noise = (
-            draws.shared_var[:, None],
-            draws.overdispersion[:, None] / fit.record.periods_a_year,
-        )
-        weight = v * elapsed * rate / (1 + noise * (1 + v) * rate)
-        factor, style = weight / (1 + weight), _style(series)
+        v, noise = draws.shared_var, draws.overdispersion / fit.record.periods_a_year
+        weight, stays = rate / (1 + noise * (1 + v) * rate), np.exp(-draws.fading)
+        factor, unknown, style = np.zeros((len(v), years + 1)), v, _style(series)
+        for year in range(years):
+            left = 1 / (1 + unknown * weight)
+            factor[:, year + 1] = stays * (1 - left * (1 - factor[:, year]))
+            unknown = v - (v - unknown * left) * stays**2
         band = central_interval(factor, interval)
         ax.fill_between(elapsed, *band, color=style["color"], alpha=0.2, linewidth=0)
         label = f"{_plain(name)}{', average class' * bool(fit.model.variance)} ({interval:.0%})"

@@ -99,7 +99,7 @@ def classes(table: pd.DataFrame) -> pd.DataFrame:
 
 def refinements(table: pd.DataFrame) -> pd.DataFrame:
     """Return what each refinement gained."""
-    result = np.select([table["kept"], table["gain"].isna()], ["kept", "screened out"], "not kept")
+    result = np.select([table["kept"], table["gain"].isna()], ["kept", "not tried"], "not kept")
     columns = {"screen": ("Screen", ",.1f"), "gain": ("Gain", "+z,.1f")}
     columns |= {"gain_se": ("Standard error", ",.1f"), "result": ("Result", "")}
     return as_text(table.assign(result=result).rename_axis("Refinement"), columns)

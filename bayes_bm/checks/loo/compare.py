@@ -95,6 +95,11 @@ class Comparison:
                     f"{best} is not clearly better than {second}: its lead of {lead:,.1f} is "
                     f"{'within two standard errors' if lead <= 2 * se else 'too small to matter'}."
                 )
+        if len({fit.model.fading for fit in self.fits.values() if fit.record.laws.shared}) > 1:
+            notes.append(
+                "Heavy noise also gives a fading model the lead here. Whether claims fade is for "
+                "the verdict's order test to say."
+            )
         if (n_policies := self._policy[-1] + 1) < _FEW_POLICIES:
             notes.append(f"With only {n_policies} policies the standard errors are rough.")
         return tuple(notes)

@@ -199,7 +199,8 @@ def _findings(
     elif _fades(lagged, replicated):
         found.append(
             "The covariance falls with the lag faster than the model's, so a claim says less as it "
-            "ages. The model weighs old and recent claims alike, and gives old ones too much."
+            "ages, and the model gives old ones too much weight. The verdict tests whether claims "
+            "fade, and fading=True (--fading) lets them."
         )
     if not found:
         found.append("The model reproduces each of these statistics.")

@@ -17,12 +17,13 @@ from bayes_bm.formula.variance import VarianceTerms
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.spec import Spec
 
+OF_TIME = ("calendar", "fading")
 _MOST_CELLS = 2000
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """One refinement: a ``"variance"`` term, a ``"pooled"`` term or the ``"calendar"``."""
+    """One refinement: a ``"variance"`` term, a ``"pooled"`` term, or one `OF_TIME`."""
 
     kind: str
     term: str = ""
@@ -34,6 +35,8 @@ class Candidate:
     def added_to[S: Spec](self, spec: S) -> S:
         if self.kind == "calendar":
             return replace(spec, calendar=True)
+        if self.kind == "fading":
+            return replace(spec, fading=True)
         if self.kind == "variance":
             return replace(spec, variance=" + ".join(filter(None, [spec.variance, self.term])))
         return replace(spec, formula=" + ".join([spec.formula.strip(" ~") or "1", str(self)]))

@@ -9,8 +9,11 @@ from typing import Any
 import pandas as pd
 
 from bayes_bm.arguments import choose_seed, require_whole
-from bayes_bm.checks.refine.candidates import Candidate, candidates
+from bayes_bm.checks.refine.candidates import OF_TIME, Candidate, candidates
+from bayes_bm.checks.refine.judging import Judge, Trial
 from bayes_bm.checks.refine.trials import FOLDS, Trials
+from bayes_bm.checks.score.order import Order
+from bayes_bm.checks.score.run import score_tests
 from bayes_bm.data.panel import Panel
 from bayes_bm.display import Printable, as_records, formatted
 from bayes_bm.errors import DataError, FitError, SpecError, each_once, held_back
@@ -18,14 +21,13 @@ from bayes_bm.fit import Fit, record_of
 from bayes_bm.inference.fitting import fit_record
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.settings import Settings
-from bayes_bm.inference.spec import Spec
+from bayes_bm.inference.spec import FADING_MODELS, Spec
 from bayes_bm.likelihood.threads import single_threaded_blas
 from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
 
 _WORTH_A_TRIAL = 1.0  # of the screen's log likelihood ratio
-_LEAST_GAIN = 1.5  # in log score, beside the log of the number of candidates
-_CLEAR = 3.0  # the same for a pointer, which has only the screen behind it
+_CLEAR = 3.0  # the same for a pointer, beside the log of the number of candidates
 _FEWEST_POLICIES = 5 * FOLDS
 
 
@@ -38,10 +40,11 @@ class Refinement(Printable):
     fit
         The refined fit, or the given one if nothing was kept.
     table
-        By ``refinement``, in the order tried: its ``kind`` (``variance``, ``pooled`` or
-        ``calendar``); the ``screen``; the ``gain`` in held-out log score over the model with
-        those kept above it, and its standard error ``gain_se``, both NaN where the screen ruled
-        it out; and whether it was ``kept``.
+        By ``refinement``, in the order tried: its ``kind`` (``variance``, ``pooled``,
+        ``calendar`` or ``fading``); the ``screen``; the ``gain`` in held-out log score over the
+        model with those kept above it, and its standard error ``gain_se``, both NaN where it was
+        not tried; and whether it was ``kept``. Fading's screen is half the square of the order
+        test's statistic.
     findings
         The result in plain words.
     """
@@ -63,7 +66,7 @@ class Refinement(Printable):
     def _parts(self) -> list[str | pd.DataFrame]:
         formats = {"screen": ",.1f", "gain": "+,.1f", "gain_se": ",.1f", "kept": ""}
         return [
-            f"Refinements of {self.fit.model.name}, scored on held-out policies, seed {self.seed}",
+            f"Refinements of {self.fit.model.name}, scored on held-out claims, seed {self.seed}",
             *([formatted(self.table, formats)] if len(self.table) else []),
             *self.findings,
         ]
@@ -78,13 +81,18 @@ def refine(
     seed: int | None = None,
     cores: int | None = None,
 ) -> Refinement:
-    """Add to a model the refinements that improve its forecasts of held-out policies.
+    """Add to a model the refinements that improve its forecasts of held-out claims.
 
     The candidates are a variance by each rating factor, a pooled term for each pair of discrete
     ones, and the calendar. A screen ranks them. Each that passes is then added in turn, and scored
     by ten-fold cross-validation over policies. Of K candidates, one is kept if its gain passes both
     its standard error and 1.5 + log K; otherwise the simpler model wins. Only the final model is
     sampled.
+
+    Fading is a candidate where the order test of `verdict` finds it. It and the calendar come last,
+    and are scored on up to three of the latest years, each forecast from the earlier ones. They
+    must also gain in most of those: the calendar in two at least. Fading must add 1% to what
+    history gains.
 
     Parameters
     ----------
@@ -101,10 +109,9 @@ def refine(
     Examples
     --------
     >>> import bayes_bm as bm
-    >>> book = bm.simulate(1000, frequency=0.3, seed=1)
-    >>> book["claims"] *= 1 + (book["period"] == 2022)
+    >>> book = bm.simulate(500, frequency=2, shared_var=1, persistence=0.7, seed=1)
     >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
-    >>> bm.refine(bm.Model("nb_shared").fit(panel, 250, seed=1), panel).fit.model.calendar
+    >>> bm.refine(bm.Model("nb_shared").fit(panel, 250, seed=1), panel).fit.model.fading
     True
     """
     record = record_of(fit)
@@ -137,27 +144,32 @@ def choose(
     model: Any = record.spec
     with _quietly():
         trials, screens = _screened(record, panel, pooled, seed, cores)
-        least, rows, failures = _LEAST_GAIN + math.log(max(len(screens), 1)), [], []
-        scores = None
+        judge, rows, failures = Judge(trials, len(screens)), [], []
+        worth = {each: screen > _WORTH_A_TRIAL for each, screen in screens.items()}
+        if order := _order(record, panel, seed):
+            screens[fading := Candidate("fading")] = max(order.statistic, 0) ** 2 / 2
+            worth[fading] = order.rejects
         with progress_bar("Refining", len(screens)) as bar:
-            for candidate, screen in screens.items():
-                gain = error = math.nan
-                if screen > _WORTH_A_TRIAL:
-                    scores = trials.held_out(model) if scores is None else scores
-                    try:
-                        tried = trials.held_out(candidate.added_to(model))
-                        gain, error = (tried - scores).sum(), (tried - scores).std(ddof=1)
-                    except FitError as failure:
-                        failures.append(f"{candidate} could not be tried. {failure}")
-                error *= math.sqrt(panel.n_policies)
-                if kept := bool(gain > error and gain > least):
-                    model, scores = candidate.added_to(model), tried
-                rows.append((str(candidate), candidate.kind, screen, gain, error, kept))
+            for candidate in sorted(screens, key=lambda each: each.kind in OF_TIME):
+                trial = Trial()
+                try:
+                    trial = judge.trial(model, candidate) if worth[candidate] else trial
+                except FitError as failure:
+                    failures.append(f"{candidate} could not be tried. {failure}")
+                model = candidate.added_to(model) if trial.kept else model
+                rows.append((str(candidate), candidate.kind, screens[candidate], *trial))
                 bar.update()
     types = {"refinement": str, "kind": str, "screen": float, "gain": float, "gain_se": float}
     table = pd.DataFrame(rows, columns=[*types, "kept"]).astype(types | {"kept": bool})
     table = table.set_index("refinement")
     return model, table, (*_findings(table, model), *failures)
+
+
+def _order(record: Record, panel: Panel, seed: int) -> Order | None:
+    """Return the order test, if the model could take fading and the book allows the test."""
+    if record.spec.fading or record.spec.name not in FADING_MODELS:
+        return None
+    return score_tests(panel, record.spec.formula, permutations=19, seed=seed)._order
 
 
 def pointers(fit: Fit, panel: Panel) -> tuple[str, ...]:
@@ -202,14 +214,22 @@ def _findings(table: pd.DataFrame, model: Spec) -> Iterator[str]:
             f"Kept: {', '.join(kept.index)}. Together they gain {kept['gain'].sum():,.1f} in log "
             "score. They were chosen on these claims, so a later year will tend to gain less."
         )
+    tried = table.index[table["gain"].notna()]
     if "calendar" in kept.index:
         yield (
-            "The calendar's gain shows that years differ, and not that the latest is the best "
-            "guide to the next. Premiums now start from its level. If it was only weather, they "
-            "will be off by as much: check with a backtest of several origins."
+            "The latest year has been a better guide to the next than the average year, so "
+            "premiums now start from its level. If that was weather, they will be off by as much."
         )
-    elif not model.calendar and "calendar" in table.index:
+    elif "calendar" in table.index and table.at["calendar", "screen"] > _CLEAR:
+        yield (
+            "The years differ, but the book does not show that the latest is a better guide to the "
+            "next than the average year. For an interval on the book's total, fit with "
+            "calendar=True."
+        )
+    elif "calendar" in table.index:
         yield (
             "The years do not differ clearly, but a few years cannot rule that out. For an "
             "interval on the book's total, fit with calendar=True all the same."
         )
+    if "fading" in tried and not model.fading:
+        yield "The order of the years shows fading, but later years gain too little from it."

@@ -1,11 +1,14 @@
 """What a refinement gains, found without sampling."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from bayes_bm.checks.refine.candidates import Candidate
+from bayes_bm.data.clock import when_of
 from bayes_bm.data.panel import Panel
+from bayes_bm.data.timeline import When
 from bayes_bm.inference.blocks.shrunk import sd_priors, shrunk_blocks
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import Posterior
@@ -17,7 +20,7 @@ from bayes_bm.inference.samplers.shrinkage.summit import Summit, conditional_pea
 from bayes_bm.inference.spec import Spec, as_draws
 from bayes_bm.likelihood.threads import in_threads
 
-FOLDS = 10
+FOLDS, _ORIGINS = 10, 3
 _SCREEN_SCALES = np.arange(-10, 1.0)  # log variances
 
 
@@ -71,3 +74,32 @@ class Trials:
             return posterior.histories.pointwise_gradient(draw, weight)[0] * (1 - weight)
 
         return np.sum(list(in_threads(scores, range(FOLDS), self._cores)), axis=0)
+
+    def later_years(self, spec: Spec) -> np.ndarray:
+        """Return log scores with and without the history, as 2 × years × policies.
+
+        Each of the last few years with two earlier ones is forecast from those alone. Of
+        the spec's refinements only the calendar and fading take part, as the others have hundreds
+        of coefficients, and say nothing about time.
+        """
+        panel, when = self._panel, cast("When", when_of(self._panel))
+        learnt = replace(Refinements.learn(spec, panel), pooled=(), variance=None)
+        book = learnt.apply(self._problem.book, panel)
+        problem = replace(self._problem, spec=spec, refinements=learnt, book=book)
+        prior, year = JointPrior.resolve(problem), when.year[book.cell_start][book.cell]
+        whole, found = problem.histories(), []
+        for held in np.unique(year)[2:][-_ORIGINS:]:
+            past = replace(problem, book=book.rows(year < held), design=None)
+            posterior = Posterior(past, prior, self._cores)
+            peak = posterior.plain().mode()
+            point = peak.point[None]
+            if posterior.groups:  # a year without claims keeps the level of the one before
+                centred = Centred(posterior, peak)
+                point = centred.points(Summit.find(centred).point[None])
+            draw = as_draws(spec, posterior.values(point))
+            both, before, alone = (
+                whole.rows(rows).log_likelihood(draw)[0]
+                for rows in (year <= held, year < held, year == held)
+            )
+            found.append([both - before, alone])
+        return np.reshape(found, (-1, 2, book.n_policies)).swapaxes(0, 1)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_bm.checks.score.order import Order
 from bayes_bm.checks.score.regression import Floats
 
 PERIODS_DIFFER = "The whole book's frequency differs between periods"
@@ -44,6 +45,7 @@ class ScoreTests:
     notes: tuple[str, ...]
     _levels: Floats | None = None  # by period and averaging one, if the periods differ
     _cut: str | None = None  # the other kind of year, if that is the one that has the noise
+    _order: Order | None = None  # the test of whether claims fade, if the book allows one
 
     @property
     def table(self) -> pd.DataFrame:

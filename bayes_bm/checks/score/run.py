@@ -3,20 +3,23 @@
 import secrets
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc, ndtr
 
+from bayes_bm.checks.score.order import order_test
 from bayes_bm.checks.score.permutation import permutation_test, pooled_periods
 from bayes_bm.checks.score.regression import CountRegression, Floats, Integers, NullFit
 from bayes_bm.checks.score.result import PERIODS_DIFFER, REJECTS_ON, ScoreTests
 from bayes_bm.checks.score.statistics import nb_statistic, pinquet_statistic
 from bayes_bm.checks.score.straddling import under_both
+from bayes_bm.data.clock import when_of
 from bayes_bm.data.cuts import other_cut
 from bayes_bm.data.panel import Panel
+from bayes_bm.data.timeline import When, cell_starts
 from bayes_bm.data.years import Years
 from bayes_bm.errors import DataError, SpecError, each_once, warn
 from bayes_bm.formula.design import Formula
@@ -98,6 +101,9 @@ def score_tests(
 
             offset *= pooled_relativities(formula, book)
         rows: dict[str, Any] = {"row": design.row, "period": book.period_index, "offset": offset}
+        if not years.too_short:
+            first = cell_starts(book.policy_index, book.period_index)
+            rows["time"] = cast("When", when_of(book)).time[first]
         return score_tests_from_arrays(
             book.claims,
             book.policy_index,
@@ -125,6 +131,7 @@ def score_tests_from_arrays(
     row: ArrayLike | None = None,
     period: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    time: Floats | None = None,
     permutations: int = PERMUTATIONS,
     seed: int | None = None,
 ) -> ScoreTests:
@@ -141,6 +148,8 @@ def score_tests_from_arrays(
         Whole numbers. By default a policy's rows are its periods, in order.
     offset
         Exposure × tariff; one by default.
+    time
+        In years, one for each policy-period in order. With it, the order test runs too.
     permutations, seed
         As for `score_tests`.
 
@@ -161,7 +170,7 @@ def score_tests_from_arrays(
     statistics["pinquet"] = pinquet_statistic(counts, poisson.mean, owner)
 
     notes: list[str] = []
-    by_period = None
+    by_period = order = None
     at_risk = (null.mean > _NO_RISK) | (counts > 0)
     if not at_risk.all():
         notes.append(
@@ -179,18 +188,23 @@ def score_tests_from_arrays(
             notes, by_period = notes + found, np.ones(original.max() + 1)
             average = levelled.mean.sum() / (levelled.mean / levels[period]).sum()
             by_period[original] = levels[period] / average
+        mean = np.maximum(levelled.mean[at_risk], _NO_RISK)
+        cells = counts[at_risk], mean, levelled.alpha, owner[at_risk]
         statistics["permutation"], p_values["permutation"] = permutation_test(
-            counts[at_risk],
-            np.maximum(levelled.mean[at_risk], _NO_RISK),
-            levelled.alpha,
-            owner[at_risk],
-            period[at_risk],
-            permutations,
-            np.random.default_rng(seed),
+            *cells, period[at_risk], permutations, np.random.default_rng(seed)
         )
+        if time is not None:
+            order = order_test(*cells, time[at_risk], np.random.default_rng([seed, 6]))
         notes += _reading_notes(p_values, null.alpha, int(counts.sum()), permutations)
     return ScoreTests(
-        statistics, p_values, null.alpha, int(permutations), seed, tuple(notes), by_period
+        statistics,
+        p_values,
+        null.alpha,
+        int(permutations),
+        seed,
+        tuple(notes),
+        by_period,
+        _order=order,
     )
 
 

@@ -16,7 +16,7 @@ _CLEAR = 2.0  # standard errors by which the other kind of year must lead
 def under_both(
     panel: Panel, kind: str, own: ScoreTests, run: Callable[[Panel], ScoreTests]
 ) -> ScoreTests:
-    """Return the tests on the years that have the noise, with the weaker permutation test."""
+    """Return the tests on the years that have the noise, and the weaker of each shuffled test."""
     levels = 1 if own._levels is None else own._levels[panel.period_index]
     if (other := recut(replace(panel, tariff=panel.tariff * levels), kind)) is None:
         note = (
@@ -25,7 +25,7 @@ def under_both(
             "analyse the list of policies and the list of claims themselves."
         )
         warn(note)
-        return replace(own, notes=(*own.notes, note))
+        return replace(own, notes=(*own.notes, note), _order=None)
     theirs, base = run(other), other.exposure * other.tariff
     leads = lead_of(other, base * other.claims.sum() / base.sum()) > _CLEAR
     p_own, p_theirs = (each.p_values["permutation"] for each in (own, theirs))
@@ -45,6 +45,7 @@ def under_both(
     )
     notes = [each for each in own.notes if each.startswith(PERIODS_DIFFER)]
     notes += [each for each in weaker.notes if not each.startswith(PERIODS_DIFFER)]
+    orders = [each._order for each in (own, theirs) if each._order]
     return replace(
         chosen,
         statistics=chosen.statistics | {"permutation": weaker.statistics["permutation"]},
@@ -52,4 +53,5 @@ def under_both(
         notes=(*notes, note),
         _levels=own._levels,
         _cut=kind if leads else None,
+        _order=max(orders, key=lambda x: (x.p_value, -x.statistic)) if len(orders) == 2 else None,
     )

@@ -38,6 +38,9 @@ class Evidence:
         upper end of its interval.
     credibility, poisson_credibility
         The mean Bühlmann factor Z under ``shared_model``, and under ``poisson_shared``.
+    order_p, persistence, persistence_lower, persistence_upper
+        The order test's p-value, and the persistence that its residuals show, with its interval.
+        All are None if the test cannot run.
     """
 
     shared_model: str
@@ -57,6 +60,10 @@ class Evidence:
     spread_upper: float
     credibility: float
     poisson_credibility: float
+    order_p: float | None = None
+    persistence: float | None = None
+    persistence_lower: float | None = None
+    persistence_upper: float | None = None
 
     @property
     def overstatement(self) -> float:

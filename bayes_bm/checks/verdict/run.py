@@ -4,7 +4,7 @@ import html
 import textwrap
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from bayes_bm.checks.loo.compare import Comparison, Fits, compare_reusing, name_
 from bayes_bm.checks.loo.estimate import MAX_REFITS
 from bayes_bm.checks.score.result import PERIODS_DIFFER, STRADDLE, ScoreTests
 from bayes_bm.checks.score.run import score_tests
-from bayes_bm.checks.verdict import rule
+from bayes_bm.checks.verdict import fading, rule
 from bayes_bm.checks.verdict.rule import Evidence, Outcome
 from bayes_bm.data.cuts import recut
 from bayes_bm.data.panel import Panel, require_panel
@@ -25,7 +25,7 @@ from bayes_bm.formula.levels import Levels
 from bayes_bm.inference.diagnostics import near_zero
 from bayes_bm.inference.fitting import fit_record
 from bayes_bm.inference.settings import Settings
-from bayes_bm.inference.spec import MODELS
+from bayes_bm.inference.spec import FADING_MODELS, MODELS
 from bayes_bm.model import Model
 from bayes_bm.rating.outcomes import outcomes
 
@@ -40,6 +40,7 @@ _RATES_WITH: dict[Outcome, tuple[str, ...]] = {
     "neither": _POISSON,
     "too_little_data": _POISSON + _NOISY,
 }
+_OF_THE_ORDER = ("order_p", "persistence", "persistence_lower", "persistence_upper")
 _BEYOND_DOUBT = 0.001  # of the permutation test's p-value
 _CREDIBILITY_POLICIES, _CREDIBILITY_DRAWS = 2000, 1000
 
@@ -66,6 +67,9 @@ class Verdict:
         give, as a multiple of that with overdispersion allowed for.
     tests, comparison
         The score tests, and the comparison of every fit, given or added.
+    fades
+        Whether old claims say less than recent ones: True, False, or None where the book cannot
+        tell or history is not shown to predict claims.
     """
 
     outcome: Outcome
@@ -77,6 +81,7 @@ class Verdict:
     evidence: Evidence
     tests: ScoreTests
     comparison: Comparison
+    fades: bool | None = None
 
     @property
     def fit(self) -> Fit:
@@ -87,6 +92,7 @@ class Verdict:
         """Return the result as plain JSON values."""
         return {
             "outcome": self.outcome,
+            "fades": self.fades,
             "headline": self.headline,
             "reasons": list(self.reasons),
             "disagreements": list(self.disagreements),
@@ -138,6 +144,10 @@ def verdict(
     errors. Otherwise there is too little data, unless the posterior rules out coefficients with a
     standard deviation, √(v × mean Z), above 15%. If it does, the book has overdispersion only, or
     neither.
+
+    Where history predicts claims, they fade if a test on the order of each policy's years rejects
+    at 5%. They do not if the book rules out a persistence of 0.7, and otherwise it cannot tell.
+    That test, and not cross-validation, also chooses between fits with and without fading.
 
     The rule needs four fits with one formula: ``poisson``, ``poisson_shared``, ``nb`` (or
     ``poisson_saturated``) and ``nb_shared`` (or ``nb_shared_saturated``). Whatever is not given is
@@ -200,7 +210,9 @@ def verdict(
     ranking = compare_reusing(named, panel, unit or "policy", refits, comparison)
 
     def best(kinds: tuple[str, ...]) -> str:
-        return _matching(ranking.fits, kinds, formula)[0]
+        faded = bool(tests._order and tests._order.rejects)
+        names = _matching(ranking.fits, kinds, formula)
+        return min(names, key=lambda name: ranking.fits[name].model.fading != faded)
 
     shared = ranking.fits[best(_NOISY_SHARED)]
     # Where the test leaves any doubt, the size of the effect decides, and must not hold a trend.
@@ -220,16 +232,20 @@ def verdict(
         for name in used
         if (count := ranking.table.at[name, "unreliable"])
     ]
+    predicts, with_fading = outcome == "history_predicts", named[model].model.fading
+    fades = fading.decide(tests._order, predicts)
+    notes += [fading.UNSUPPORTED] * (with_fading and not fades)
     return Verdict(
         outcome,
         rule.HEADLINES[outcome],
-        rule.reasons(evidence),
+        rule.reasons(evidence) + (fading.reason(tests._order, with_fading),) * predicts,
         rule.disagreements(evidence),
         tuple(notes),
         model,
         evidence,
         tests,
         ranking,
+        fades,
     )
 
 
@@ -301,6 +317,7 @@ def _fit_missing(
     shared = [fit.model for fit in given.values() if "shared_var" in MODELS[fit.model.name]]
     mixing = shared[0].mixing if shared else Model.mixing
     variance = shared[0].variance if shared else None
+    fades = bool(shared) and all(each.fading for each in shared)
     calendar = any(fit.model.calendar for fit in given.values())
     levels = next(filter(None, (fit.record.refinements.levels for fit in given.values())), None)
     added = {}
@@ -311,6 +328,7 @@ def _fit_missing(
                 name += " (added)"
             own = variance if "shared_var" in MODELS[kinds[0]] else None
             model = Model(kinds[0], formula, mixing=mixing, variance=own, calendar=calendar)
+            model = replace(model, fading=fades and kinds[0] in FADING_MODELS)
             added[name] = _fitted(model, panel, draws, seed, levels)
     return added
 
@@ -368,4 +386,5 @@ def _weigh(
         poisson_credibility=float(
             _credibility(ranking.fits[best(_POISSON_SHARED)], panel)[0].mean()
         ),
+        **dict(zip(_OF_THE_ORDER, tests._order[1:] if tests._order else (), strict=False)),
     )

@@ -51,8 +51,9 @@ class Padded:
         """Return one draw, from β with any effects and variance slopes, and the `SCALARS`."""
         book = self.histories.book
         slopes = book.classes.matrix.shape[1] if book.classes else 0
-        beta, *others = np.split(linear, [book.matrix.shape[1], len(linear) - slopes])
-        return Draws.of(beta, *variances[:3], *others, fading=variances[3])
+        beta, effects, by_class = np.split(linear, [book.matrix.shape[1], len(linear) - slopes])
+        v, alpha, b, fading = variances
+        return Draws.of(beta, v, alpha, b, effects, by_class, fading)
 
     def with_claims(self, padded: np.ndarray) -> Histories:
         """Return the histories with these claims. The latest are kept, ready for the kernel."""
