@@ -151,7 +151,7 @@ class Posterior(BlockPosterior):
             return super().mode()
         near = BlockPosterior.mode(self.under(here))
         spread = near.spread * np.sqrt(here.n_histories / self.whole.n_histories)
-        return climb(self.gradient, near.point, spread, together=self.gradients)
+        return climb(self.gradient, near.point, spread, together=self.gradients, rough=True)
 
     def values(self, points: np.ndarray) -> Values:
         return reported(self.spec, super().values(points))

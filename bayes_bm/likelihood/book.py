@@ -174,15 +174,9 @@ class Book:
         )
         return joined.rows(np.argsort(policy, kind="stable"))
 
-    @cached_property
-    def _by_term(self) -> np.ndarray:
-        """A shard meets a few draws at a time, and BLAS is then quicker on a copy in this order."""
-        return self.matrix.T.copy() if self.matrix.size < 2**20 else self.matrix.T
-
-    def log_rates(self, draws: Draws, which: np.ndarray | slice | None = None) -> np.ndarray:
+    def log_rates(self, draws: Draws, which: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return log(λ / base), draws × design rows: all, or those asked for."""
-        found = draws.beta @ (self._by_term if which is None else self.matrix[which].T)
-        which = slice(None) if which is None else which
+        found = draws.beta @ self.matrix[which].T
         for level in () if self.levels is None else self.levels[which].T:
             found += draws.effects.take(level, axis=1)
         return found

@@ -1,5 +1,6 @@
 """A few thousand histories laid out for the kernel, and what can be asked about each."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -65,7 +66,9 @@ class Shard:
     """
 
     def __init__(self, book: Book, laws: Laws, weight: np.ndarray | None = None) -> None:
-        self.book = book = book.compact()
+        book = book.compact()
+        # A shard meets a few draws at a time, and BLAS is quicker on a matrix in this order.
+        self.book = book = replace(book, matrix=np.asfortranarray(book.matrix))
         self.laws = laws
         self.weight = np.ones(book.n_policies) if weight is None else weight
         blocks = -(-book.n_policies // WIDTH)

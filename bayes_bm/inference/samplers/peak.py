@@ -47,12 +47,17 @@ class Peak:
 
 
 def climb(
-    gradient: Gradient, start: np.ndarray, *spreads: np.ndarray, together: Gradients | None = None
+    gradient: Gradient,
+    start: np.ndarray,
+    *spreads: np.ndarray,
+    together: Gradients | None = None,
+    rough: bool = False,
 ) -> Peak:
     """Maximise by L-BFGS in units of rough standard errors, and finish with Newton's method.
 
     ``spreads`` are the diagonal blocks of those errors; a vector stands for a diagonal matrix.
     ``together`` gives the gradients of several points for less than each would cost alone.
+    If ``rough``, L-BFGS leaves more to Newton's method, which saves passes from a good start.
     """
     spread = block_diag(*(np.diag(each) if each.ndim == 1 else each for each in spreads))
     point = start
@@ -67,7 +72,7 @@ def climb(
             return together(points)[1] if together else np.array([gradient(x)[1] for x in points])
 
         for _ in range(5):
-            point = ascend(counted, point, spread)
+            point = ascend(counted, point, spread, rough)
             spread = _whiten(slopes, point, spread)
             value, slope = counted(point)
             step = spread.T @ slope
