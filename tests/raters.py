@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from fixed import fixed_fit
+from scipy.special import logsumexp, softmax
 
 import bayes_bm as bm
 from bayes_bm.inference.problem import Problem
@@ -38,6 +39,24 @@ CASES = {
     "amounts": (SHARED, "kind", {}, {"severity": {"inflation": 0.05}, "window": 4, "cap": 2.5}),
     "totals": ("poisson", "kind", {}, {"severity": {"cap": 20_000}}),
     "classes' costs": (SHARED, "kind", {}, {"severity": {"policy_effect": False}}),
+    "fading": (
+        SHARED,
+        "kind + size",
+        {"fading": True},
+        {"severity": 1000, "window": 3, "lag": 1, "floor": 0.8, "cap": 1.3},
+    ),
+    "fading fleets": (
+        "poisson_shared",
+        "kind",
+        {"fading": True, "variance": "kind", "mixing": "gamma"},
+        {},
+    ),
+    "fading, refined": (
+        SHARED,
+        "size + (1 | make:zone) + (1 | cut(age, [30, 60]))",
+        {"fading": True, "variance": "kind + size", "calendar": True},
+        {"severity": {"policy_effect": False}},
+    ),
 }
 
 
@@ -66,7 +85,7 @@ def book_of(name, policies=240):
         exposure=rng.choice([0.5, 1, 1], size),
     )
     book["make"] = book["kind"] + (own % 5).astype(str)
-    if name == "fleets":
+    if "fleets" in name:
         more = book.sample(frac=0.4, random_state=1).assign(kind="van", claims=1)
         book = pd.concat([book, more], ignore_index=True).assign(tariff=lambda x: x["cost"] / 700)
     ahead = book["period"] == book["period"].max()
@@ -91,6 +110,7 @@ def posterior(model, panel, draws=400):
     beta = rng.normal(0, 0.3, len(problem.formula.terms))
     beta /= np.maximum(np.abs(problem.book.matrix).max(axis=0) / 2, 1)
     values = {name: near(0.4) for name in MODELS[model.name]}
+    values |= {"persistence": near(0.7)} if model.fading else {}
     dimensions = {"pooled": "pooled_level", "calendar": "calendar_period"}
     dimensions |= {"variance_slopes": "variance_term"}
     for name, dimension in dimensions.items():
@@ -107,7 +127,7 @@ def case(name):
     model, formula, refinements, options = CASES[name]
     tables, options = book_of(name), dict(options)
     roles = {x: NAMES[x] if name == "awkward" else x for x in ("policy", "period", "claims")}
-    roles |= {"exposure": "exposure"} | ({"tariff": "tariff"} if name == "fleets" else {})
+    roles |= {"exposure": "exposure"} | ({"tariff": "tariff"} if "fleets" in name else {})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bm.BayesBMWarning)
         panel = bm.read_panel(
@@ -181,6 +201,18 @@ def from_json(saved, renewals, history, losses):
                 found.setdefault(about[key], []).append(row)
         return dict(sorted(found.items()))
 
+    def time(rows):
+        return min(periods[row[names["period"]]]["time"] for row in rows)
+
+    def years_ahead(fading, rows):
+        first = min((periods[row[names["period"]]] for row in rows), key=lambda x: x["time"])
+        begun = first["time"]
+        if fading["start"]:
+            day = min(pd.Timestamp(row[fading["start"]]) for row in rows)
+            begun = 1970 + (day - pd.Timestamp("1970-01-01")).days / 365.25
+        runs = fading["exposure_years"] * sum(x.get(names["priced_exposure"], 1) for x in renewals)
+        return first["priced_time"] - begun + max(min(runs, 1) - fading["period_years"], 0) / 2
+
     counts = amounts = 1.0
     if rule := saved["coefficient"]:
         cells = list(grouped("period").values())
@@ -190,14 +222,22 @@ def from_json(saved, renewals, history, losses):
         logs = logs + (
             (u - np.exp(u)) / s if rule["law"] == "gamma" else -((u + s / 2) ** 2) / (2 * s)
         )
-        for rows in cells:
-            n, chance = sum(row[names["claims"]] for row in rows), 0
+        prior, fading = softmax(logs), rule.get("fading")
+        assert saved["format"] == (2 if fading else 1)
+        for before, rows in zip([None, *cells], cells, strict=False):
+            if fading and before:
+                r = fading["persistence"] ** max(time(rows) - time(before), 0)
+                logs = np.log(r * softmax(logs) + (1 - r) * prior + 1e-300)
+            n, terms = sum(row[names["claims"]] for row in rows), []
             for noise, weight in rule["noise"] or [(0, 0)]:
                 mu = rule["balance"] * sum(map(expected, rows)) * np.exp(u + noise)
                 rest = (n + 1 / alpha) * np.log1p(alpha * mu) if alpha else mu
-                chance += np.exp(weight + n * np.log(mu) - rest)
-            logs += np.log(chance + 1e-300)
-        counts = np.average(np.exp(u), weights=np.exp(logs - logs.max()))
+                terms.append(weight + n * np.log(mu) - rest)
+            logs += logsumexp(terms, axis=0)
+        counts = softmax(logs) @ np.exp(u)
+        if fading:
+            r = fading["persistence"] ** max(years_ahead(fading, cells[-1]), 0) if cells else 0
+            counts = 1 - r + r * counts
     if rule := saved["amounts"]:
         precision = pull = 0
         for rows in grouped("year").values():

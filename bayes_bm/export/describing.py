@@ -15,6 +15,7 @@ from bayes_bm.export.rules import Amounts, Coefficient
 from bayes_bm.export.sample import Sample, cannot_export
 from bayes_bm.export.tables import Part, rounded
 from bayes_bm.export.tabulating import Tabulator
+from bayes_bm.export.timing import fading_of
 from bayes_bm.inference.record import Record
 from bayes_bm.rating import outlook
 from bayes_bm.rating.basis.basis import Basis
@@ -89,6 +90,15 @@ def describe(record: Record, basis: Basis, severity: Cost) -> tuple[Plan, Inputs
         exposure = upcoming._own_name(exposure)
     elif not exposure and not np.allclose(basis.exposure, 1):
         exposure = "exposure"
+    coefficient = _coefficient(record, parts, inputs)
+    if coefficient and record.laws.fades:
+        persistence = rounded(record.values()["persistence"].mean())
+        about["Persistence"] = (
+            f"{persistence:g}, the probability that a policy's effect lasts from year to year"
+        )
+        if persistence < 1:
+            fading, periods = fading_of(record, basis, sample, periods, persistence)
+            coefficient, timed = replace(coefficient, fading=fading), True
     plan = Plan(
         about=about,
         notes=tuple(notes),
@@ -98,7 +108,7 @@ def describe(record: Record, basis: Basis, severity: Cost) -> tuple[Plan, Inputs
         kinds=kinds,
         periods=periods if timed else None,
         parts=parts,
-        coefficient=_coefficient(record, parts, inputs),
+        coefficient=coefficient,
         amounts=amounts,
         limits=None,
     )

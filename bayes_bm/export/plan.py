@@ -7,29 +7,33 @@ import numpy as np
 
 from bayes_bm import __version__
 from bayes_bm.data.panel import Columns
-from bayes_bm.export.rules import Amounts, Coefficient, Limits
+from bayes_bm.export.rules import Amounts, Coefficient, Fading, Limits
 from bayes_bm.export.tables import Axis, Part
 
-FORMAT = 1
+FORMAT, FADING_FORMAT = 1, 2  # a reader of the first would misprice the second
 _OF_AMOUNTS = ("growth", "typical", "payment")
 
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """For each label: the period that shares its noise, that of its amounts, and if it counts."""
+    """For each label: the period that shares its noise, that of its amounts, and if it counts.
+
+    With fading it has a time in years, and so has the priced period of a history that ends there.
+    """
 
     axis: Axis
     period: np.ndarray
     year: np.ndarray
     counts: np.ndarray
+    time: np.ndarray | None = None
+    priced_time: np.ndarray | None = None
 
     def to_dict(self) -> list[dict[str, Any]]:
-        rows = zip(
-            self.axis.values,
-            *(x.tolist() for x in (self.period, self.year, self.counts)),
-            strict=True,
-        )
-        return [dict(zip(("label", "period", "year", "counts"), row, strict=True)) for row in rows]
+        given = {x: v for x, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return [
+            {"label": label} | {x: v[k].item() for x, v in given.items()}
+            for k, label in enumerate(self.axis.values)
+        ]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +59,10 @@ class Plan:
     def past_rate(self) -> str:
         """The part that gives the expected claims of a history."""
         return "history" if "history" in self.parts else "frequency"
+
+    @property
+    def fading(self) -> Fading | None:
+        return self.coefficient.fading if self.coefficient else None
 
     def used(self, priced: bool) -> dict[str, Part]:
         """Return the parts that a priced row needs, or that a row of the history does."""
@@ -84,7 +92,7 @@ class Plan:
             "severity": self.severity,
         }
         return {
-            "format": FORMAT,
+            "format": FADING_FORMAT if self.fading else FORMAT,
             "bayes_bm": __version__,
             "about": self.about,
             "notes": list(self.notes),

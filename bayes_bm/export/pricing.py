@@ -1,13 +1,14 @@
 """A book's prices from a rater's own rounded tables."""
 
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from bayes_bm.export.dialects import ARRAYS
 from bayes_bm.export.plan import Plan
-from bayes_bm.export.rules import LEAST_LOG, Coefficient, log_prior, soundness
+from bayes_bm.export.rules import LEAST_LOG, Coefficient, Fading, log_prior, soundness, time_of_day
 from bayes_bm.export.sample import Sample
 from bayes_bm.likelihood.chunks import chunks
 from bayes_bm.severity.cells import rows_of, summing
@@ -68,7 +69,12 @@ def priced(plan: Plan, book: Inputs) -> pd.DataFrame:
         }
         keys = [policy[counts], period[counts] * (not rule.pools_periods)]
         cells = pd.DataFrame(rows)[counts].groupby(keys).sum(skipna=False)
-        bm = _coefficients(rule, cells, book.known, spread)
+        if rule.fading:
+            begun, times = book.sample.beginnings(period, counts), cast("Any", periods)
+            cells["time"] = times.time[begun["label"]]
+            start = time_of_day(begun["day"]) if rule.fading.start else cells["time"]
+            cells["since"] = times.priced_time[begun["label"]] - start
+        bm = _coefficients(rule, cells, book.known, spread, by_policy(upcoming.exposure))
     if plan.amounts and periods:
         sums = _amounts(plan, book, past, counts, policy * len(periods.year) + periods.year[label])
         holder = sums.index.to_numpy() // len(periods.year)
@@ -86,7 +92,11 @@ def priced(plan: Plan, book: Inputs) -> pd.DataFrame:
 
 
 def _coefficients(
-    rule: Coefficient, cells: pd.DataFrame, known: np.ndarray, spread: np.ndarray
+    rule: Coefficient,
+    cells: pd.DataFrame,
+    known: np.ndarray,
+    spread: np.ndarray,
+    exposure: np.ndarray,
 ) -> np.ndarray:
     node, log_weight = rule.nodes.T
     policy, found = cells.index.get_level_values(0).to_numpy(), np.empty(len(known))
@@ -106,18 +116,42 @@ def _coefficients(
                 for u, w in rule.noise
             )
             logs = np.log(sum(np.exp(np.maximum(x, LEAST_LOG)) for x in each))
-        logs = summing(owner, len(known[part])) @ logs[same] + log_weight
-        weight = np.exp(
-            np.maximum(logs + log_prior(ARRAYS, rule.law, node, spread[part, None]), LEAST_LOG)
-        )
-        sound = (
-            np.min(
-                soundness(total := weight.sum(axis=1), weight.max(axis=1), weight[:, -1]), axis=0
-            )
-            > 0
-        )
-        found[part] = np.where(sound, weight @ np.exp(node) / total, np.nan)
+        prior = log_prior(ARRAYS, rule.law, node, spread[part, None])
+        if rule.fading:
+            own = cells.iloc[rows].assign(owner=owner, exposure=exposure[part][owner])
+            found[part] = _filtered(rule.fading, node, prior + log_weight, logs[same], own)
+        else:
+            logs = summing(owner, len(part)) @ logs[same] + log_weight
+            found[part] = _weighed(node, logs + prior)[0]
     return found
+
+
+def _weighed(node: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's mean of θ, or NaN where the nodes fail it, and its log probabilities."""
+    weight = np.exp(np.maximum(logs, LEAST_LOG))
+    total = weight.sum(axis=1)
+    sound = np.min(soundness(total, weight.max(axis=1), weight[:, -1]), axis=0) > 0
+    return np.where(sound, weight @ np.exp(node) / total, np.nan), logs - np.log(total)[:, None]
+
+
+def _filtered(
+    rule: Fading, node: np.ndarray, prior: np.ndarray, logs: np.ndarray, cells: pd.DataFrame
+) -> np.ndarray:
+    """Take each policy's ``cells`` in turn. ``logs`` are their log likelihoods."""
+    mean, prior = _weighed(node, prior)
+    state, failed, excess = prior.copy(), np.isnan(mean), np.zeros(len(prior))
+    by_owner = cells.groupby("owner")
+    cells = cells.assign(gap=by_owner["time"].diff().fillna(0))
+    for rows in cells.groupby(by_owner.cumcount().to_numpy()).indices.values():
+        at, gap, since, exposure = (
+            cells[x].to_numpy()[rows] for x in ("owner", "gap", "since", "exposure")
+        )
+        stays = rule.log_stays(ARRAYS, gap[:, None])
+        begun = rule.log_sum(ARRAYS, state[at] + stays, prior[at] + rule.log_redrawn(ARRAYS, stays))
+        mean, state[at] = _weighed(node, begun + logs[rows])
+        failed[at] |= np.isnan(mean)
+        excess[at] = rule.excess(ARRAYS, mean, since, exposure)
+    return np.where(failed, np.nan, 1 + excess)
 
 
 def _amounts(

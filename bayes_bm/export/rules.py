@@ -36,6 +36,54 @@ def _nodes(spread: float, claims: float, information: float) -> np.ndarray:
     return nodes[nodes[:, 0] > _LOWEST_NODE]
 
 
+def time_of_day(days: Any) -> Any:
+    """Return the time in years of a day that is counted from 1 January 1970."""
+    return 1970 + days / 365.25
+
+
+@dataclass(frozen=True)
+class Fading:
+    """Over k years θ stays as it is with probability ``persistence``^k, or else is drawn afresh.
+
+    Attributes
+    ----------
+    period_years, exposure_years
+        The length of a period, and how long a unit of priced exposure runs.
+    start
+        The history's column of first days of cover, if its last period is timed by that.
+    """
+
+    persistence: float
+    period_years: float
+    exposure_years: float
+    start: str | None = None
+
+    def longer(self, m: Any, exposure: Any) -> Any:
+        """Return by how many years a renewal's middle lies beyond that of its first period."""
+        if self.period_years >= 1:
+            return 0
+        return m.maximum(m.minimum(exposure * self.exposure_years, 1) - self.period_years, 0) / 2
+
+    def log_stays(self, m: Any, years: Any) -> Any:
+        """Return the log probability that θ lasts so long."""
+        rate = math.log(self.persistence) if self.persistence else -1e9
+        return m.maximum(m.maximum(years, 0) * rate, LEAST_LOG)
+
+    @staticmethod
+    def log_redrawn(m: Any, log_stays: Any) -> Any:
+        return m.log(m.maximum(1 - m.exp(log_stays), 1e-300))
+
+    @staticmethod
+    def log_sum(m: Any, kept: Any, fresh: Any) -> Any:
+        """Return log(exp(kept) + exp(fresh)): a node's weight as a period begins."""
+        most = m.maximum(kept, fresh)
+        return most + m.log(1 + m.exp(m.maximum(m.minimum(kept, fresh) - most, LEAST_LOG)))
+
+    def excess(self, m: Any, mean: Any, years: Any, exposure: Any) -> Any:
+        """Return the coefficient less one, from E[θ] in the last period and the years since."""
+        return (mean - 1) * m.exp(self.log_stays(m, years + self.longer(m, exposure)))
+
+
 @dataclass(frozen=True, eq=False)
 class Coefficient:
     """E[θ | history] as a sum over fixed nodes.
@@ -56,6 +104,7 @@ class Coefficient:
     noise: np.ndarray | None = None
     most_claims: int | None = None
     balance: float = 1.0
+    fading: Fading | None = None
 
     @classmethod
     def planned(
@@ -84,8 +133,8 @@ class Coefficient:
 
     @property
     def pools_periods(self) -> bool:
-        """Whether a history's totals say all, as they do for Poisson counts."""
-        return not self.alpha and self.noise is None
+        """Whether a history's totals say all, as they do for Poisson counts that do not fade."""
+        return not self.alpha and self.noise is None and not self.fading
 
     def log_likelihood(self, m: Any, claims: Any, expected: Any, node: Any, effect: Any) -> Any:
         """Return that of a period's claims, less its most. ``effect`` is exp(node)."""
@@ -100,7 +149,7 @@ class Coefficient:
         lists = {
             x: v if (v := getattr(self, x)) is None else v.tolist() for x in ("nodes", "noise")
         }
-        return asdict(self) | lists
+        return {x: v for x, v in asdict(self).items() if x != "fading" or v} | lists
 
 
 def soundness(total: Any, heaviest: Any, at_the_top: Any) -> list[Any]:

@@ -72,6 +72,12 @@ class Sample:
         gaps = self.weight * (values - usual[self.position])
         return usual + np.bincount(self.position, gaps) / np.bincount(self.position, self.weight)
 
+    def beginnings(self, period: np.ndarray, counts: np.ndarray) -> pd.DataFrame:
+        """Return the first ``label`` and ``day`` of cover of each policy's periods that count."""
+        past, days = self.history, self.history._cover[0]
+        rows = {"label": self.position[: past.n_rows], "day": 0 if days is None else days}
+        return pd.DataFrame(rows)[counts].groupby([past.policy_index[counts], period[counts]]).min()
+
     def name(self, name: str) -> str:
         """Return how the book spells a column."""
         return self.history._own_name(name) or self.upcoming._own_name(name) or name

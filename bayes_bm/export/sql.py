@@ -8,7 +8,15 @@ from typing import Any
 from bayes_bm import __version__
 from bayes_bm.export.dialects import SQL, Text, literal
 from bayes_bm.export.plan import Plan
-from bayes_bm.export.rules import LEAST_LOG, Amounts, Coefficient, log_prior, soundness
+from bayes_bm.export.rules import (
+    LEAST_LOG,
+    Amounts,
+    Coefficient,
+    Fading,
+    log_prior,
+    soundness,
+    time_of_day,
+)
 from bayes_bm.export.sample import cannot_export
 from bayes_bm.export.tables import Axis
 
@@ -78,6 +86,65 @@ def _axis(axis: Axis) -> str:
     )
 
 
+def _mean_effect(rule: Coefficient) -> str:
+    """Return the mean of θ over a group of weighted nodes, or NULL where they fail it."""
+    edge = literal(rule.nodes[-2:, 0].mean().round(6))
+    top = f"SUM(CASE WHEN node > {edge} THEN weight ELSE 0 END)"
+    tests = [f"{x} > 0" for x in soundness(*map(Text, ("SUM(weight)", "MAX(weight)", top)))]
+    tests += [f"MAX(most) <= {rule.most_claims}"] if rule.most_claims else []
+    return f"CASE WHEN {' AND '.join(tests)}\n  THEN SUM(weight * effect) / SUM(weight) END"
+
+
+def _weight(logs: Text) -> Text:
+    return SQL.exp(SQL.maximum(logs, LEAST_LOG))
+
+
+def _filter(rule: Coefficient, fading: Fading, prior: Text, source: str) -> Steps:
+    """Take each policy's cells in turn. ``prior`` is a node's log weight in the ``source``."""
+    in_turn, time = "OVER (PARTITION BY policy ORDER BY cells.period_no)", Text("period_time")
+    stays = fading.log_stays(SQL, time - Text(f"COALESCE(LAG({time}) {in_turn}, {time})"))
+    columns: dict[str, Any] = {x: x for x in ("policy", "claims", "expected")} | {
+        "turn": f"ROW_NUMBER() {in_turn}",
+        "turns": "COUNT(*) OVER (PARTITION BY policy)",
+        "stays": stays,
+        "redrawn": fading.log_redrawn(SQL, stays),
+        "since": Text("priced_time") - (time_of_day(Text("first_day")) if fading.start else time),
+    }
+    yield "turns", _select(columns, "FROM cells JOIN periods ON periods.place = cells.place")
+
+    columns = {"policy": "p.policy", "node": "n.node", "effect": "n.effect", "logs": prior}
+    yield "priors", _select(columns, source)
+    total = f"LN(SUM({_weight(Text('logs'))}) OVER (PARTITION BY policy))"
+    logs = fading.log_sum(
+        SQL, Text("f.logs - f.total + t.stays", 1), Text("f.prior + t.redrawn", 1)
+    )
+    logs += rule.log_likelihood(SQL, *map(Text, ("t.claims", "t.expected", "f.node", "f.effect")))
+    columns = {x: f"f.{x}" for x in ("policy", "node", "effect", "prior")}
+    following = _select(
+        columns | {"turn": "t.turn", "logs": logs},
+        "FROM filtered AS f JOIN turns AS t ON t.policy = f.policy AND t.turn = f.turn + 1",
+    )
+    yield (
+        "filtered",
+        f"SELECT policy, node, effect, logs - {total} AS prior,\n  CAST(0 AS BIGINT) AS turn, "
+        f"logs, {total} AS total\nFROM priors\nUNION ALL\nSELECT *, {total} FROM (\n"
+        f"{following}\n) AS s",
+    )
+    columns = {"policy": "policy", "turn": "turn", "mean": _mean_effect(rule)}
+    weights = f"SELECT *, {_weight(Text('logs'))} AS weight FROM filtered"
+    yield "means", _select(columns, f"FROM ({weights}) AS w GROUP BY policy, turn")
+    excess = fading.excess(SQL, *map(Text, ("m.mean", "t.since", "p.exposure")))
+    found = f"1 + SUM(CASE WHEN t.turn = t.turns THEN {excess} ELSE 0 END)"
+    yield (
+        "coefficients",
+        _select(
+            {"policy": "m.policy", "bm": f"CASE WHEN COUNT(m.mean) = COUNT(*)\n  THEN {found} END"},
+            "FROM means AS m JOIN policies AS p ON p.policy = m.policy",
+            "LEFT JOIN turns AS t ON t.policy = m.policy AND t.turn = m.turn GROUP BY m.policy",
+        ),
+    )
+
+
 class _Query:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -89,8 +156,10 @@ class _Query:
         yield from ((name, _axis(axis)) for axis, name in self.axes.items())
         if periods := plan.periods:
             rows = (row.values() for row in periods.to_dict())
-            listed = ((k, label, *map(int, rest)) for k, (label, *rest) in enumerate(rows))
-            yield "periods", _values(["place", "label", "period_no", "year_no", "counts"], listed)
+            listed = ((k, label, *(1 * x for x in rest)) for k, (label, *rest) in enumerate(rows))
+            names = ["place", "label", "period_no", "year_no", "counts"]
+            names += ["period_time", "priced_time"] * bool(plan.fading)
+            yield "periods", _values(names, listed)
         for name, part in plan.parts.items():
             for k, table in enumerate(part.tables, 1):
                 pairs = zip(table.cells.tolist(), table.factors.tolist(), strict=True)
@@ -169,6 +238,12 @@ class _Query:
                     ["WHERE COALESCE(periods.counts, 1) = 1"],
                 )
                 columns["label"] = "periods.label"
+            if plan.fading:
+                columns["place"] = "periods.place"
+            if plan.fading and (start := plan.fading.start):
+                day = f"CAST({_read(start, 'date')} AS DATE) - DATE '1970-01-01'"
+                columns["first_day"] = _READ["number"].format(day)
+                tests.append("first_day IS NOT NULL")
             if plan.amounts and plan.amounts.totals:
                 columns["amount"] = _read(plan.amounts.totals)
         columns["known"] = f"({' AND '.join(checks)})"
@@ -194,6 +269,8 @@ class _Query:
             columns["cost"] = "SUM(exposure * tariff * frequency * cost * severity)"
         if plan.coefficient:
             columns["variance"] = mean.replace("exposure", "ABS(exposure)")
+        if plan.fading:
+            columns["exposure"] = "SUM(exposure)"
         yield "policies", _select(columns, "FROM priced GROUP BY policy")
         if plan.coefficient or plan.amounts:
             yield from self.rows(False)
@@ -212,6 +289,9 @@ class _Query:
     def coefficients(self, rule: Coefficient) -> Steps:
         columns = {"policy": "policy", "claims": "SUM(claims)"}
         columns["expected"] = f"GREATEST(SUM(exposure * tariff * {self.plan.past_rate}), 1E-30)"
+        if rule.fading:
+            firsts = ["place"] + ["first_day"] * bool(rule.fading.start)
+            columns |= {x: f"MIN({x})" for x in firsts}
         by = "policy" if rule.pools_periods else "policy, period_no"
         where = "WHERE ok = 1 AND policy IN (SELECT policy FROM policies)"
         yield (
@@ -219,13 +299,21 @@ class _Query:
             _select(columns | {x: x for x in by.split(", ")}, f"FROM past {where} GROUP BY {by}"),
         )
         claims, expected, node, effect = map(Text, ("claims", "expected", "n.node", "n.effect"))
+        by_class = bool(self.plan.parts["variance"].tables)
+        spread = Text("COALESCE(c.variance, p.variance)" if by_class else "p.variance")
+        prior = log_prior(SQL, rule.law, node, spread)
+        classes = " LEFT JOIN classes AS c ON c.policy = p.policy" * by_class
+        everyone = f"FROM policies AS p{classes}\nCROSS JOIN nodes AS n"
+        if rule.fading:
+            yield from _filter(rule, rule.fading, Text("n.log_weight") + prior, everyone)
+            return
         logs: Any = rule.log_likelihood(SQL, claims, expected, node, effect)
         source = "cells CROSS JOIN nodes AS n"
         if rule.noise is not None:
             logs = rule.log_likelihood(
                 SQL, claims, expected, node + Text("e.node"), effect * Text("e.effect")
             )
-            total = f"LN(SUM({SQL.exp(SQL.maximum(logs + Text('e.log_weight'), LEAST_LOG))}))"
+            total = f"LN(SUM({_weight(logs + Text('e.log_weight'))}))"
             columns = {"policy": "policy", "claims": "claims", "node": "n.node", "logs": total}
             grouped = "GROUP BY policy, period_no, claims, n.node"
             yield "noisy", _select(columns, f"FROM {source} CROSS JOIN noise AS e", grouped)
@@ -238,13 +326,7 @@ class _Query:
         }
         yield "likelihoods", _select(columns, f"FROM {source} GROUP BY policy, n.node")
 
-        by_class = bool(self.plan.parts["variance"].tables)
-        spread = Text("COALESCE(c.variance, p.variance)" if by_class else "p.variance")
-        logs = (
-            Text("COALESCE(l.logs, 0)")
-            + Text("n.log_weight")
-            + log_prior(SQL, rule.law, node, spread)
-        )
+        logs = Text("COALESCE(l.logs, 0)") + Text("n.log_weight") + prior
         columns = {
             "policy": "p.policy",
             "node": "n.node",
@@ -254,23 +336,13 @@ class _Query:
         yield (
             "weights",
             _select(
-                columns | {"weight": SQL.exp(SQL.maximum(logs, LEAST_LOG))},
-                "FROM policies AS p" + " LEFT JOIN classes AS c ON c.policy = p.policy" * by_class,
-                "CROSS JOIN nodes AS n",
+                columns | {"weight": _weight(logs)},
+                everyone,
                 "LEFT JOIN likelihoods AS l ON l.policy = p.policy AND l.node = n.node",
             ),
         )
-        top = (
-            f"SUM(CASE WHEN node > {literal(rule.nodes[-2:, 0].mean().round(6))} THEN weight "
-            "ELSE 0 END)"
-        )
-        tests = [f"{x} > 0" for x in soundness(*map(Text, ("SUM(weight)", "MAX(weight)", top)))]
-        tests += [f"MAX(most) <= {rule.most_claims}"] if rule.most_claims else []
-        found = f"CASE WHEN {' AND '.join(tests)}\n  THEN SUM(weight * effect) / SUM(weight) END"
-        yield (
-            "coefficients",
-            _select({"policy": "policy", "bm": found}, "FROM weights GROUP BY policy"),
-        )
+        columns = {"policy": "policy", "bm": _mean_effect(rule)}
+        yield "coefficients", _select(columns, "FROM weights GROUP BY policy")
 
     def amounts(self, rule: Amounts) -> Steps:
         columns = {name: name for name in ("policy", "year_no", "typical", "payment", "claims")}
@@ -354,7 +426,7 @@ def query(plan: Plan) -> str:
     )
     head = textwrap.fill(about, 96, initial_indent="-- ", subsequent_indent="-- ")
     return (
-        f"{head}\nWITH "
+        f"{head}\nWITH {'RECURSIVE ' * bool(plan.fading)}"
         f"{listed}\n{_select({'policy': 'p.policy'} | columns, 'FROM policies AS p', *joins)}\n"
     )
 

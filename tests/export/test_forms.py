@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from raters import AWKWARD, CASES, NAMES, case, from_json
 
-QUICK = ["nb_shared", "splines", "refined", "awkward"]
+QUICK = ["nb_shared", "splines", "refined", "awkward", "fading", "fading fleets"]
 EVERY = [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in CASES]
 
 
@@ -139,12 +139,13 @@ def test_a_bad_cell_shows_a_message_and_no_price(tmp_path):
     assert untouched["bm"] == pytest.approx(1, abs=1e-5)
 
 
-def test_a_history_beyond_the_nodes_gets_no_price(tmp_path):
-    tables = dict(case("poisson_shared").tables)
-    claims = tables["history"]["claims"].mask(tables["history"]["policy"] == 30, 5000)
-    tables["history"] = tables["history"].assign(claims=claims)
-    found = engines.on_duckdb(written("poisson_shared", tmp_path, ".sql").read_text(), **tables)
-    assert found.index[found["premium"].isna()].tolist() == ["30"]
+@pytest.mark.parametrize("name", ["poisson_shared", "fading fleets"])
+def test_a_history_beyond_the_nodes_gets_no_price(name, tmp_path):
+    tables = dict(case(name).tables)
+    tables["history"] = history = tables["history"].copy()
+    history.loc[(history["policy"] == 30).idxmax(), "claims"] = 5000
+    found = engines.on_duckdb(written(name, tmp_path, ".sql").read_text(), **tables)
+    assert found.index[found["frequency"].isna()].tolist() == ["30"]
 
 
 def test_users_text_is_never_a_formula_of_the_workbook(tmp_path):

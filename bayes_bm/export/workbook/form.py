@@ -62,6 +62,8 @@ class Form:
             self._row(
                 "period", names.period, check, past=True, text=plan.kinds[names.period] != "number"
             )
+            if plan.fading and plan.fading.start:
+                self._row("start", plan.fading.start, None, past=True)
             self._row("claims", names.claims, positive | {"validate": "integer"}, past=True)
         if name := plan.priced_exposure or (self.width and names.exposure):
             self._row(
@@ -119,7 +121,7 @@ class Form:
         follows: bool = False,
         text: bool = False,
     ) -> None:
-        sheet, style = self.sheet, "input text" if text else "input"
+        sheet, style = self.sheet, "input" + " text" * text + " date" * (key == "start")
         row = self.rows[key] = _HEAD + 1 + len(self.rows)
         sheet.own.set_row(row, 18)
         sheet.put(row, 0, label, "line")

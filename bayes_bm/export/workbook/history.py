@@ -5,6 +5,7 @@ from typing import Any
 
 from bayes_bm.export.dialects import CELLS, Text
 from bayes_bm.export.rules import LEAST_LOG, Amounts, Coefficient, log_prior, soundness
+from bayes_bm.export.workbook.fading import Cells, filtered
 from bayes_bm.export.workbook.sheet import Sheet
 from bayes_bm.export.workbook.workings import Step, Test, Workings
 
@@ -73,6 +74,10 @@ def coefficient(work: Workings, rule: Coefficient, parts: dict[str, Step], nodes
     effects = nodes.listed(3, 2, "Effect", (CELLS.exp(nodes.cell(k, 0)) for k in rows))
     priors = (log_prior(CELLS, rule.law, nodes.cell(k, 0), spread) + nodes.cell(k, 1) for k in rows)
     nodes.listed(3, 3, "Log prior", (Text(f'IFERROR({each}, "")') for each in priors))
+    if rule.fading:
+        return filtered(
+            work, rule, rule.fading, Cells(period, first, claims, expected), nodes, rows
+        )
     for c in work.past:
         nodes.listed(
             3,

@@ -75,6 +75,9 @@ def write_axes(sheet: Sheet, plan: Plan) -> dict[Any, Text]:
             "year": ("Year's number", periods.year),
         }
         lists["counts"] = "Whether it counts", periods.counts * 1
+        if plan.fading:
+            lists["time"] = "Its time, in years", periods.time
+            lists["priced_time"] = "Next period's, if it is the last", periods.priced_time
     if plan.coefficient and (noise := plan.coefficient.noise) is not None:
         lists |= {"node": ("Log noise", noise[:, 0]), "weight": ("Its log weight", noise[:, 1])}
     return {key: sheet.listed(3, k, *each) for k, (key, each) in enumerate(lists.items())}

@@ -26,6 +26,7 @@ _STYLES: dict[str, dict[str, Any]] = {
         "align": "right",
     },
     "text": {"num_format": "@"},
+    "date": {"num_format": "yyyy-mm-dd"},
     "unused": {"bg_color": "#F1F3F6", "border": 1, "border_color": _LINE},
     "result": {"bg_color": "#E8F0FA"},
     "large": {"bold": True, "font_size": 14, "font_color": _DARK},
