@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from bayes_bm.data.panel import COVERED_FROM
 from bayes_bm.export.dialects import ARRAYS
@@ -25,13 +26,16 @@ def fading_of(
     """
     past, clock = sample.history, record.clock_for(basis.history)
     own, ahead = cast("Any", (past._when or clock.place(past)._when, sample.upcoming._when))
-    time = sample.by_period(own.time * 1.0, 0.0)[:-1].round(6)
+    times, label = pd.Series(own.time, dtype=float), sample.position[: past.n_rows]
+    if past._cut:  # its rows keep the times of their old labels, and a period has its first row's
+        times = times.groupby([past.policy_index, past.period_index]).transform("first")
+    time = times.groupby(label).median().to_numpy().round(6)
     length = cast("Any", basis.spans).length
     rule = Fading(persistence, length, 1.0 if basis.columns.exposure else length)
     longer = rule.longer(ARRAYS, basis.exposure) + np.zeros(len(basis.known))
     usual = np.median(ahead.time - longer[sample.upcoming.policy_index])
 
-    book, label = Outlook.of(record, basis).history.book, sample.position[: past.n_rows]
+    book = Outlook.of(record, basis).history.book
     cells = sample.beginnings(periods.period[label], periods.counts[label])
     last = cells.groupby(level=0).last().reindex(basis.known)
     last = last.assign(years=book.ahead - longer)[book.policy_periods > 0].dropna()

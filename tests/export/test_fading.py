@@ -11,6 +11,7 @@ from fixed import fixed_fit, panel_of
 from raters import from_json
 
 import bayes_bm as bm
+from bayes_bm.data.cuts import recut
 from bayes_bm.data.spells.simulated import straddling_lists
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
@@ -28,6 +29,8 @@ BOOKS = {
     "policy years, lagged": ({"years": "policy"}, {}, {"lag": 1}),
     "calendar years": ({"years": "calendar"}, {}, {}),
 }
+SLOW = ["full persistence", "quarters by year", "policy years, lagged", "calendar years"]
+EVERY = [pytest.param(x, marks=pytest.mark.slow) if x in SLOW else x for x in BOOKS]
 
 
 def book_of(labels=None, exposure=1, group=None, years=None):
@@ -77,7 +80,7 @@ def rows_of(name, policy):
     return [x[x["policy"].astype(str) == policy].to_dict("records") for x in tables]
 
 
-@pytest.mark.parametrize("name", BOOKS)
+@pytest.mark.parametrize("name", EVERY)
 def test_the_query_and_the_json_give_the_models_rates(name, tmp_path):
     rater, tables = rated(name)
     assert rater.reconciliation.table["difference"].abs().max(skipna=False) < 1e-3
@@ -88,6 +91,13 @@ def test_the_query_and_the_json_give_the_models_rates(name, tmp_path):
     for policy in found.index[::4]:
         own = from_json(saved, *rows_of(name, policy), [])
         assert own["prior_frequency"] * own["bm"] == pytest.approx(found[policy], rel=1e-7)
+
+
+def test_a_book_that_was_cut_into_policy_years_is_followed():
+    panel, _ = book_of(years="calendar")
+    model, values = bm.Model("poisson_shared", fading=True), {"shared_var": 0.5, "persistence": 0.7}
+    rater = fixed_fit(model, recut(panel, "policy"), [-1], **values).rater(panel)
+    assert rater.reconciliation.table["difference"].abs().max(skipna=False) < 1e-3
 
 
 @pytest.mark.slow

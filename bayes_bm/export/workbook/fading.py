@@ -116,8 +116,8 @@ def filtered(
     for c in work.past:
         nodes.listed(3, c + 2, f"Log weight after period {c - 1}", (after(c, k) for k in rows))
     turns = work.one("Periods that count", f"COUNT({work.across(column)})")
-    last = (Text(f"INDEX({work.across(x)}, {turns})") for x in (means, since))
-    excess = fading.excess(CELLS, *last, work.given("exposure", 1))
+    last, years = (Text(f"INDEX({work.across(x)}, {turns})") for x in (means, since))
+    excess = fading.excess(CELLS, last, years, work.given("exposure", 1))
     return work.one(
         "Coefficient of the counts",
         f"IF(COUNT({means(1)}, {work.across(means)}) > {turns}, "

@@ -65,9 +65,8 @@ def coefficient(work: Workings, rule: Coefficient, parts: dict[str, Step], nodes
             found = f"LN(MAX(SUMPRODUCT(EXP({each + work.lists['weight']})), EXP({LEAST_LOG})))"
         return Text(f'IFERROR(IF({first(c)} = 1, {found}, 0), "")')
 
-    nodes.heading(
-        "Nodes", "The coefficient is the weighted mean of these values of the lasting effect."
-    )
+    what = "Before it fades, the coefficient" if rule.fading else "The coefficient"
+    nodes.heading("Nodes", f"{what} is the weighted mean of these values of the lasting effect.")
     rows, last = range(4, 4 + len(rule.nodes)), work.past[-1] + 2
     nodes.listed(3, 0, "Log effect", rule.nodes[:, 0])
     nodes.listed(3, 1, "Log of the step", rule.nodes[:, 1])
