@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -191,6 +191,22 @@ def when_of(table: Panel | Renewals) -> When | None:
     if table._when or not isinstance(table, Panel):
         return table._when
     return Clock.of(table).place(table)._when
+
+
+def period_times(panel: Panel) -> np.ndarray:
+    """Return each row's time as that of its period, where a year was made of other labels."""
+    when, rule = cast("When", when_of(panel)), panel._timeline.rule
+    if panel._cut:
+        return panel.periods.to_numpy(float)[panel.period_index]
+    if panel.group_periods != "year" or rule.per_year == 1:
+        return when.time
+    first = np.searchsorted(panel.policy_index, panel.policy_index)
+    years = panel.periods.to_numpy(float)[panel.period_index]
+    start = when.time[first]
+    if rule.unit != "day" or rule.start:  # the years are the book's, and not each policy's own
+        before = rule.start / rule.per_year if rule.unit == "count" else 0
+        start = np.floor(start - before + 1e-6) + before
+    return start + years - years[first] + 0.5 - 0.5 / rule.per_year
 
 
 def _examples(timeline: Timeline) -> np.ndarray:

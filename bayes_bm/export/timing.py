@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from bayes_bm.data.clock import period_times
 from bayes_bm.data.panel import COVERED_FROM
 from bayes_bm.export.dialects import ARRAYS
 from bayes_bm.export.plan import Periods
@@ -25,10 +26,8 @@ def fading_of(
     can end with: the median of those policies.
     """
     past, clock = sample.history, record.clock_for(basis.history)
-    own, ahead = cast("Any", (past._when or clock.place(past)._when, sample.upcoming._when))
-    times, label = pd.Series(own.time, dtype=float), sample.position[: past.n_rows]
-    if past._cut:  # its rows keep the times of their old labels, and a period has its first row's
-        times = times.groupby([past.policy_index, past.period_index]).transform("first")
+    ahead, label = cast("Any", sample.upcoming._when), sample.position[: past.n_rows]
+    times = pd.Series(period_times(past if past._when else clock.place(past)), dtype=float)
     time = times.groupby(label).median().to_numpy().round(6)
     length = cast("Any", basis.spans).length
     rule = Fading(persistence, length, 1.0 if basis.columns.exposure else length)
@@ -48,7 +47,9 @@ def fading_of(
         return found.round(6), (priced - found[ends]).abs().mean()
 
     priced, error = tabled(time[ends], usual)
-    if clock.offset and past._cover[0] is not None:  # policy years start all year round
+    if (clock.offset or past._cut) and past._cover[
+        0
+    ] is not None:  # policy years start all year round
         by_day, other = tabled(time_of_day(last["day"]), usual + clock.offset)
         if not error <= other:
             priced, rule = by_day, replace(rule, start=past._own_name(COVERED_FROM))

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_bm.data.clock import when_of
+from bayes_bm.data.clock import period_times
 from bayes_bm.data.panel import Panel, Renewals
 from bayes_bm.errors import DataError
 from bayes_bm.formula.calendar import AHEAD, Calendar
@@ -95,8 +95,7 @@ class Refinements:
         if self.variance:
             book = replace(book, classes=Classes(*self.variance.classes(table)))
         if self.fading:
-            when = when_of(table) if isinstance(table, Panel) else None
-            book = book.timed(when.time if when else np.zeros(table.n_rows))
+            book = book.timed(period_times(table) if isinstance(table, Panel) else 0 * book.base)
         return _with_levels(book, levels) if levels else book
 
     def beyond(self, values: Mapping[str, np.ndarray]) -> list[np.ndarray]:

@@ -48,7 +48,7 @@ class Outlook:
         upcoming = as_book(table, record.formula.design(table), refinements)
         book = book.before(upcoming, known) if book else upcoming.rows(np.zeros(0, np.int64))
         if past and book.time is not None:
-            book = book.timed(book.time, years_ahead(past, known, table, record.clock_for(past)))
+            book = book.timed(book.time, years_ahead(basis, past, known, record.clock_for(past)))
         upcoming, rows = replace(upcoming, classes=book.classes), np.arange(table.n_rows)
         if isinstance(table, Panel):  # one held-out period, whatever it was read as
             upcoming = replace(upcoming, period=0 * upcoming.period)

@@ -7,8 +7,13 @@ import pytest
 from fixed import fixed_fit, panel_of
 
 import bayes_bm as bm
+from bayes_bm.data.cuts import recut
+from bayes_bm.data.spells.simulated import straddling_lists
+from bayes_bm.rating.basis.basis import Basis
+from bayes_bm.rating.outlook import Outlook
 
 V, ALPHA, RHO, RATE = 0.8, 0.5, 0.8, 0.6
+KINDS = ("policy", "calendar")
 MODEL = bm.Model("nb_shared", fading=True)
 YEARS = {1: [2019, 2020, 2021, 2022], 2: [2019, 2022], 3: [2019, 2020], 4: [2022]}
 CLAIMS = {1: [3, 0, 1, 0], 2: [0, 2], 3: [1, 4], 4: [0]}
@@ -152,3 +157,36 @@ def test_the_plot_of_credibility_levels_off(panel):
     assert line[4] == pytest.approx(
         brute_force.faded_weights([RATE] * 4, range(5), V, ALPHA, RHO).sum()
     )
+
+
+@pytest.mark.parametrize("style", ["{}Q{}", "count"])
+def test_quarters_taken_by_years_are_whole_years_apart(style):
+    quarters = [(2020, 3), (2020, 4), *((y, k) for y in (2021, 2022) for k in (1, 2, 3, 4))]
+    rows = [(1, *each) for each in quarters] + [(2, 2022, 4), (3, 2020, 1), (3, 2020, 2)]
+    rows += [(p, y, k) for p in range(4, 9) for y in (2020, 2021, 2022) for k in (1, 2, 3, 4)]
+    book = pd.DataFrame(rows, columns=["policy", "year", "quarter"]).assign(exposure=0.25)
+    book["period"] = [style.format(*each[1:]) for each in rows]
+    if style == "count":
+        book["period"] = [f"Q{4 * (year - 2020) + k}" for _, year, k in rows]
+    panel = panel_of(book.assign(claims=1 * (book["quarter"] == 4)), group_periods="year")
+    found = fit_of(panel).rate(panel)["bm"]
+    cases = [([1, 1, 1], [0.5, 1, 1], [0, 1, 2, 3]), ([1], [0.25], [2, 3]), ([0], [0.5], [0, 3])]
+    for own, (claims, exposure, times) in zip(found, cases, strict=False):
+        _, theta, chance = brute_force.faded(
+            claims, RATE * np.array(exposure), times, V, ALPHA, RHO
+        )
+        assert own == pytest.approx(theta @ chance, 1e-5)
+
+
+def test_policy_years_are_a_year_apart_however_they_are_labelled_or_cut():
+    names = {name: name for name in ("policy", "start", "end", "loss_date")}
+    lists = straddling_lists(60, "policy", 0.5, 1, seed=1)
+    cut = {x: bm.build_panel(*lists, **names, valuation_date="2023-12-31", years=x) for x in KINDS}
+    fit, renewals = fit_of(cut["policy"]), pd.DataFrame({"policy": range(60), "period": 2024})
+    book = Outlook.of(
+        fit.record, Basis.of(cut["policy"], renewals.assign(exposure=1), fit)
+    ).history.book
+    assert set(book.ahead) == {1}
+    for kind, other in (KINDS, KINDS[::-1]):
+        rates = [fit_of(x).rate(x)["bm"] for x in (cut[kind], recut(cut[other], kind))]
+        np.testing.assert_allclose(*rates, rtol=2e-3)

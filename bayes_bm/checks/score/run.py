@@ -3,7 +3,7 @@
 import secrets
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,10 @@ from bayes_bm.checks.score.regression import CountRegression, Floats, Integers, 
 from bayes_bm.checks.score.result import PERIODS_DIFFER, REJECTS_ON, ScoreTests
 from bayes_bm.checks.score.statistics import nb_statistic, pinquet_statistic
 from bayes_bm.checks.score.straddling import under_both
-from bayes_bm.data.clock import when_of
+from bayes_bm.data.clock import period_times
 from bayes_bm.data.cuts import other_cut
 from bayes_bm.data.panel import Panel
-from bayes_bm.data.timeline import When, cell_starts
+from bayes_bm.data.timeline import cell_starts
 from bayes_bm.data.years import Years
 from bayes_bm.errors import DataError, SpecError, each_once, warn
 from bayes_bm.formula.design import Formula
@@ -102,8 +102,7 @@ def score_tests(
             offset *= pooled_relativities(formula, book)
         rows: dict[str, Any] = {"row": design.row, "period": book.period_index, "offset": offset}
         if not years.too_short:
-            first = cell_starts(book.policy_index, book.period_index)
-            rows["time"] = cast("When", when_of(book)).time[first]
+            rows["time"] = period_times(book)[cell_starts(book.policy_index, book.period_index)]
         return score_tests_from_arrays(
             book.claims,
             book.policy_index,

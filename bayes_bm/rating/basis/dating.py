@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.clock import Clock
+from bayes_bm.data.clock import Clock, period_times
+from bayes_bm.data.cuts import CALENDAR
 from bayes_bm.data.in_force import said_in_force
 from bayes_bm.data.panel import Columns, Panel, Renewals
 from bayes_bm.data.periods import read_periods
@@ -48,19 +49,25 @@ def counted(basis: Basis) -> np.ndarray | None:
     return np.repeat(inside, np.diff(first, append=history.n_rows))
 
 
-def years_ahead(
-    history: Panel, known: np.ndarray, priced: Renewals | Panel, clock: Clock
-) -> np.ndarray:
-    """Return how long after the last period of its history each priced policy's period lies."""
+def years_ahead(basis: Basis, history: Panel, known: np.ndarray, clock: Clock) -> np.ndarray:
+    """Return how long after each priced policy's last period its priced one lies.
+
+    ``history`` is the part of the basis that counts, in a fit's periods, with those at ``known``.
+    """
+    _, priced, labelled = on_clock(basis, clock)
     history = history if history._when else clock.place(history)
     first = cell_starts(history.policy_index, history.period_index)
     last = first[np.diff(history.policy_index[first], append=history.n_policies) > 0]
-    time = cast("When", history._when).time
-    if clock.offset and isinstance(priced, Renewals):  # each policy's years start on its own date
+    time, later = period_times(history), cast("When", priced._when).time
+    if isinstance(priced, Panel):
+        later = period_times(priced) if priced._cut == history._cut else later
+    elif history._cut == CALENDAR:
+        time = time - clock.offset
+    elif history._cut or (clock.offset and not labelled.all()):  # years start on their own dates
         spans = clock.spans(history)
-        time = time + spans.start - spans.label - clock.offset
+        time = cast("When", history._when).time + spans.start - spans.label - clock.offset
     starts = np.full(priced.n_policies, np.inf)
-    np.minimum.at(starts, priced.policy_index, cast("When", priced._when).time)
+    np.minimum.at(starts, priced.policy_index, later)
     return np.maximum(starts - time[last][known], 0)
 
 
