@@ -55,11 +55,11 @@ def test_the_levels_go_with_the_saved_fit_by_every_route(stormy, tmp_path):
         fit.rate(panel_of(pd.concat([book, book[:1].assign(period=2024)])))
 
 
-def test_refine_sees_a_storm_through_the_levels_and_does_not_price_from_it(stormy):
+def test_the_calendar_is_still_found_where_the_periods_are_at_their_levels(stormy):
     book, result = stormy
-    refined = bm.refine(result.fit, panel_of(book))
-    assert refined.table.at["calendar", "screen"] > 100
-    assert refined.fit is result.fit
+    refined = bm.refine(result.fit, panel_of(book)).fit
+    assert refined.model.calendar
+    assert refined.record.refinements.levels is None
 
 
 def test_a_table_of_fleets_is_priced_at_its_latest_exposure_and_the_totals_show_it(tmp_path):

@@ -45,7 +45,7 @@ def test_a_spec_survives_toml(tmp_path):
         ('model = "nb_sharde"', "Did you mean 'nb_shared'"),
         ('model = "nb"\nformla = "x"', "Did you mean 'formula'"),
         ('formula = "x"', "names no model"),
-        ('model = "nb"\nformat = 3', "Upgrade"),
+        ('model = "nb"\nformat = 4', "Upgrade"),
         ('model = "nb"\nmixing = "normal"', "Unknown mixing"),
         ('model = "nb"\n[priors]\nalhpa = {dist="exponential", rate=1}', "Did you mean 'alpha'"),
         ('model = "nb"\n[priors]\nshared_var = {dist="exponential", rate=1}', "takes no prior"),

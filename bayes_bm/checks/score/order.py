@@ -74,7 +74,7 @@ def order_test(
     error = np.sqrt(max(variance, table[:, 0] @ table[:, 0]))
     statistic = table[:, 0].sum() / error
     p_value = _p_value(table, statistic * np.sqrt(variance), rng)
-    return Order(float(statistic), p_value, *_persistence(table[:, 0], np.hstack(alike), curves))
+    return Order(float(statistic), float(p_value), *_persistence(table[:, 0], np.hstack(alike), curves))
 
 
 def _histories(policy: Integers) -> Iterator[Integers]:
