@@ -47,9 +47,8 @@ def fading_of(
         return found.round(6), (priced - found[ends]).abs().mean()
 
     priced, error = tabled(time[ends], usual)
-    if (clock.offset or past._cut) and past._cover[
-        0
-    ] is not None:  # policy years start all year round
+    # Policy years start all year round.
+    if (clock.offset or past._cut) and past._cover[0] is not None:
         by_day, other = tabled(time_of_day(last["day"]), usual + clock.offset)
         if not error <= other:
             priced, rule = by_day, replace(rule, start=past._own_name(COVERED_FROM))
