@@ -299,7 +299,9 @@ class Model(Spec):
         exact: bool = False,
         **options: Any,
     ) -> "Fit[Self]":
-        """Fit a book that is too large for memory, part by part. It takes no refinements.
+        """Fit a book that is too large for memory, part by part.
+
+        It takes ``fading``, and no other refinement.
 
         Levels, knots, centring and default priors are learnt from about a million rows, and from
         the policies with rare or extreme values. The likelihood is that of the whole book.

@@ -39,8 +39,8 @@ GRID = [
     Cell("gamma", "storm", "covariate drifts", 0.3, years=3),
     Cell("lognormal", "storm", "part years", 10, 500, 10),
     Cell("heavy", "flat", "part years", 1, 100),
-    Cell("gamma", "flat", "noise by policy year", policies=1000),
-    Cell("gamma", "flat", "noise by calendar year", policies=1000),
+    Cell("gamma", "flat", "noise by policy year", 0.3, 1000),
+    Cell("gamma", "flat", "noise by calendar year", 0.3, 1000),
 ]
 POWER = [Cell("none", "flat", "alike"), Cell("gamma", "flat", "alike")]
 

@@ -53,7 +53,7 @@ class Source:
                 found = ds.dataset(os.path.abspath(path), format="parquet", partitioning=by)
             files, n_rows = list(found.get_fragments()), found.count_rows()
             schemas = [found.schema, *(each.physical_schema for each in files)]
-            schema = pa.unify_schemas(schemas, promote_options="permissive").remove_metadata()
+            schema = _unified(schemas)
             pieces = [piece for each in files for piece in _pieces(each)]
         except (OSError, pa.ArrowException) as error:
             raise DataError(f"Cannot read {path} as Parquet: {error}") from None
@@ -115,6 +115,18 @@ def read_part(rows: pa.Table, name: str, options: dict[str, Any]) -> Panel:
     for message in held.values():
         warn(reworded(message))
     return replace(panel, source=name)
+
+
+def _unified(schemas: list[pa.Schema]) -> pa.Schema:
+    """A column is categorical only if it is so in every file."""
+    plain = {x.name for each in schemas for x in each if not pa.types.is_dictionary(x.type)}
+
+    def decoded(field: pa.Field) -> pa.Field:
+        differs = field.name in plain and pa.types.is_dictionary(field.type)
+        return field.with_type(field.type.value_type) if differs else field
+
+    alike = [pa.schema(list(map(decoded, each))) for each in schemas]
+    return pa.unify_schemas(alike, promote_options="permissive").remove_metadata()
 
 
 def _pieces(file: ds.ParquetFileFragment) -> list[ds.Fragment]:

@@ -158,10 +158,11 @@ class PeriodLength:
         """Return how many periods there are in each of these exposures, up to a year's."""
         return np.clip(np.rint(exposure / self.exposure), 1, self.per_year).astype(np.int64)
 
-    def in_periods(self, panel: Panel) -> Panel:
+    def in_periods(self, panel: Panel, centred: bool = False) -> Panel:
         """Cut the rows of one policy's history, which are years, into periods as they were read.
 
-        The claims are spread evenly. Without an exposure column, each period counts as one.
+        The claims are spread evenly, with any left over in the latest periods, or if ``centred`` at
+        even distances. Without an exposure column, each period counts as one.
         """
         per_year, has_exposure = self.rule.per_year, bool(panel.columns.exposure)
         if per_year == 1 or (self.yearly and has_exposure):
@@ -169,12 +170,14 @@ class PeriodLength:
         parts = np.rint(panel.exposure * per_year).clip(1, per_year).astype(np.int64)
         row, index = np.repeat(np.arange(panel.n_rows), parts), np.arange(parts.sum())
         each, left = np.divmod(panel.claims, parts)
+        back, share = np.cumsum(parts)[row] - index, (left / parts)[row]
+        extra = np.floor(back * share + 0.5) > np.floor((back - 1) * share + 0.5)
         return replace(
             panel,
             frame=panel.frame.iloc[row].reset_index(drop=True),
             periods=pd.Index(index + 1, name=panel.periods.name),
             period_index=index,
-            claims=each[row] + (np.cumsum(parts)[row] - index <= left[row]),
+            claims=each[row] + (extra if centred else back <= left[row]),
             exposure=(panel.exposure / (parts if has_exposure else 1))[row],
             **{name: getattr(panel, name)[row] for name in ("policy_index", "tariff", "_numbers")},
             _timeline=Timeline(index, index, YearRule("count", per_year), labelled=False),

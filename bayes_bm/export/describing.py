@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_bm.data.panel import Panel, Renewals
 from bayes_bm.data.timeline import cell_starts
 from bayes_bm.data.years import Years
+from bayes_bm.errors import warn
 from bayes_bm.export.plan import Periods, Plan
 from bayes_bm.export.pricing import Inputs
 from bayes_bm.export.rules import Amounts, Coefficient
@@ -33,6 +34,10 @@ _COUNTS = "\0counts"
 # Where log λ has a variance s², the mean of λ × coefficient is that of a history with
 # exp((1 − Z)s²/2) times the mean λ. This is for a credibility Z of a third.
 _TILT = 1 / 3
+_SHARED_LABELS = (
+    "The same date is one policy's renewal and another's change in mid-term, and a rater gives "
+    "each label one period. So it misplaces some rows. Label every row by its term's start or year."
+)
 
 
 def describe(record: Record, basis: Basis, severity: Cost) -> tuple[Plan, Inputs]:
@@ -73,6 +78,9 @@ def describe(record: Record, basis: Basis, severity: Cost) -> tuple[Plan, Inputs
         past.frame[_COUNTS].to_numpy(),
     )
     periods = Periods(sample.periods, *(sample.by_period(x, x[-1])[:-1] for x in by_label))
+    if (periods.period[sample.position[: past.n_rows]] != past.period_index).any():
+        notes.append(_SHARED_LABELS)
+        warn(_SHARED_LABELS)
     timed = any(sample.periods in each.axes for part in parts.values() for each in part.tables)
     timed |= bool(basis.window or amounts or record.refinements.variance)
     timed |= len(set(periods.period)) < len(sample.labels)

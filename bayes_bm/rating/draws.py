@@ -48,10 +48,11 @@ def yearly_draws(record: Record, draws: Draws) -> Draws:
     """Return draws with the noise of a whole year, for a table whose unit is the year."""
     if (periods := record.periods_a_year) == 1:
         return draws
-    if record.laws.saturated:
+    if record.laws.saturated or record.laws.fades:
+        kind = "a saturated" if record.laws.saturated else "a fading"
         warn(
             f"The model was fitted to {periods} periods a year, and here a year is one period with "
-            "the same variance. With a saturated effect that is approximate: fit by years instead."
+            f"the same variance. With {kind} effect that is approximate: fit by years instead."
         )
     alpha, noise = draws.alpha / periods, draws.overdispersion / periods
     return replace(draws, alpha=alpha, saturated_var=(noise - alpha) / (1 + alpha))

@@ -115,7 +115,11 @@ def test_files_that_list_categories_differently_give_one_base_level(tmp_path):
         (folder := tmp_path / first).mkdir()
         for k, rows in enumerate([BOOK["region"] == first, BOOK["region"] != first]):
             part = BOOK[rows].astype({"region": str}).astype({"region": "category"})
-            part.to_parquet(folder / f"{k}.parquet")
-        fit = bm.Model("poisson", "region").fit_parquet(folder, **NAMES, draws=100, seed=1)
-        terms.add(tuple(fit.summary().index))
+            part.astype({"vehicle_class": ["str", "category"][k]}).to_parquet(
+                folder / f"{k}.parquet"
+            )
+        fit = bm.Model("poisson", "region + vehicle_class").fit_parquet(
+            folder, **NAMES, draws=100, seed=1
+        )
+        terms.add(tuple(fit.summary().index[:4]))
     assert terms == {("Intercept", "region[T.Coast]", "region[T.Rural]", "region[T.Town]")}

@@ -74,7 +74,24 @@ def test_quarters_fade_by_their_own_time():
     book = {"policy": 1, "period": labels, "claims": claims, "exposure": 0.25}
     panel = panel_of(book, group_periods="none")
     expected = coefficient(claims, [*np.arange(8) / 4, 2.375], RATE / 4)
-    assert fit_of(panel).rate(panel).at[1, "bm"] == pytest.approx(expected)
+    fit = fit_of(panel)
+    assert fit.rate(panel).at[1, "bm"] == pytest.approx(expected)
+    labelled = {"policy": 1, "period": [f"2023Q{k}" for k in (1, 2, 3, 4)], "exposure": 0.25}
+    assert fit.rate(panel, pd.DataFrame(labelled)).at[1, "bm"] == pytest.approx(expected)
+    middle = coefficient([0, 0, 1, 0], [0, 0.25, 0.5, 0.75, 1.375], RATE / 4)
+    assert fit.quote([1], {"exposure": 1})["bm"] == pytest.approx(middle)
+    with pytest.warns(bm.BayesBMWarning, match="fading effect that is approximate"):
+        fit.coefficient_table(frequency=RATE)
+
+
+@pytest.mark.parametrize("years", KINDS)
+@pytest.mark.parametrize("valued", ["2023-03-31", "2023-07-15", "2023-12-31"])
+def test_a_bare_list_is_the_years_just_before_the_renewal(valued, years):
+    names = {name: name for name in ("policy", "start", "end", "loss_date")}
+    lists = straddling_lists(60, "policy", 0.5, 1, seed=1)
+    fit = fit_of(bm.build_panel(*lists, **names, valuation_date=valued, years=years))
+    found = fit.quote([0, 0, 3], {"exposure": 1})["bm"]
+    assert found == pytest.approx(coefficient([0, 0, 3], range(4)))
 
 
 @pytest.mark.parametrize("years", ["policy", "calendar"])

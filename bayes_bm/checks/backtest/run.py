@@ -112,7 +112,8 @@ def backtest(
     panel, notes = by_years_unless_named(panel, period)
     formulas = list(dict.fromkeys(model.formula for model in named.values()))
     if years:
-        notes.append(f"The models count {years}, and a scheme's share is of their gain with that.")
+        shares = ", and a scheme's share is of their gain with that" * bool(in_force)
+        notes.append(f"The models count {years}{shares}.")
     if len(formulas) > 1:
         notes.append(f"The formulas differ. The tariff uses the first, {first.formula!r}.")
     variances = {model.variance for model in named.values() if model.variance}

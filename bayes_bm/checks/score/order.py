@@ -74,7 +74,9 @@ def order_test(
     error = np.sqrt(max(variance, table[:, 0] @ table[:, 0]))
     statistic = table[:, 0].sum() / error
     p_value = _p_value(table, statistic * np.sqrt(variance), rng)
-    return Order(float(statistic), float(p_value), *_persistence(table[:, 0], np.hstack(alike), curves))
+    return Order(
+        float(statistic), float(p_value), *_persistence(table[:, 0], np.hstack(alike), curves)
+    )
 
 
 def _histories(policy: Integers) -> Iterator[Integers]:
@@ -102,6 +104,6 @@ def _persistence(near: Floats, alike: Floats, curves: Floats) -> list[float]:
     ratio = curves[0] / np.maximum(curves[1], 1e-300)
     squares = near @ near - 2 * ratio * (near @ alike) + ratio**2 * (alike @ alike)
     z = (near.sum() - ratio * alike.sum()) / np.sqrt(np.maximum(squares, 1e-300))
-    best = _PERSISTENCES[np.abs(z).argmin()]
-    possible = np.append(_PERSISTENCES[np.abs(z) < 1.645], best)
-    return [round(float(each), 2) for each in (best, possible.min(), possible.max())]
+    # By chance the ratio can lie beyond that of ρ = 1, which must not make the interval narrower.
+    possible = _PERSISTENCES[np.abs(z - z[best := np.abs(z).argmin()]) < 1.645]
+    return [round(float(x), 2) for x in (_PERSISTENCES[best], possible.min(), possible.max())]

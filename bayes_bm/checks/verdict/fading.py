@@ -24,7 +24,7 @@ def reason(order: Order | None, rates_with_fading: bool) -> str:
     p = f"p = {order.p_value:.3g}"
     if not order.rejects:
         finding = "There is no sign that" if order.lower > _FAST else "The book cannot tell whether"
-        bound = f"A claim keeps at least {order.lower:.0%} of its value from one year to the next."
+        bound = f"A claim keeps at least {min(order.lower, 0.99):.0%} of its value each year."
         return (
             f"{finding} claims fade: neighbouring years are not clearly more alike than distant "
             f"ones ({p}).{f' {bound}' * (order.lower > _FAST)}"
@@ -36,8 +36,8 @@ def reason(order: Order | None, rates_with_fading: bool) -> str:
         f"What a claim says of future claims falls to about {order.persistence:.0%} each year (90% "
         f"interval {order.lower:.0%} to {order.upper:.0%}), and so halves {half}."
     ) + (
-        " The model to rate with weighs all years alike. fading=True (--fading) lets old claims "
-        "count for less, and refine (--refine) does so if that forecasts later years better."
+        " A model weighs all years alike unless it has fading=True (--fading), which refine "
+        "(--refine) adds if that forecasts later years better."
     ) * (not rates_with_fading)
 
 

@@ -108,14 +108,20 @@ class Verdict:
         for title, lines in self._sections():
             items = [textwrap.fill(f"- {line}", 80, subsequent_indent="  ") for line in lines]
             blocks.append("\n".join([f"{title}:", *items]))
-        return "\n\n".join([*blocks, f"Rate with {self.model}."])
+        return "\n\n".join([*blocks, f"Rate with {self.model}{self._fading}."])
 
     def _repr_html_(self) -> str:
         parts = [f"<p><b>{html.escape(self.headline)}</b></p>"]
         for title, lines in self._sections():
             items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
             parts.append(f"<p>{title}:</p><ul>{items}</ul>")
-        return "".join([*parts, f"<p>Rate with <code>{html.escape(self.model)}</code>.</p>"])
+        return "".join(
+            [*parts, f"<p>Rate with <code>{html.escape(self.model)}</code>{self._fading}.</p>"]
+        )
+
+    @property
+    def _fading(self) -> str:
+        return ", with fading" * self.fit.model.fading
 
     def _sections(self) -> list[tuple[str, tuple[str, ...]]]:
         sections = {

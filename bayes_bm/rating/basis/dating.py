@@ -61,14 +61,21 @@ def years_ahead(basis: Basis, history: Panel, known: np.ndarray, clock: Clock) -
     time, later = period_times(history), cast("When", priced._when).time
     if isinstance(priced, Panel):
         later = period_times(priced) if priced._cut == history._cut else later
+    elif history._cover[0] is None and clock.shift_of(history, clock.spans(history)) is None:
+        # It counts back from the priced period, wherever in a year that starts.
+        cell = np.searchsorted(first, np.arange(history.n_rows), side="right") - 1
+        time = _mean_by(cell, cast("When", history._when).middle, history.exposure)[cell]
     elif history._cut == CALENDAR:
         time = time - clock.offset
     elif history._cut or (clock.offset and not labelled.all()):  # years start on their own dates
         spans = clock.spans(history)
         time = cast("When", history._when).time + spans.start - spans.label - clock.offset
-    starts = np.full(priced.n_policies, np.inf)
-    np.minimum.at(starts, priced.policy_index, later)
-    return np.maximum(starts - time[last][known], 0)
+    return np.maximum(_mean_by(priced.policy_index, later, priced.exposure) - time[last][known], 0)
+
+
+def _mean_by(group: np.ndarray, values: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    weight = exposure + 1e-12
+    return np.bincount(group, weight * values) / np.bincount(group, weight)
 
 
 def within_window(basis: Basis, history: Panel | None) -> tuple[Panel | None, np.ndarray]:

@@ -117,4 +117,4 @@ def _history(record: Record, table: Table, labelled: bool) -> Panel:
     if labelled:
         return panel
     panel = replace(panel, _timeline=replace(panel._timeline, labelled=False))
-    return record.periods.in_periods(panel) if record.periods else panel
+    return record.periods.in_periods(panel, record.spec.fading) if record.periods else panel
