@@ -77,7 +77,7 @@ class Draws:
     def from_flat(self, x: np.ndarray, unscale: Callable[[np.ndarray], np.ndarray]) -> Self:
         """Return other draws of these parameters."""
         scalars, beta, effects, slopes = self.split(x)
-        v, alpha, b, fading = unscale(scalars.T)
+        v, alpha, b, fading = unscale(scalars).T
         return self.of(beta, v, alpha, b, effects, slopes, fading)
 
     def mean(self) -> Self:

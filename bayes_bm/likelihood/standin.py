@@ -20,7 +20,7 @@ _LEAST_HISTORIES = 1000  # so that the sample is a fair book far from the poster
 _LARGEST_SHARE = 0.5  # of the histories, beyond which a stand-in saves too little
 _MOST_PARAMETERS = 1200  # each takes a pass over the book
 _SEGMENTS, _STEP, _AT_ONCE = 6, 0.05, 16
-_FIRST = slice(len(SCALARS))
+_FIRST, _FADES = slice(len(SCALARS)), np.array(SCALARS) == "fading"
 
 
 class Likelihood(Protocol):
@@ -47,20 +47,35 @@ class Whole(Likelihood, Protocol):
     def quadrature_error(self, draws: Draws) -> float: ...
 
 
-def _slopes(found: Gradient, x: np.ndarray) -> np.ndarray:
+def _scaled(scalars: np.ndarray) -> np.ndarray:
+    """In log(1 + v) the likelihood is smooth down to zero, and falls no slower than a line.
+
+    It levels off as fading grows, so that is taken as 1 − ρ, which has an end too.
+    """
+    return np.where(_FADES, -np.expm1(-scalars), np.log1p(scalars))
+
+
+def _unscaled(x: np.ndarray) -> np.ndarray:
+    return np.where(_FADES, -np.log1p(-x.clip(max=1 - 1e-12)), np.expm1(x))
+
+
+def _stretch(draws: Draws) -> np.ndarray:
+    """Return the slopes of `_scaled` against the scalars' logs."""
+    return draws.scalars * np.where(_FADES, np.exp(-draws.scalars), 1 / (1 + draws.scalars))
+
+
+def _slopes(found: Gradient, at: Draws) -> np.ndarray:
     """Return a gradient against x."""
     by_log = np.transpose([getattr(found, name) for name in SCALARS])
-    variances = by_log / np.maximum(-np.expm1(-x[:, _FIRST]), 1e-300)
-    return np.hstack([variances, found.beta, found.effects, found.variance_slopes])
+    scalars = by_log / np.maximum(_stretch(at), 1e-300)
+    return np.hstack([scalars, found.beta, found.effects, found.variance_slopes])
 
 
 @dataclass(frozen=True, eq=False)
 class StandIn:
     """The ``sample``'s likelihood, plus a quadratic in z = (x − centre) @ whiten.
 
-    In x a variance is log(1 + v), in which the likelihood is smooth down to zero, and falls no
-    slower than a line. Far out the quadratic grows only as a line, so that it cannot raise a peak
-    of its own.
+    Far out the quadratic grows only as a line, so that it cannot raise a peak of its own.
     """
 
     sample: Marginal
@@ -80,10 +95,10 @@ class StandIn:
 
         Return None if that takes too many of the histories.
         """
-        x = cloud.flat(np.log1p)
+        x = cloud.flat(_scaled)
         ends = x[rng.choice(len(x), 2 * _SEGMENTS, replace=False)].reshape(2, _SEGMENTS, 1, -1)
         segments = ends[0] + np.linspace(0, 1, 4)[:, None] * (ends[1] - ends[0])
-        rough, weight = whole.roughness(cloud.from_flat(np.concatenate(segments), np.expm1))
+        rough, weight = whole.roughness(cloud.from_flat(np.concatenate(segments), _unscaled))
         chance = _chances(np.nan_to_num(rough, nan=1.0).clip(max=1) * weight, weight, error)
         if chance.sum() > _LARGEST_SHARE * len(chance):
             return None
@@ -101,8 +116,8 @@ class StandIn:
         points[:, _FIRST] = np.maximum(points[:, _FIRST], 0.01 * centre[_FIRST])
 
         def missed(some: np.ndarray) -> np.ndarray:
-            at = cloud.from_flat(some, np.expm1)
-            return _slopes(whole.gradients(at), some) - _slopes(sample.gradients(at), some)
+            at = cloud.from_flat(some, _unscaled)
+            return _slopes(whole.gradients(at), at) - _slopes(sample.gradients(at), at)
 
         runs = np.array_split(points, -(-len(points) // _AT_ONCE))
         slopes = np.vstack([missed(each) for each in runs]) @ steps.T
@@ -111,7 +126,7 @@ class StandIn:
 
     def _added(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         """Return the quadratic, and its slopes against z."""
-        z = (draws.flat(np.log1p) - self.centre) @ self.whiten
+        z = (draws.flat(_scaled) - self.centre) @ self.whiten
         pull, length = z @ self.bend, np.linalg.norm(z, axis=1, keepdims=True) + 1e-300
         square = (pull * z).sum(axis=1, keepdims=True) / 2
         near = np.minimum((10 + 3 * np.sqrt(z.shape[1])) / length, 1)
@@ -126,8 +141,7 @@ class StandIn:
     def gradients(self, draws: Draws, cores: int | None = None) -> Gradient:
         value, slopes = self._added(draws)
         variances, beta, effects, classes = draws.split(slopes @ self.whiten.T)
-        own = draws.scalars.T
-        added = value, beta, *(variances.T * own / (1 + own)), effects, classes
+        added = value, beta, *(variances * _stretch(draws)).T, effects, classes
         return Gradient._make(map(np.add, self.sample.gradients(draws, cores), added))
 
 

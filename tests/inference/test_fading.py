@@ -12,6 +12,7 @@ import bayes_bm as bm
 from bayes_bm.inference.blocks.variances import Persistence
 from bayes_bm.inference.problem import Problem
 from bayes_bm.likelihood.parameters import Draws
+from bayes_bm.likelihood.standin import StandIn
 
 MODEL = bm.Model("nb_shared", fading=True)
 SCRIPT = Path(__file__).parents[2] / "models" / "nb_shared_fading.py"
@@ -106,3 +107,18 @@ def test_the_whole_analysis_takes_fading_beside_the_other_refinements(tmp_path):
     assert not result.predictive_checks.table["flagged"].any()
     result.save(tmp_path)
     assert "five years on" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_stand_in_follows_slow_fading_and_raises_no_peak_at_fast_fading():
+    book = bm.simulate(9000, 4, frequency=1, shared_var=1, persistence=0.98, seed=1)
+    panel = panel_of(book.assign(exposure=1 - book["policy"] * 1e-6))
+    whole = Problem.pose(MODEL, panel).histories().whole
+    rng = np.random.default_rng(1)
+    noise = 1 + rng.normal(size=(3, 400)) * [[0.03], [0.2], [0.2]]
+    cloud = Draws.of(
+        rng.normal(0, 0.01, (400, 1)), noise[0], 0.01 * noise[1], fading=0.02 * noise[2]
+    )
+    cheap = StandIn.of(whole, cloud, 0.008, rng)
+    assert np.std(cheap.total(cloud[:30]) - whole.total(cloud[:30])) < 0.04
+    fast, faster = (cheap.total(Draws.of([0], 1, 0.01, fading=x))[0] for x in (30, 600))
+    assert faster == pytest.approx(fast, abs=1e-3)
