@@ -144,8 +144,8 @@ def _search(
 
 
 def _warn_of_doubts(result: MaximumLikelihood, quadrature_error: float) -> None:
-    for value, end in enumerate(("zero", "one")):
-        if names := [name for name in result.at_boundary if result.params[name] == value]:
+    for at_one, end in enumerate(("zero", "one")):
+        if names := [name for name in result.at_boundary if (name == "persistence") == at_one]:
             warn(
                 f"{' and '.join(names)}: estimated at {end}, so there is no standard error. The "
                 "other estimates are those of the simpler model without it."

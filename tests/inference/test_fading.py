@@ -58,6 +58,7 @@ def test_an_estimate_at_one_is_the_plain_model_s():
     assert found.loglik == pytest.approx(bm.Model("nb_shared").mle(panel).loglik, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_plain_script_has_the_library_s_likelihood():
     script = runpy.run_path(SCRIPT)
     model, panel = script["model"], script["panel"]

@@ -3,7 +3,6 @@
 import os
 
 import numpy as np
-import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 from fixed import panel_of
@@ -78,9 +77,10 @@ def test_a_cluster_gives_the_same_fit_though_a_worker_dies(tmp_path):
         client.register_plugin(DieOnce(str(tmp_path / "died")))
         found = model.fit_parquet(tmp_path / "book", **options, client=client)
     assert (tmp_path / "died").exists()
-    pd.testing.assert_frame_equal(
-        found.summary(), model.fit_parquet(tmp_path / "book", **options).summary()
-    )
+    # The draws themselves: R-hat ranks distances from a median, whose ties turn on the last digit.
+    here = model.fit_parquet(tmp_path / "book", **options).record.values()
+    for name, draws in found.record.values().items():
+        np.testing.assert_allclose(draws, here[name], rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -97,7 +97,7 @@ class Comparison:
                 )
         if len({fit.model.fading for fit in self.fits.values() if fit.record.laws.shared}) > 1:
             notes.append(
-                "Heavy noise also gives a fading model the lead here. Whether claims fade is for "
+                "Heavy noise alone can put a fading model ahead. Whether claims fade is for "
                 "the verdict's order test to say."
             )
         if (n_policies := self._policy[-1] + 1) < _FEW_POLICIES:

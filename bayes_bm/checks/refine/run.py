@@ -167,7 +167,7 @@ def choose(
 
 def _order(record: Record, panel: Panel, seed: int) -> Order | None:
     """Return the order test, if the model could take fading and the book allows the test."""
-    if record.spec.fading or record.spec.name not in FADING_MODELS:
+    if record.spec.fading or record.spec.name not in FADING_MODELS or not panel.claims.any():
         return None
     return score_tests(panel, record.spec.formula, permutations=19, seed=seed)._order
 

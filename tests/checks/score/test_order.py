@@ -96,6 +96,7 @@ def test_the_test_and_not_the_likelihood_chooses_the_fit():
 @pytest.mark.parametrize(
     ("levels", "kept"), [([1, 1, 2, 1, 1], False), ([1, 1.2, 1.5, 1.8, 2.2], True)]
 )
+@pytest.mark.slow
 def test_the_calendar_is_kept_for_a_trend_and_not_for_a_storm(levels, kept):
     book = bm.simulate(600, frequency=1, seed=1)
     mean = book["true_theta"] * np.take(levels, book["period"] - 2020)
