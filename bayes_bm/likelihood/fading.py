@@ -15,8 +15,8 @@ from bayes_bm.likelihood.kernel import (
     QUANTILES,
     RATING,
     Layout,
-    class_variances,
     gather_rates,
+    lane_variances,
     scatter_slopes,
 )
 from bayes_bm.likelihood.lanes import (
@@ -46,6 +46,7 @@ from bayes_bm.likelihood.quadrature import (
     Nodes,
     describe,
     log_density,
+    nodes_in,
     variance_score,
 )
 from bayes_bm.likelihood.quantiles import quantiles
@@ -274,13 +275,7 @@ def filter_shard(
     rate = pointer(scratch, 0)
     slopes, top = offset(rate, rows), offset(rate, 2 * rows)
     memory = offset(top, 2 * longest)
-    nodes = Nodes(
-        memory,
-        offset(memory, count),
-        offset(memory, 2 * count),
-        offset(memory, 3 * count),
-        offset(memory, 4 * count),
-    )
+    nodes = nodes_in(memory, count)
     for draw in range(rates.shape[0]):
         gather_rates(layout, rates, draw, rate)
         effect = describe(law, spread(max(variances[draw, 0], SMALLEST_VARIANCE)))
@@ -288,7 +283,7 @@ def filter_shard(
             start = layout.block_start[block]
             if by_class.shape[1]:
                 known = pointer(by_class, draw * by_class.shape[1])
-                variance = class_variances(known, layout, block, nodes.extra)
+                variance = lane_variances(known, layout, block, nodes.extra)
                 effect = describe(law, variance + 1e-300)
             chain = _Chain(
                 offset(rate, start),

@@ -19,7 +19,15 @@ from bayes_bm.likelihood.lanes import (
     spread,
     store,
 )
-from bayes_bm.likelihood.quadrature import CENTRE, GAMMA, NODE_ROWS, Nodes, describe, variance_score
+from bayes_bm.likelihood.quadrature import (
+    CENTRE,
+    GAMMA,
+    NODE_ROWS,
+    Nodes,
+    describe,
+    nodes_in,
+    variance_score,
+)
 from bayes_bm.likelihood.quantiles import quantiles
 
 INTEGRAL, GRADIENT, RATING, QUANTILES = range(4)
@@ -97,7 +105,7 @@ def scatter_slopes(layout: Layout, rates: np.ndarray, draw: int, slopes: Pointer
 
 
 @inner
-def class_variances(variances: Pointer, layout: Layout, block: int, scratch: Pointer) -> Lanes:
+def lane_variances(variances: Pointer, layout: Layout, block: int, scratch: Pointer) -> Lanes:
     """Return those of a block's histories."""
     for lane in range(WIDTH):
         scratch[lane] = variances[layout.risk_class[block * WIDTH + lane]]
@@ -128,13 +136,7 @@ def integrate_shard(
     gives ``RATING_OUTPUTS``. QUANTILES turns the probabilities in ``out`` into quantiles of log θ.
     """
     memory = pointer(scratch, 0)
-    nodes = Nodes(
-        memory,
-        offset(memory, NODE_ROWS),
-        offset(memory, 2 * NODE_ROWS),
-        offset(memory, 3 * NODE_ROWS),
-        offset(memory, 4 * NODE_ROWS),
-    )
+    nodes = nodes_in(memory, NODE_ROWS)
     blocks = layout.block_with_claims.size
     rows = layout.block_start[blocks]
     rate = offset(memory, 5 * NODE_ROWS)
@@ -152,7 +154,7 @@ def integrate_shard(
             start = layout.block_start[block]
             if by_class.shape[1]:
                 known = pointer(by_class, draw * by_class.shape[1])
-                shared = describe(laws[0], class_variances(known, layout, block, nodes.extra))
+                shared = describe(laws[0], lane_variances(known, layout, block, nodes.extra))
             periods = plain.Periods(
                 offset(rate, start),
                 pointer(layout.claims, start * WIDTH),

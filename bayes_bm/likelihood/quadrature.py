@@ -24,6 +24,7 @@ from bayes_bm.likelihood.lanes import (
     log,
     log1p,
     missing,
+    offset,
     spread,
     sqrt,
     store,
@@ -60,6 +61,18 @@ class Nodes(NamedTuple):
     height: Pointer  # the log integrand
     weight: Pointer  # relative to the first node's
     extra: Pointer  # whatever the periods' factor leaves for the gradient
+
+
+@inlined
+def nodes_in(memory: Pointer, rows: int) -> Nodes:
+    """Lay out so many nodes in five times as many rows of memory."""
+    return Nodes(
+        memory,
+        offset(memory, rows),
+        offset(memory, 2 * rows),
+        offset(memory, 3 * rows),
+        offset(memory, 4 * rows),
+    )
 
 
 @inner
