@@ -18,6 +18,7 @@ from bayes_bm.fit import Fit
 from bayes_bm.rating.intervals import central_interval
 from bayes_bm.rating.risks import frequencies
 from bayes_bm.report.tables import level_names
+from bayes_bm.report.tables import show_value as show_value  # released from this module
 
 __all__ = [
     "actual_vs_expected",

@@ -48,11 +48,23 @@ def members(name, kind):
             yield from arguments(f"{name}.{member}", value)
 
 
+def pinned():
+    return set((HERE / "surface.txt").read_text(encoding="utf-8").splitlines())
+
+
+def in_module(name, module):
+    """Yield what a public module lists or defines, and what it once did: users call those too."""
+    known = pinned()
+    for each, value in vars(module).items():
+        defined = each[0] != "_" and getattr(value, "__module__", None) == module.__name__
+        if defined or each in module.__all__ or f"{name}.{each}" in known:
+            yield f"{name}.{each}", value
+
+
 def names():
     public = {name: getattr(bm, name) for name in bm.__all__}
     for name in ("plots", "datasets"):
-        module = public[name]
-        public |= {f"{name}.{each}": getattr(module, each) for each in module.__all__}
+        public |= in_module(name, public[name])
     for name, value in public.items():
         yield name
         if isinstance(value, type) and issubclass(value, Exception):
@@ -163,6 +175,7 @@ def results_in_money(folder):
         "refined quote": fit.quote([], renewal, cost),
         "refined explain": dict(fit.explain(panel, 1, severity=cost).rate),
         "credibility_by_class": fit.credibility_by_class(panel),
+        "actual_vs_expected": fit.actual_vs_expected(panel, cost),
     }
     for name, value in found.items():
         yield from contents(name, value)
@@ -171,10 +184,29 @@ def results_in_money(folder):
     yield from (f"Severity.build[{each}]" for each in cost.model.build(panel).named_vars)
 
 
+def results_with_fading():
+    """Those of a fit whose claims fade, of its rater, and of a backtest with a scheme."""
+    book = bm.simulate(150, 4, frequency=0.8, shared_var=1, persistence=0.7, seed=1)
+    panel, model = bm.read_panel(book, **COLUMNS), bm.Model("poisson_shared", fading=True)
+    fit = model.fit(panel, 60, 1, 1)
+    schemes = {"french": bm.Scale.french()}
+    found = {
+        "fading summary": fit.summary(),
+        "fading rate": fit.rate(panel, severity=1, window=2, lag=1),
+        "fading coefficient_table": fit.coefficient_table(frequency=0.1, years=2),
+        "rater": fit.rater(panel, severity=1, floor=0.5, cap=2),
+        "backtest with a scheme": bm.backtest(model, panel, schemes=schemes, draws=60, seed=1),
+    }
+    for name, value in found.items():
+        yield from contents(name, value)
+    yield from (f"design(fading)[{each}]" for each in model.design(panel).variables)
+    yield from (f"build(fading)[{each}]" for each in model.build(panel).named_vars)
+
+
 def surface(folder):
     with warnings.catch_warnings(action="ignore", category=bm.BayesBMWarning):
         money = results_in_money(Path(folder, "money"))
-        return {*names(), *commands(), *results(folder), *money}
+        return {*names(), *commands(), *results(folder), *money, *results_with_fading()}
 
 
 @pytest.fixture(scope="module")
@@ -184,7 +216,7 @@ def today(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def released():
-    return set((HERE / "surface.txt").read_text(encoding="utf-8").splitlines())
+    return pinned()
 
 
 def test_nothing_released_has_gone(released, today):
@@ -199,7 +231,6 @@ def test_no_released_call_needs_a_new_argument(released, today):
 
 
 if __name__ == "__main__":
-    file = HERE / "surface.txt"
     with tempfile.TemporaryDirectory() as scratch:
-        lines = surface(scratch) | set(file.read_text(encoding="utf-8").splitlines())
-    file.write_text("".join(f"{each}\n" for each in sorted(lines)), encoding="utf-8")
+        lines = sorted(surface(scratch) | pinned())
+    (HERE / "surface.txt").write_text("".join(f"{each}\n" for each in lines), encoding="utf-8")
