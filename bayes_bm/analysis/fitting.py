@@ -1,6 +1,5 @@
 """The steps of an analysis up to its verdict."""
 
-from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -90,25 +89,17 @@ def fit_counts(job: Job, problems: dict[str, Problem], tests: ScoreTests) -> dic
     fitted, levels = fitted_by(tests, job.panel), levels_of(tests, job.panel)
     if fitted._cut:
         problems = {name: Problem.pose(x.spec, fitted) for name, x in problems.items()}
-    jobs = [
-        partial(
-            job.step,
-            f"Fitting {name}",
-            fit_problem,
-            x.at(levels, fitted),
-            fitted,
-            job.settings,
-        )
-        for name, x in problems.items()
-    ]
-    fits: dict[str, Fit] = {}
-    with closing(side_by_side(jobs)) as records:
-        for name, record in zip(problems, records, strict=True):
-            if not fits:
-                outlook = Outlook.of(record, job.basis)
-                require_plausible(outlook.refused(record.draws()), outlook.policies)
-            fits[name] = Fit(record)
-    return fits
+
+    def fit(name: str, problem: Problem) -> Fit:
+        posed = problem.at(levels, fitted)
+        record = job.step(f"Fitting {name}", fit_problem, posed, fitted, job.settings)
+        if name == next(iter(problems)):
+            outlook = Outlook.of(record, job.basis)
+            require_plausible(outlook.refused(record.draws()), outlook.policies)
+        return Fit(record)
+
+    fits = side_by_side([partial(fit, *each) for each in problems.items()])
+    return dict(zip(problems, fits, strict=True))
 
 
 def judge(job: Job, fits: dict[str, Fit], tests: ScoreTests) -> Verdict:

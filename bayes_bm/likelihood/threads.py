@@ -2,10 +2,11 @@
 
 import os
 import threading
+import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any
@@ -30,10 +31,11 @@ def available_cores() -> int:
     return int(chosen)
 
 
-class _BlasLimit:
-    """Holds BLAS to one thread while any of our work runs, however calls nest or overlap."""
+class _Shared:
+    """Holds a setting of the whole process while any work needs it, however calls overlap."""
 
-    def __init__(self) -> None:
+    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._setting, self._held = setting, ExitStack()
         self._lock = threading.Lock()
         self._users = 0
 
@@ -41,7 +43,7 @@ class _BlasLimit:
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if self._users == 0:
-                self._limit = _controller().limit(limits=1, user_api="blas")
+                self._held.enter_context(self._setting())
             self._users += 1
         try:
             yield
@@ -49,7 +51,7 @@ class _BlasLimit:
             with self._lock:
                 self._users -= 1
                 if self._users == 0:
-                    self._limit.restore_original_limits()
+                    self._held.close()
 
 
 @cache
@@ -58,7 +60,12 @@ def _controller() -> ThreadpoolController:
 
 
 # BLAS's own threads would fight ours, and would make sums depend on the number of cores.
-single_threaded_blas = _BlasLimit()
+single_threaded_blas = _Shared(lambda: _controller().limit(limits=1, user_api="blas"))
+
+# Libraries silence warnings for a moment with `warnings.catch_warnings`, which puts back the
+# filters that it found. Where two threads overlap in that, the second puts back the first one's
+# silence, for good. So the filters are restored when our threads have ended.
+_filters_restored = _Shared(warnings.catch_warnings)
 
 
 _abandoned: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
@@ -96,31 +103,35 @@ def in_threads[T, R](
         pool, context = ThreadPoolExecutor(cores), copy_context()
         context.run(_abandoned.set, (*callers, ended))
         pending: deque[Future[R]] = deque()
-        try:
-            for item in items:
-                pending.append(pool.submit(context.copy().run, checked, item))
-                if len(pending) > 2 * cores:
+        with _filters_restored():
+            try:
+                for item in items:
+                    pending.append(pool.submit(context.copy().run, checked, item))
+                    if len(pending) > 2 * cores:
+                        yield result_of(pending.popleft())
+                while pending:
                     yield result_of(pending.popleft())
-            while pending:
-                yield result_of(pending.popleft())
-        finally:
-            ended.set()
-            pool.shutdown(cancel_futures=True)
+            finally:
+                ended.set()
+                pool.shutdown(cancel_futures=True)
 
 
-def side_by_side[R](
-    jobs: Iterable[Callable[[], R]], cores: int | None = None
-) -> Generator[R, None, None]:
-    """Yield the results of jobs that use threads of their own, and pass on their warnings in order.
+def side_by_side[R](jobs: Iterable[Callable[[], R]], cores: int | None = None) -> list[R]:
+    """Return the results of jobs that use threads of their own, and warn for them in order.
 
-    While one job is in Python, another's kernel can have the cores.
+    While one job is in Python, another's kernel can have the cores. The warnings wait until all
+    jobs have ended, as one that is running may have silenced them for the whole process.
     """
 
     def run(job: Callable[[], R]) -> tuple[R, dict[Hashable, str]]:
         with held_back() as held:
             return job(), held
 
-    for result, held in in_threads(run, jobs, min(cores or available_cores(), _MOST_JOBS)):
-        for cause, message in held.items():
-            warn(message, cause)
-        yield result
+    done: list[tuple[R, dict[Hashable, str]]] = []
+    try:
+        done.extend(in_threads(run, jobs, min(cores or available_cores(), _MOST_JOBS)))
+    finally:
+        for _, held in done:
+            for cause, message in held.items():
+                warn(message, cause)
+    return [result for result, _ in done]

@@ -1,5 +1,6 @@
 import threading
 import time
+import warnings
 from concurrent.futures import Future
 
 import pytest
@@ -20,8 +21,48 @@ def test_jobs_warn_in_their_order_whichever_ends_first():
         second_is_done.set()
 
     with held_back() as held:
-        list(side_by_side([first, second], cores=2))
+        side_by_side([first, second], cores=2)
     assert list(held.values()) == ["first", "second"]
+
+
+def overlapping_silence():
+    """Two jobs that silence warnings as libraries do. The first to begin is the first to end."""
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def first():
+        with warnings.catch_warnings(action="ignore"):
+            first_in.set()
+            second_in.wait(30)
+        warn("first")
+        first_out.set()
+
+    def second():
+        first_in.wait(30)
+        with warnings.catch_warnings(action="ignore"):
+            second_in.set()
+            first_out.wait(30)
+            time.sleep(0.05)  # the first job's result has arrived by now
+
+    return first, second
+
+
+def test_a_job_that_silences_warnings_loses_none_of_another_s():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        side_by_side(overlapping_silence(), cores=2)
+    assert [str(each.message) for each in caught] == ["first"]
+
+
+def test_threads_leave_the_filters_of_warnings_as_they_were():
+    before = list(warnings.filters)
+    with held_back():
+        list(in_threads(lambda job: job(), overlapping_silence(), 2))
+    assert warnings.filters == before
+
+
+def test_the_warnings_of_finished_jobs_outlive_a_later_error():
+    with held_back() as held, pytest.raises(ZeroDivisionError):
+        side_by_side([lambda: warn("first"), lambda: 1 / 0], cores=2)
+    assert list(held.values()) == ["first"]
 
 
 def test_an_error_in_one_job_stops_the_other():
@@ -37,7 +78,7 @@ def test_an_error_in_one_job_stops_the_other():
         done.append(item)
 
     with pytest.raises(ZeroDivisionError):
-        list(side_by_side([failing, lambda: list(in_threads(step, range(3000), 2))], cores=2))
+        side_by_side([failing, lambda: list(in_threads(step, range(3000), 2))], cores=2)
     assert 0 < len(done) < 3000
 
 

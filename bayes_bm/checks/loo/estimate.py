@@ -146,11 +146,16 @@ def leave_one_out(record: Record, histories: Histories, unit: Unit, max_refits: 
     worst = high[np.lexsort((elpd[high], -pareto_k[high]))][:max_refits]
     refits = 0
     with progress_bar(f"Refitting {record.spec.name}", len(worst)) as bar:
-        refitted = side_by_side([partial(refit, record, units, int(first[x])) for x in worst])
-        for each, exact in zip(worst, refitted, strict=True):
-            if exact is not None:
-                elpd[each], pareto_k[each] = exact, np.nan
-                refits += 1
+
+        def refitted(unit: int) -> float | None:
+            exact = refit(record, units, unit)
             bar.update()
+            return exact
+
+        found = side_by_side([partial(refitted, int(first[x])) for x in worst])
+    for each, exact in zip(worst, found, strict=True):
+        if exact is not None:
+            elpd[each], pareto_k[each] = exact, np.nan
+            refits += 1
     p_loo = float((in_sample - elpd)[kind].sum())
     return Loo(elpd[kind], pareto_k[kind], p_loo, refits, len(draws))
