@@ -20,6 +20,7 @@ from bayes_bm.errors import (
 if TYPE_CHECKING:
     from bayes_bm.analysis.run import analyse
     from bayes_bm.checks.backtest.run import backtest
+    from bayes_bm.checks.buhlmann_straub.run import buhlmann_straub
     from bayes_bm.checks.loo.compare import compare
     from bayes_bm.checks.loo.export import to_arviz
     from bayes_bm.checks.predictive.run import predictive_checks
@@ -55,6 +56,7 @@ _FUNCTIONS_AND_CLASSES = {
     "Severity": "severity.model",
     "apply_limits": "rating.limits",
     "backtest": "checks.backtest.run",
+    "buhlmann_straub": "checks.buhlmann_straub.run",
     "build_panel": "data.spells.build",
     "compare": "checks.loo.compare",
     "analyse": "analysis.run",
@@ -95,6 +97,7 @@ __all__ = [
     "analyse",
     "apply_limits",
     "backtest",
+    "buhlmann_straub",
     "build_panel",
     "compare",
     "datasets",

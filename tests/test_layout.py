@@ -78,6 +78,13 @@ def test_the_samplers_know_nothing_of_insurance():
             assert name.removeprefix("bayes_bm.").startswith(known), (module, name)
 
 
+def test_the_classical_estimator_shares_only_the_reading_with_the_models():
+    own = "bayes_bm.checks.buhlmann_straub"
+    for module in (each for each in TREES if each.startswith(own)):
+        for name in (each for each in imports(module) if each.startswith("bayes_bm.")):
+            assert name.startswith(own) or RANK[part(name)] <= RANK["data"], (module, name)
+
+
 def test_nothing_reaches_for_a_private_record():
     for module, tree in TREES.items():
         names = {getattr(node, "attr", None) for node in ast.walk(tree)}

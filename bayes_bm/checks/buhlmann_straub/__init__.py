@@ -1,0 +1,1 @@
+"""The classical credibility estimator, which needs no fit and no distribution."""
