@@ -12,7 +12,16 @@ from typing import Annotated, Any
 import typer
 
 from bayes_bm import __version__
-from bayes_bm.cli import analysing, checking, comparing, fitting, preparing, studying, tariffs
+from bayes_bm.cli import (
+    analysing,
+    checking,
+    classical,
+    comparing,
+    fitting,
+    preparing,
+    studying,
+    tariffs,
+)
 from bayes_bm.cli.options import say
 from bayes_bm.errors import BayesBMError, BayesBMWarning, each_once
 
@@ -29,6 +38,7 @@ app.command("test")(comparing.score)
 app.command()(comparing.compare)
 app.command()(checking.sensitivity)
 app.command()(checking.backtest)
+app.command()(classical.buhlmann_straub)
 app.command()(tariffs.table)
 app.command()(tariffs.explain)
 app.command()(tariffs.scale)

@@ -54,8 +54,8 @@ RenewalsFile = Annotated[
 
 
 @dataclass(frozen=True)
-class Reading:
-    """Overrides for what the reader guesses."""
+class FileFormat:
+    """Overrides for what the reader guesses of any file."""
 
     sheet: Annotated[str | None, _reading("The workbook's sheet.")] = None
     encoding: Annotated[str | None, _reading("Such as utf-8 or cp1250.")] = None
@@ -63,6 +63,15 @@ class Reading:
     decimal: Annotated[str | None, _reading("The decimal mark: '.' or ','.")] = None
     thousands: Annotated[str | None, _reading("The thousands separator.")] = None
     header_row: Annotated[int | None, _reading("The header's row, counted from 1.")] = None
+
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Reading(FileFormat):
+    """The same, and for the periods and covariates of a claims file."""
+
     day_first: Annotated[
         bool | None,
         typer.Option(
@@ -94,9 +103,6 @@ class Reading:
             rich_help_panel=_READING,
         ),
     ] = None
-
-    def given(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if value is not None}
 
 
 @dataclass(frozen=True)
