@@ -6,7 +6,7 @@ lognormal one. A policy whose figures are too unsure for that, or are far from l
 is left to the draws.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -19,6 +19,8 @@ from bayes_bm.rating.intervals import mean_product
 
 _LARGEST_ERROR = 0.008  # in an interval's end, against the draws' own
 _CHANCE = 4.5  # standard errors of such an end, were the draws independent
+_NUDGE = 0.05  # in log Var θ
+_THETA_ERROR = 0.3  # in an end of θ's interval, for each unit of that end's spread over the draws
 _LEAST_SAVING, _SHAPE_DRAWS, _LEAST_BEYOND = 8, 400, 19
 
 
@@ -97,16 +99,26 @@ class Condensed:
         """Return draws × policies, given points × policies."""
         return np.exp(np.log(np.maximum(values, 1e-300)).T @ self.to_draws.T).T
 
-    def theta_interval(self, history: Histories, coefficient: np.ndarray) -> np.ndarray:
-        """Return the ends at the mean, widened by how far the coefficient moves with the draws."""
+    def theta_interval(
+        self, history: Histories, coefficient: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return both ends of θ's interval by policy, and whether they can be trusted.
+
+        They are the ends at the mean, widened by how far the coefficient moves with the draws.
+        That fails where an end itself moves much, as a gamma effect's lower one does with Var θ.
+        """
         if not history.laws.shared:
-            return np.ones((2, history.book.n_policies))
-        levels = ndtr([-self.score, self.score])[:, None, None]
+            return np.ones((2, history.book.n_policies)), np.ones(history.book.n_policies, bool)
+        levels, mean = ndtr([-self.score, self.score])[:, None, None], self.points.mean()
+        nudged = replace(mean, shared_var=mean.shared_var * np.exp(_NUDGE))
         with np.errstate(all="ignore"):
-            logs = np.log(history.theta_quantiles(self.points.mean(), levels)[:, 0])
-            half = (logs[1] - logs[0]) / 2
-            wider = np.hypot(half, self.score * np.log(coefficient).std(axis=0)) - half
-        return np.exp(logs + np.outer([-1, 1], wider))
+            logs, moved = (np.log(history.theta_quantiles(x, levels)[:, 0]) for x in (mean, nudged))
+            half, spread = (logs[1] - logs[0]) / 2, np.log(coefficient).std(axis=0)
+            wider = np.hypot(half, self.score * spread) - half
+            elasticity = np.abs(moved - logs).max(axis=0) / _NUDGE
+            by_variance = elasticity * np.log(history.shared_var(self.points)).std(axis=0)
+            sure = _THETA_ERROR * np.hypot(by_variance, spread) < _LARGEST_ERROR
+        return np.exp(logs + np.outer([-1, 1], wider)), sure
 
 
 condensed = remembered(Condensed.of)

@@ -72,6 +72,7 @@ def _columns(found: Columns, ends: dict[str, Any], history: Histories, draws: Dr
 def _rate_narrow(
     history: Histories,
     upcoming: Book,
+    draws: Draws,
     few: Condensed,
     interval: float,
     costs: Costs,
@@ -84,7 +85,10 @@ def _rate_narrow(
     sure = [each[2] for each in (*ends.values(), few.interval(found["prior"]))]
     # The chance of no claim is exp(−frequency) or so, and for a large policy far from linear.
     which = np.flatnonzero(np.all(sure, axis=0) & (found["log_forecast"].std(axis=0) < 0.05))
-    ends["theta"] = few.theta_interval(history, found["bm"])
+    ends["theta"], trusted = few.theta_interval(history, found["bm"])
+    doubtful = which[~trusted[which]]
+    for part in (doubtful[each] for each in chunks(len(doubtful), 2 * len(draws))):
+        ends["theta"][:, part] = theta_interval(history.take(part), draws, interval)
     columns = {name: x[which] for name, x in _columns(found, ends, history, few.points).items()}
     if costs.has_draws:
         parts = chunks(len(which), len(few.to_draws))
@@ -123,9 +127,8 @@ def rate(
         if not exact and is_large(record) and (few := condensed(sample, interval)):
 
             def quickly(part: np.ndarray) -> tuple[np.ndarray, Columns]:
-                return _rate_narrow(
-                    history.take(part), upcoming.take(part), few, interval, costs, first[part]
-                )
+                books = history.take(part), upcoming.take(part)
+                return _rate_narrow(*books, sample, few, interval, costs, first[part])
 
             for part, (which, found) in in_chunks(
                 "Rating", history.book, 8 * len(few.points), quickly

@@ -63,6 +63,19 @@ def test_means_and_intervals_keep_their_accuracy(name, options, interval, quick,
         )
 
 
+@pytest.mark.parametrize("interval", [0.5, 0.9])
+@pytest.mark.parametrize(("variance", "unsure"), [(2, 0.03), (4, 0.02), (0.5, 0.005)])
+def test_theta_s_interval_keeps_its_accuracy_where_its_lower_end_hangs_on_the_variance(
+    variance, unsure, interval
+):
+    rng = np.random.default_rng(2)
+    beta, v = rng.normal(-1, 0.005, (4000, 1)), variance * rng.lognormal(0, unsure, 4000)
+    fit = fixed_fit(bm.Model("poisson_shared", mixing="gamma"), PANEL, beta, shared_var=v)
+    fit.record.data["n_policies"] = 100_000
+    found, expected = (fit.rate(PANEL, interval=interval, draws=x) for x in (None, 4000))
+    np.testing.assert_allclose(found.filter(like="theta"), expected.filter(like="theta"), rtol=0.01)
+
+
 @pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
 def test_a_fit_of_amounts_meets_every_draw_and_a_quote_is_the_same():
     paid = BOOK.loc[BOOK.index.repeat(BOOK["claims"]), ["policy", "period"]]
