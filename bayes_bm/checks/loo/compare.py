@@ -2,9 +2,10 @@
 
 import html
 import math
+import re
 import textwrap
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -86,7 +87,7 @@ class Comparison:
     @property
     def notes(self) -> tuple[str, ...]:
         """What to keep in mind when reading the table."""
-        notes = self._unreliable()
+        notes = [*self._unreliable(), *_told_apart(self.fits)]
         if len(self.fits) > 1:
             best, second = list(self.fits)[:2]
             lead, se = self.difference(best, second)
@@ -173,6 +174,7 @@ def compare(
     ----------
     fits
         Fits of this very panel: a mapping from names, or a list, which is named by model.
+        A fit with fading beside a plain one is named as in ``"nb_shared fading"``.
     panel
         The claims that were fitted.
     unit
@@ -194,24 +196,40 @@ def compare(
 
 
 def name_fits(fits: Fits) -> dict[str, Fit]:
-    """Return fits by name. In a list each takes its model's name, numbered from the second on."""
+    """Return fits by name.
+
+    In a list each takes its model's name, numbered from the second on. Beside a plain fit of the
+    same model, one with fading says so.
+    """
     if isinstance(fits, Fit):
         fits = [fits]
     if isinstance(fits, str) or not isinstance(fits, Iterable):
         raise SpecError(f"fits must be a list of fits or a mapping from names, not {fits!r}.")
-    pairs = fits.items() if isinstance(fits, Mapping) else ((None, fit) for fit in fits)
-    named: dict[str, Fit] = {}
-    seen: Counter[str] = Counter()
-    for key, fit in pairs:
+    pairs = list(fits.items() if isinstance(fits, Mapping) else ((None, fit) for fit in fits))
+    for _, fit in pairs:
         if not isinstance(fit, Fit):
             raise SpecError(
                 f"Expected fits, but one is a {type(fit).__name__}. Make each with Model.fit or "
                 "Model.from_draws."
             )
-        name = fit.model.name if key is None else str(key)
+    lasting = {fit.model.name for _, fit in pairs if not fit.model.fading}
+    named: dict[str, Fit] = {}
+    seen: Counter[str] = Counter()
+    for key, fit in pairs:
+        own = fit.model.name + " fading" * (fit.model.fading and fit.model.name in lasting)
+        name = own if key is None else str(key)
         seen[name] += 1
         named[name if seen[name] == 1 else f"{name} ({seen[name]})"] = fit
     return named
+
+
+def _told_apart(fits: Mapping[str, Fit]) -> Iterator[str]:
+    """Say how each numbered fit differs from the first of its name."""
+    for name, fit in fits.items():
+        if (first := re.sub(r" \(\d+\)$", "", name)) != name and first in fits:
+            ours, theirs = (vars(each.model) for each in (fit, fits[first]))
+            if own := [f"{key}={x!r}" for key, x in ours.items() if x != theirs[key]]:
+                yield f"{name} is {first} with {' and '.join(own)}."
 
 
 def compare_reusing(

@@ -36,6 +36,26 @@ def test_a_list_is_named_by_model_and_a_tie_is_called_one():
     assert "nb is not clearly better than nb (2)" in repr(result)
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_list_tells_a_fading_fit_from_the_plain_one(order):
+    plain, fading = (
+        fixed_fit(bm.Model("poisson_shared", fading=bool(x)), PANEL, [0.0], shared_var=0.5, **x)
+        for x in ({}, {"persistence": 0.5})
+    )
+    fits = bm.compare([plain, fading][::order], PANEL).fits
+    assert fits == {"poisson_shared": plain, "poisson_shared fading": fading}
+    assert list(bm.compare([fading, NB], PANEL).fits).count("poisson_shared") == 1
+
+
+def test_a_note_says_how_a_numbered_fit_differs():
+    fits = [
+        fixed_fit(bm.Model("poisson_shared", mixing=x), PANEL, [0.0], shared_var=0.5)
+        for x in ("lognormal", "gamma")
+    ]
+    said = "poisson_shared (2) is poisson_shared with mixing='gamma'."
+    assert said in bm.compare(fits, PANEL).notes
+
+
 def test_the_result_is_json_and_names_stay_text_in_a_notebook():
     beta = np.random.default_rng(1).normal(0, 1, (12, 1))  # too few draws to estimate k
     wild = fixed_fit(bm.Model("poisson"), PANEL, beta)
