@@ -14,6 +14,7 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError, warn
 from bayes_bm.export.rater import Rater
 from bayes_bm.inference.diagnostics import summarise
+from bayes_bm.inference.priors import Priors
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.sampled import Fitted, cautious
 from bayes_bm.inference.spec import Spec, splits_noise
@@ -48,6 +49,22 @@ class Fit[M: Spec](Fitted[Record]):
     def model(self) -> M:
         """The model that was fitted."""
         return cast("M", self.record.spec)
+
+    @property
+    def priors(self) -> Priors | None:
+        """The priors as they were applied, defaults included. None after `Model.from_draws`.
+
+        ``model.priors`` holds only those that were stated. `to_arviz` gives draws from these.
+
+        Examples
+        --------
+        >>> import bayes_bm as bm
+        >>> book = bm.simulate(500, frequency=0.3, seed=1)
+        >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+        >>> bm.Model("poisson_shared").fit(panel, seed=1).priors.shared_var
+        Prior('half_normal_sd', sigma=1)
+        """
+        return self.record.applied_priors
 
     def summary(self, *, interval: float = 0.9) -> pd.DataFrame:
         """Return each parameter's mean, sd, equal-tailed interval, ESS and R-hat.

@@ -18,6 +18,7 @@ REFERENCE = DOCS / "reference"  # written at each build
 RESULTS = [
     "analysis.result.Analysis",
     "checks.backtest.result.Backtest",
+    "checks.buhlmann_straub.result.BuhlmannStraub",
     "checks.loo.compare.Comparison",
     "checks.predictive.run.PredictiveChecks",
     "checks.refine.run.Refinement",

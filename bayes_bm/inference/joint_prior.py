@@ -51,9 +51,14 @@ class JointPrior:
         shrunk = shrunk_blocks(problem.refinements, sd_priors(spec))
         return cls(spec, coefficients, _variances(spec, priors), shrunk)
 
+    @property
+    def scalars(self) -> dict[str, Prior]:
+        """The prior of each variance, share and standard deviation."""
+        found = {name: prior for block in self.variances for name, prior in block.priors.items()}
+        return found | {block.sd_name: block.prior for block in self.shrunk}
+
     def to_dict(self) -> dict[str, Any]:
-        others = [pair for block in self.variances for pair in block.priors.items()]
-        others += [(block.sd_name, block.prior) for block in self.shrunk]
+        others = self.scalars.items()
         return {
             "standardiser": self.coefficients.standardiser.tolist(),
             "sources": list(self.coefficients.sources),

@@ -20,6 +20,13 @@ _VARIANCE_FAMILIES = {
 _SD_FAMILIES = {name: x for name, x in _VARIANCE_FAMILIES.items() if not name.endswith("_sd")}
 _SHARE_FAMILIES = {"beta": ("a", "b")}
 _FAMILIES = _COEFFICIENT_FAMILIES | _VARIANCE_FAMILIES | _SHARE_FAMILIES
+_BY_LETTERS = {name.replace("_", ""): name for name in _FAMILIES}  # HalfNormal is half_normal
+_PYMC_NAMES = {
+    "gamma": {"alpha": "shape", "beta": "rate"},
+    "beta": {"alpha": "a", "beta": "b"},
+    "exponential": {"lam": "rate"},
+    "exponential_sd": {"lam": "rate"},
+}
 
 
 @dataclass(frozen=True, init=False)
@@ -33,13 +40,17 @@ class Prior:
         ``gamma(shape, rate)``, ``lognormal(mu, sigma)``, ``exponential(rate)`` or
         ``half_normal(sigma)``; or, on its square root, ``half_normal_sd(sigma)`` or
         ``exponential_sd(rate)``. For a standard deviation: the first four of those. For
-        ``noise_split`` and ``persistence``: ``beta(a, b)``.
+        ``noise_split`` and ``persistence``: ``beta(a, b)``. PyMC's names, such as
+        ``HalfNormal``, mean the same.
     **parameters
-        The distribution's parameters, by name.
+        The distribution's parameters, by those names or by PyMC's. As in PyMC, a gamma or a beta
+        may be given by ``mu`` and ``sigma``, and an exponential by its ``scale``.
 
     Examples
     --------
     >>> Prior("gamma", shape=2, rate=4)
+    Prior('gamma', shape=2, rate=4)
+    >>> Prior("Gamma", alpha=2, beta=4)
     Prior('gamma', shape=2, rate=4)
     """
 
@@ -47,19 +58,22 @@ class Prior:
     _values: tuple[float, ...]
 
     def __init__(self, dist: str, **parameters: float) -> None:
-        if not isinstance(dist, str) or dist not in _FAMILIES:
+        if not isinstance(dist, str) or dist.replace("_", "").lower() not in _BY_LETTERS:
             raise SpecError(f"Unknown prior distribution {dist!r}. {suggest(dist, _FAMILIES)}")
-        names = _FAMILIES[dist]
-        if set(parameters) != set(names):
-            raise SpecError(
-                f"A {dist} prior takes {', '.join(names)}; it was given "
-                f"{', '.join(parameters) or 'nothing'}."
-            )
+        dist = _BY_LETTERS[dist.replace("_", "").lower()]
         for name, value in parameters.items():
             if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
                 raise SpecError(f"{name} of a {dist} prior must be a finite number, not {value!r}.")
-            if name != "mu" and value <= 0:
+            if value <= 0 and (name != "mu" or dist in ("gamma", "beta")):
                 raise SpecError(f"{name} of a {dist} prior must be positive, not {value!r}.")
+        names, given = _FAMILIES[dist], list(parameters)
+        parameters = _in_our_terms(dist, parameters)
+        if set(parameters) != set(names) or len(given) != len(names):
+            theirs = " and ".join(_PYMC_NAMES.get(dist, ()))
+            raise SpecError(
+                f"A {dist} prior takes {', '.join(names)}{f' (in PyMC, {theirs})' * bool(theirs)}; "
+                f"it was given {', '.join(given) or 'nothing'}."
+            )
         object.__setattr__(self, "dist", dist)
         object.__setattr__(self, "_values", tuple(float(parameters[name]) for name in names))
 
@@ -76,6 +90,25 @@ class Prior:
 
     def __str__(self) -> str:
         return f"{self.dist}({self._arguments()})"
+
+
+def _in_our_terms(dist: str, given: Mapping[str, float]) -> dict[str, float]:
+    """Turn any of PyMC's ways to state a distribution's parameters into ours."""
+    found = {_PYMC_NAMES.get(dist, {}).get(name, name): value for name, value in given.items()}
+    if "sigma" in _FAMILIES[dist] and "sigma" not in found:
+        precision = "lam" if dist == "student_t" else "tau"
+        if precision in found:
+            found["sigma"] = found.pop(precision) ** -0.5
+    if dist.startswith("exponential") and set(found) == {"scale"}:
+        return {"rate": 1 / found["scale"]}
+    if dist in ("gamma", "beta") and set(found) == {"mu", "sigma"}:
+        mean, variance = found["mu"], found["sigma"] ** 2
+        if dist == "gamma":
+            return {"shape": mean**2 / variance, "rate": mean / variance}
+        if (size := mean * (1 - mean) / variance - 1) <= 0:
+            raise SpecError("A beta prior needs mu below 1, and sigma² below mu × (1 − mu).")
+        return {"a": mean * size, "b": (1 - mean) * size}
+    return found
 
 
 @dataclass(frozen=True, init=False, repr=False)

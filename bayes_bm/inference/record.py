@@ -16,6 +16,7 @@ from bayes_bm.formula.design import Design
 from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.blocks.coefficients import sources_of
 from bayes_bm.inference.joint_prior import JointPrior
+from bayes_bm.inference.priors import Priors
 from bayes_bm.inference.problem import Problem, as_book, standardiser
 from bayes_bm.inference.refinements import Refinements
 from bayes_bm.inference.sampled import Sampled, chained
@@ -45,6 +46,16 @@ class Record(Sampled):
     def centre_and_scale(self) -> tuple[np.ndarray, np.ndarray]:
         """Those of the terms at fitting."""
         return np.array(self.data["centre"], float), np.array(self.data["scale"], float)
+
+    @property
+    def applied_priors(self) -> Priors | None:
+        """The priors with their defaults filled in, if they are known."""
+        if self.prior is None:
+            return None
+        plain = standardiser(*self.centre_and_scale)
+        return Priors(
+            **self.prior.coefficients.applied(self.spec.priors, plain), **self.prior.scalars
+        )
 
     @property
     def variables(self) -> tuple[str, ...]:

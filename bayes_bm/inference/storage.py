@@ -18,7 +18,7 @@ import xarray as xr
 from bayes_bm.errors import FitFileError
 from bayes_bm.files.output import atomic_path
 
-FIT_FORMAT = 3
+FIT_FORMAT = 4
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from bayes_bm.errors import warn
 from bayes_bm.inference.diagnostics import Diagnostics
 from bayes_bm.inference.fitting import versions
+from bayes_bm.inference.priors import as_table
 from bayes_bm.inference.record import posterior_dataset
 from bayes_bm.inference.samplers.laplace import Chains
 from bayes_bm.inference.sampling import diagnose, run_chains
@@ -68,6 +69,7 @@ def fit_record(
     costs = rows @ means.draws["mean_beta"].mean(axis=0) + np.log(means.draws["level"]).mean()
     data = problem.about | {
         "fingerprint": fingerprint,
+        "priors": as_table(problem.applied_priors),
         "n_claims": len(claims.amount),
         "n_policies": len(np.unique(claims.policy)),
         "cap": spec.cap or float(np.exp(np.log(claims.cap).mean())),

@@ -13,6 +13,7 @@ from bayes_bm.data.totals import with_totals
 from bayes_bm.display import Printable, formatted
 from bayes_bm.errors import DataError, each_once, warn
 from bayes_bm.inference.diagnostics import summarise
+from bayes_bm.inference.priors import Priors
 from bayes_bm.inference.sampled import Fitted, cautious
 from bayes_bm.inference.settings import Settings
 from bayes_bm.likelihood.chunks import chunks
@@ -146,6 +147,12 @@ class SeverityFit(Fitted[AmountRecord], Printable):
     def model(self) -> SeveritySpec:
         """The model that was fitted."""
         return self.record.spec
+
+    @property
+    def priors(self) -> Priors | None:
+        """The priors as they were applied, defaults included. None for a file of format 2 or 3."""
+        table = self.record.data.get("priors")
+        return table and Priors(**table)
 
     @property
     def cap(self) -> float:

@@ -16,6 +16,7 @@ from bayes_bm.inference.blocks.block import Block
 from bayes_bm.inference.blocks.coefficients import Coefficients
 from bayes_bm.inference.blocks.variances import Parts
 from bayes_bm.inference.joint_prior import DEFAULT_VARIANCE
+from bayes_bm.inference.priors import Prior, Priors
 from bayes_bm.inference.problem import Problem, as_book
 from bayes_bm.inference.refinements import Refinements
 from bayes_bm.inference.spec import Spec
@@ -129,9 +130,18 @@ class AmountProblem:
             at_times(table, self.spec.formula, period, np.full(table.n_rows, self.about["latest"]))
         )
 
+    @property
+    def _variance_priors(self) -> dict[str, Prior]:
+        return {x: getattr(self.spec.priors, x) or DEFAULT_VARIANCE for x in self.spec.variances}
+
+    @property
+    def applied_priors(self) -> Priors:
+        """The priors with their defaults filled in."""
+        return Priors(**self.prior.applied(self.spec.priors), **self._variance_priors)
+
     def blocks(self) -> list[Block]:
         """Return the prior, from the best determined block to the least."""
-        stated = {x: getattr(self.spec.priors, x) or DEFAULT_VARIANCE for x in self.spec.variances}
+        stated = self._variance_priors
         order = [name for name in ("claim_var", "policy_var", "period_var") if name in stated]
         return [self.prior, Parts({name: stated[name] for name in order})]
 

@@ -49,7 +49,7 @@ def test_a_spec_survives_toml(tmp_path):
         ('model = "nb"\nmixing = "normal"', "Unknown mixing"),
         ('model = "nb"\n[priors]\nalhpa = {dist="exponential", rate=1}', "Did you mean 'alpha'"),
         ('model = "nb"\n[priors]\nshared_var = {dist="exponential", rate=1}', "takes no prior"),
-        ('model = "nb"\n[priors]\nalpha = {dist="exponential", lam=1}', "takes rate"),
+        ('model = "nb"\n[priors]\nalpha = {dist="exponential", mu=1}', "takes rate"),
         ('model = "nb"\n[priors]\nalpha = {dist="exponential", rate=-1}', "must be positive"),
         ('model = "nb"\n[priors]\nalpha = {dist="normal", mu=0, sigma=1}', "does not suit"),
         ('model = "nb"\n[priors]\nalpha = 3', "must be a Prior"),

@@ -21,6 +21,7 @@ from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.data.years import Years
 from bayes_bm.errors import DataError, SpecError, each_once, held_back, warn
 from bayes_bm.files.cells import cell_text
+from bayes_bm.fit import Fit
 from bayes_bm.formula.design import Formula
 from bayes_bm.inference.priors import Priors
 from bayes_bm.inference.record import Record
@@ -32,6 +33,11 @@ from bayes_bm.rating.experience import Paid, misses
 from bayes_bm.severity.model import Severity, paid_under
 
 _FEW_CLAIMS = 30
+_OWN_DRAWS = (
+    " But for a fit made by from_draws that has neither your priors nor an extra_term. State the "
+    "priors with bm.Model(..., priors=); or fit the earlier periods yourself, and give the "
+    "held-out ones to fit.actual_vs_expected."
+)
 
 
 @each_once()
@@ -195,6 +201,8 @@ def _named(models: Any, schemes: list[str]) -> dict[str, Model]:
         raise SpecError(
             'backtest takes a Model, such as bm.Model("nb_shared", formula), or a list or dict of '
             "them. It fits each afresh on the earlier periods, so for a fit pass fit.model."
+            + _OWN_DRAWS
+            * any(isinstance(x, Fit) and x.record.prior is None for x in listed)
         )
     names = [str(each) for each in models] if isinstance(models, Mapping) else []
     names = names or [each.name for each in listed]

@@ -75,6 +75,21 @@ class Coefficients(Block):
                 stated[j] = Prior("normal", mu=mu, sigma=1 / firmness)
         return cls(matrix, tuple(stated[j] for j in range(len(terms))), sources_of(terms, priors))
 
+    def applied(self, stated: Priors, plain: Any = None) -> dict[str, Any]:
+        """Return the entries of `Priors` that made this block, with the defaults filled in.
+
+        A fit of format 1 had ``beta`` as its default. It shows in a ``standardiser`` that is the
+        ``plain`` one of the terms' means and spreads.
+        """
+        by_source = dict(zip(self.sources, self.priors, strict=True))
+        found = {"intercept": by_source.get("intercept"), "terms": stated.terms}
+        if "beta" not in by_source:
+            return found
+        as_format_1 = by_source["beta"] == Prior("normal", mu=0, sigma=EFFECT_SIGMA)
+        if stated.beta or (as_format_1 and np.array_equal(self.standardiser, plain)):
+            return found | {"beta": by_source["beta"]}
+        return found | {"effects": stated.effects or Prior("normal", mu=0, sigma=EFFECT_SIGMA)}
+
     @cached_property
     def _location_scale(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The priors' mu, sigma and nu; nu is infinite for a normal prior."""
