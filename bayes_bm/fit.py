@@ -27,6 +27,7 @@ from bayes_bm.rating.classes import credibility_by_class
 from bayes_bm.rating.costs import Cost, costs_of
 from bayes_bm.rating.factors import rating_factors
 from bayes_bm.rating.quotes.quote import quote
+from bayes_bm.rating.rate_draws import rate_draws
 from bayes_bm.severity.model import SeverityFit, paid_under
 
 _SPLIT_NOTE = (
@@ -73,7 +74,7 @@ class Fit[M: Spec](Fitted[Record]):
         reader must know beside the figures is in ``attrs["notes"]``, and prints with the fit.
         The levels of a pooled term are left to `rating_factors`.
         """
-        table = summarise(self.idata.children["posterior"], interval, without=["pooled"])
+        table = summarise(self.record.posterior, interval, without=["pooled"])
         table.attrs["notes"] = list(self.diagnostics.problems)
         if splits_noise(self.model):
             mirrored = self.model.saturated_mixing == "gamma"
@@ -246,16 +247,72 @@ class Fit[M: Spec](Fitted[Record]):
         >>> bool((rates.query("past_claims == 0")["bm"] < 1).all())
         True
         """
-        basis = Basis.of(
-            panel,
-            renewals,
-            self,
-            severity,
-            exposure=exposure,
-            losses=losses,
-            window=Window(window, lag),
-        )
+        basis = self._basis(panel, renewals, severity, losses, exposure, Window(window, lag))
         return premiums.rate(self.record, basis, severity, interval, draws)
+
+    @cautious
+    def rate_draws(
+        self,
+        panel: Panel,
+        renewals: Any = None,
+        severity: Cost = None,
+        *,
+        policies: Sequence[Any] | None = None,
+        draws: int | None = None,
+        seed: int | None = None,
+        losses: Losses | None = None,
+        exposure: Exposure = None,
+        window: int | None = None,
+        lag: int = 0,
+    ) -> xr.Dataset:
+        """Return the posterior draws that `rate` summarises, with next period's claims.
+
+        Each value goes with the same ``chain`` and ``draw`` of ``idata.posterior``, and is
+        integrated exactly. A request of over 2 GB is refused before any work.
+
+        Parameters
+        ----------
+        policies
+            The ids to keep, in this order; by default all that `rate` would price.
+        draws
+            Keep so many evenly spaced draws, rounded up so that each chain has as many.
+        seed
+            For the claims and losses; the fit's unless given.
+        panel, renewals, severity, losses, exposure, window, lag
+            As in `rate`.
+
+        Returns
+        -------
+        xarray.Dataset
+            By ``chain``, ``draw`` and ``policy``: ``prior_frequency``, ``bm``, ``buhlmann_z``,
+            ``buhlmann_bm``, ``frequency`` and, with a severity, ``premium``. Their means are the
+            columns of `rate`. ``claims`` is the posterior predictive count of the priced period,
+            and with a fit of `Severity`, ``losses`` is what those claims cost.
+
+        Examples
+        --------
+        >>> import bayes_bm as bm
+        >>> book = bm.simulate(2000, frequency=0.3, shared_var=0.5, seed=1)
+        >>> panel = bm.read_panel(book, policy="policy", period="period", claims="claims")
+        >>> fit = bm.Model("nb_shared").fit(panel, seed=1)
+        >>> dict(fit.rate_draws(panel, policies=[7, 8])["bm"].sizes)
+        {'chain': 4, 'draw': 1000, 'policy': 2}
+        """
+        basis = self._basis(panel, renewals, severity, losses, exposure, Window(window, lag))
+        return rate_draws(self.record, basis, severity, policies, draws, seed)
+
+    def _basis(
+        self,
+        panel: Panel,
+        renewals: Any,
+        severity: Cost,
+        losses: Losses | None,
+        exposure: Exposure,
+        window: Window,
+    ) -> Basis:
+        return Basis.of(
+            panel, renewals, self, severity, exposure=exposure, losses=losses, window=window
+        )
 
     @cautious
     def quote(
@@ -363,6 +420,9 @@ class Fit[M: Spec](Fitted[Record]):
         """
         from bayes_bm.rating.partitioned import Request, rate_parquet
 
+        self.record.refuse_extra_term(
+            "Workers cannot be given that. Rate the book with fit.rate, a part at a time."
+        )
         asked = Request(self.record, severity, interval, losses, exposure, Window(window, lag))
         return rate_parquet(asked, source, out, renewals, client)
 
@@ -395,15 +455,11 @@ class Fit[M: Spec](Fitted[Record]):
         >>> abs(rater.reconciliation.total) < 0.003
         True
         """
-        basis = Basis.of(
-            panel,
-            renewals,
-            self,
-            severity,
-            exposure=exposure,
-            losses=losses,
-            window=Window(window, lag),
+        self.record.refuse_extra_term(
+            "A rater holds only tables. Price with fit.rate, or put a term of the same shape, such "
+            "as bs(age, df=5), in the formula."
         )
+        basis = self._basis(panel, renewals, severity, losses, exposure, Window(window, lag))
         rates = premiums.rate(self.record, basis, severity, 0.9)
         return Rater._of(self.record, basis, severity, rates, floor, cap)
 
@@ -430,15 +486,7 @@ class Fit[M: Spec](Fitted[Record]):
         for all but the means 500 if the model was fitted to more than 20,000 policies. The
         other arguments are those of `rate`.
         """
-        basis = Basis.of(
-            panel,
-            renewals,
-            self,
-            severity,
-            exposure=exposure,
-            losses=losses,
-            window=Window(window, lag),
-        )
+        basis = self._basis(panel, renewals, severity, losses, exposure, Window(window, lag))
         return predictive.predict(self.record, basis, severity, max_claims, interval, draws, seed)
 
     @cautious
@@ -538,15 +586,7 @@ class Fit[M: Spec](Fitted[Record]):
         >>> (story.next_period["change"] > 0).tolist()
         [False, True, True]
         """
-        basis = Basis.of(
-            panel,
-            renewals,
-            self,
-            severity,
-            exposure=exposure,
-            losses=losses,
-            window=Window(window, lag),
-        )
+        basis = self._basis(panel, renewals, severity, losses, exposure, Window(window, lag))
         return explanation.explain(
             self.record, basis, policy, severity, max_claims, interval, draws
         )

@@ -91,6 +91,7 @@ class Model(Spec):
         extra_term
             For the latent form: a function of the panel, called inside the model's context,
             that returns a term to add to log λ, with one value for each row of ``panel.frame``.
+            Give `from_draws` the same function, to rate with it.
         """
         from bayes_bm.inference.pymc.forms import latent_model, marginal_model
 
@@ -195,6 +196,7 @@ class Model(Spec):
         *,
         ignore: Collection[str] = (),
         seed: int = 0,
+        extra_term: Callable[[Panel], Any] | None = None,
     ) -> "Fit[Self]":
         """Make a `Fit` of a posterior that was sampled elsewhere.
 
@@ -211,12 +213,15 @@ class Model(Spec):
             those of a hierarchical prior. Any other could be a term that rating would leave out.
         seed
             For what the fit goes on to simulate.
+        extra_term
+            The function that `build` was given. It is evaluated at each draw, on any history and
+            renewals. Such a fit rates, predicts and compares, but cannot be saved or made a rater.
 
         Raises
         ------
         DataError
             If a variable is missing, misshapen or impossible, or if λ had or may have had a term
-            beside the formula's.
+            beside the formula's and ``extra_term``.
 
         Examples
         --------
@@ -228,7 +233,7 @@ class Model(Spec):
         'external'
         """
         ignore = [ignore] if isinstance(ignore, str) else list(ignore)
-        return Fit(adopt_draws(self, idata, panel, ignore, choose_seed(seed)))
+        return Fit(adopt_draws(self, idata, panel, ignore, choose_seed(seed), extra_term))
 
     def mle(self, panel: Panel) -> MaximumLikelihood:
         """Return maximum likelihood estimates with standard errors. The priors play no part.

@@ -7,6 +7,7 @@ Run: python models/nb_shared_saturated.py [DRAWS]. Each row of the book is one p
 """
 
 import sys
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,22 @@ data = bm.Model("nb_shared_saturated", "center(log(mileage)) + center(log(driver
     panel
 )
 
+
+class ScaledLog(pm.distributions.transforms.Transform):
+    """Has NUTS move u = log θ / √b for a gamma θ of scale b, whose log is a funnel as b nears 0."""
+
+    name, ndim_supp = "scaledlog", 0
+
+    def forward(self, theta: Any, *inputs: Any) -> Any:
+        return pm.math.log(theta) / pm.math.sqrt(inputs[-1])
+
+    def backward(self, u: Any, *inputs: Any) -> Any:
+        return pm.math.exp(u * pm.math.sqrt(inputs[-1]))
+
+    def log_jac_det(self, u: Any, *inputs: Any) -> Any:
+        return u * pm.math.sqrt(inputs[-1]) + pm.math.log(inputs[-1]) / 2
+
+
 with pm.Model(coords={"term": data["term"].values, "policy": panel.policies}) as model:
     beta = pm.Normal("beta", mu=0, sigma=2, dims="term")
     shared_var = pm.Deterministic("shared_var", pm.HalfNormal("shared_var_root", 1) ** 2)
@@ -32,8 +49,9 @@ with pm.Model(coords={"term": data["term"].values, "policy": panel.policies}) as
     sigma = pm.math.sqrt(pm.math.log1p(shared_var))
     standard = pm.Normal("theta_standard", dims="policy")
     theta = pm.Deterministic("theta", pm.math.exp(sigma * standard - sigma**2 / 2), dims="policy")
+    size = 1 / saturated_var
     theta_period = pm.Gamma(
-        "theta_period", 1 / saturated_var, 1 / saturated_var, shape=panel.n_rows
+        "theta_period", size, size, shape=panel.n_rows, default_transform=ScaledLog()
     )
     mean = rate * theta[data["policy"].values] * theta_period
     # PyMC's alpha is the reciprocal of the paper's.

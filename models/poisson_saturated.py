@@ -6,6 +6,7 @@ Run: python models/poisson_saturated.py [DRAWS]. Each row of the book is one pol
 """
 
 import sys
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,13 +20,30 @@ book = bm.simulate(
 panel = bm.read_panel(book, policy="policy", period="period", claims="claims", exposure="exposure")
 data = bm.Model("poisson_saturated", "center(log(mileage)) + center(log(driver_age))").design(panel)
 
+
+class ScaledLog(pm.distributions.transforms.Transform):
+    """Has NUTS move u = log θ / √b for a gamma θ of scale b, whose log is a funnel as b nears 0."""
+
+    name, ndim_supp = "scaledlog", 0
+
+    def forward(self, theta: Any, *inputs: Any) -> Any:
+        return pm.math.log(theta) / pm.math.sqrt(inputs[-1])
+
+    def backward(self, u: Any, *inputs: Any) -> Any:
+        return pm.math.exp(u * pm.math.sqrt(inputs[-1]))
+
+    def log_jac_det(self, u: Any, *inputs: Any) -> Any:
+        return u * pm.math.sqrt(inputs[-1]) + pm.math.log(inputs[-1]) / 2
+
+
 with pm.Model(coords={"term": data["term"].values, "policy": panel.policies}) as model:
     beta = pm.Normal("beta", mu=0, sigma=2, dims="term")
     saturated_var = pm.Deterministic("saturated_var", pm.HalfNormal("saturated_var_root", 1) ** 2)
 
     rate = pm.math.exp(data["offset"].values + data["x"].values @ beta)
+    size = 1 / saturated_var
     theta_period = pm.Gamma(
-        "theta_period", 1 / saturated_var, 1 / saturated_var, shape=panel.n_rows
+        "theta_period", size, size, shape=panel.n_rows, default_transform=ScaledLog()
     )
     mean = rate * theta_period
     pm.Poisson("claims", mu=mean, observed=data["claims"].values)

@@ -9,6 +9,7 @@ from bayes_bm.inference.diagnostics import Diagnostics
 from bayes_bm.inference.fitting import as_record
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.problem import Problem
+from bayes_bm.inference.pymc.trace import Trace
 from bayes_bm.inference.record import posterior_dataset
 from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import DIMENSIONS, reported
@@ -45,7 +46,7 @@ def fixed_fit(model, panel, beta, **variances):
     }
     posterior = posterior_dataset(problem.coords, reported(model, values | {"beta": beta}), 1)
     statistics = xr.Dataset({"diverging": (("chain", "draw"), np.zeros((1, size), bool))})
-    idata = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
+    idata = Trace.from_dict({"posterior": posterior, "sample_stats": statistics})
     diagnostics = Diagnostics("nuts", 1.0, 4000.0, 4000.0, 0, 0.0, None)
     prior = JointPrior.resolve(problem)
     return bm.Fit(as_record(problem, panel, prior, idata, diagnostics, Settings(seed=1)))

@@ -5,6 +5,7 @@ import shlex
 import shutil
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -35,6 +36,7 @@ def demo(tmp_path_factory):
 @pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.stem)
 def test_the_examples_of_a_page_run(page, demo, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(demo, tmp_path / "demo"))
+    plt.switch_backend("agg")
     names = {}
     for language, code in examples(page):
         if language == "python":

@@ -39,6 +39,9 @@ def test_a_script_ends_in_the_rates_of_its_draws(name, monkeypatch):
     monkeypatch.setattr("sys.argv", ["script", "250"])
     script = runpy.run_path(FOLDER / f"{name}.py", run_name="__main__")
     panel, found = script["panel"], script["rates"]
-    rates = bm.Model(name, FORMULA).from_draws(script["trace"], panel).rate(panel)
+    fit = bm.Model(name, FORMULA).from_draws(script["trace"], panel)
+    assert fit.diagnostics.max_r_hat < 1.1  # at a quarter of the script's own draws
+    assert fit.diagnostics.divergences <= 3
+    rates = fit.rate(panel)
     np.testing.assert_allclose(found["buhlmann_z"], rates["buhlmann_z"], atol=1e-9)
     assert np.abs(found["bm"] / rates["bm"] - 1).mean() < 0.03

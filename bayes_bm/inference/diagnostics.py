@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -111,8 +112,8 @@ def flatten(
     for name in sorted(map(str, posterior.data_vars), key=lambda name: name != "beta"):
         if name not in without:
             draws: Any = posterior[name].transpose(..., "chain", "draw")
-            labels = draws[draws.dims[0]].values if draws.ndim > 2 else None
-            names += [name] if labels is None else [entry_name(name, each) for each in labels]
+            labels = product(*(map(str, draws[dim].values) for dim in draws.dims[:-2]))
+            names += [entry_name(name, ", ".join(each)) if each else name for each in labels]
             values.append(draws.values.reshape(-1, *draws.shape[-2:]))
     return names, np.concatenate(values)
 
@@ -142,7 +143,7 @@ def convergence(values: np.ndarray) -> pd.DataFrame:
 
 
 def summarise(
-    posterior: xr.DataTree, interval: float, without: Collection[str] = ()
+    posterior: xr.Dataset, interval: float, without: Collection[str] = ()
 ) -> pd.DataFrame:
     """Return each parameter's mean, sd, equal-tailed interval, ESS and R-hat."""
     require_probability("interval", interval)

@@ -1,6 +1,6 @@
 """From a spec and a panel to a fit's record: by our samplers, by PyMC's, or from given draws."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import asdict, replace
 from functools import cache
 from importlib.metadata import version
@@ -64,17 +64,33 @@ def fit_problem(
     return warned(as_record(problem, panel, prior, *found, settings))
 
 
-def adopt_draws(spec: Spec, trace: Any, panel: Panel, ignore: Collection[str], seed: int) -> Record:
+def adopt_draws(
+    spec: Spec,
+    trace: Any,
+    panel: Panel,
+    ignore: Collection[str],
+    seed: int,
+    extra_term: Callable[[Panel], Any] | None = None,
+) -> Record:
     """Check draws that were made elsewhere. The record's settings are those for any refit."""
     from bayes_bm.inference.pymc.provenance import check_provenance  # scipy.stats is slow to import
 
     groups, problem = draws.groups_of(trace), Problem.pose(spec, panel)
-    values = draws.read_values(groups["posterior"], spec, problem.coords)
-    doubts = check_provenance(groups, values, problem, panel, ignore)
+    values, term, others = draws.read_values(groups["posterior"], spec, problem.coords), None, None
+    if extra_term is not None:
+        from bayes_bm.inference.pymc.extra_term import ExtraTerm
+        from bayes_bm.inference.pymc.forms import latent_coords
+
+        term = ExtraTerm.of(extra_term, panel, latent_coords(problem, panel), groups["posterior"])
+        others = groups["posterior"][list(term.drawn)]
+    doubts = check_provenance(groups, values, problem, panel, ignore, term)
+    problem = problem.with_term(term, panel) if term else problem
     statistics = draws.statistics_of(groups)
-    idata, diagnostics = assess(problem, problem.histories(), values, statistics, "external")
+    idata, diagnostics = assess(
+        problem, problem.histories(), values, statistics, "external", others
+    )
     if log_priors := draws.log_priors_of(groups):
-        idata["log_prior"] = by_draw(log_priors, idata["posterior"].to_dataset())
+        idata["log_prior"] = by_draw(log_priors, idata.children["posterior"].to_dataset())
     diagnostics = replace(diagnostics, doubts=doubts)
     return warned(as_record(problem, panel, None, idata, diagnostics, Settings(seed)))
 
@@ -89,7 +105,8 @@ def as_record(
 ) -> Record:
     """Put a posterior together with its context."""
     centre, scale = problem.centre_and_scale
-    log_rates = problem.book.log_rates(as_draws(problem.spec, values_of(idata)).mean())
+    values = problem.refinements.with_term(values_of(idata))
+    log_rates = problem.book.log_rates(as_draws(problem.spec, values).mean())
     data = {
         "fingerprint": panel.fingerprint,
         "n_rows": panel.n_rows,

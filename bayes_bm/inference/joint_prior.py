@@ -82,6 +82,10 @@ class JointPrior:
         drawn = {name: x for block in self.blocks for name, x in block.draw(rng, size).items()}
         return reported(self.spec, drawn)
 
+    def pymc_draws(self, values: Values) -> Values:
+        """Return the draws of each variable that PyMC samples in a parameter's place."""
+        return {name: x for block in self.blocks for name, x in block.pymc_draws(values).items()}
+
     def stated(self, values: Values) -> Values:
         """Return each prior's log density at every draw, under its name in `Priors`."""
         return {name: x for block in self.blocks for name, x in block.stated_priors(values).items()}

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from bayes_bm.inference.refinements import Refinements
 from bayes_bm.inference.spec import MODELS, Spec, laws
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
+
+if TYPE_CHECKING:
+    from bayes_bm.inference.pymc.extra_term import ExtraTerm
 
 
 def as_book(table: Panel | Renewals, design: Design, refinements: Refinements) -> Book:
@@ -74,6 +77,12 @@ class Problem:
             return self
         book = Refinements(levels=levels).apply(self.book, panel)
         return replace(self, book=book, refinements=replace(self.refinements, levels=levels))
+
+    def with_term(self, term: "ExtraTerm", panel: Panel) -> Self:
+        """Add a user's term to the log λ of the posed panel."""
+        refinements = replace(self.refinements, extra=term)
+        book = as_book(panel, self.design or self.formula.design(panel), refinements)
+        return replace(self, book=book, refinements=refinements)
 
     def plain(self) -> Self:
         """Return the problem with every shrunk refinement held at zero."""

@@ -1,7 +1,7 @@
 """Everything that a fit knows: what is saved, and what rating and the checks work from."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ import xarray as xr
 from bayes_bm.data.clock import Clock
 from bayes_bm.data.panel import Columns, Panel, Renewals, require_panel
 from bayes_bm.data.years import PeriodLength
-from bayes_bm.errors import DataError
+from bayes_bm.errors import DataError, SpecError
 from bayes_bm.files.table import name_key
 from bayes_bm.formula.design import Design
 from bayes_bm.inference.blocks.block import Values
@@ -96,6 +96,28 @@ class Record(Sampled):
         scaling = self.centre_and_scale
         return Problem(self.spec, self.formula, book, design, scaling, self.refinements)
 
+    def values(self) -> Values:
+        return self.refinements.with_term(super().values())
+
+    def pymc_draws(self) -> Values:
+        return self.prior.pymc_draws(self.values()) if self.prior else {}
+
+    def covering(self, *tables: Panel | Renewals | None) -> Self:
+        """Return the record with any extra term evaluated on these tables too.
+
+        That adds to the `draws`, so take them afterwards.
+        """
+        if (term := self.refinements.extra) is None:
+            return self
+        for table in filter(None, tables):
+            term = term.covering(self._placed(table) if isinstance(table, Panel) else table)
+        return replace(self, refinements=replace(self.refinements, extra=term))
+
+    def refuse_extra_term(self, why: str) -> None:
+        """Refuse a fit with a user's own term, for work that cannot carry it."""
+        if self.refinements.extra:
+            raise SpecError(f"This fit has an extra_term, which is your own code. {why}")
+
     def draws(self, values: Values | None = None) -> Draws:
         """Return the posterior draws for the kernel, or those of other values of this model."""
         values = values or self.values()
@@ -129,11 +151,15 @@ class Record(Sampled):
                 "model was fitted without a tariff, so the frequency would count twice. Read it "
                 "without tariff=, or fit again with it."
             )
-        if self.uses_time and not panel._when:
-            clock = self.clock_for(panel)
-            panel = clock.place(panel)
-            panel = clock.labelled(panel) if self.uses(panel.columns.period) else panel
-        return self.arranged(panel)
+        return self.arranged(self._placed(panel))
+
+    def _placed(self, panel: Panel) -> Panel:
+        """Put a panel on the fit's clock, if it matters when its periods were."""
+        if not self.uses_time or panel._when:
+            return panel
+        clock = self.clock_for(panel)
+        panel = clock.place(panel)
+        return clock.labelled(panel) if self.uses(panel.columns.period) else panel
 
     def arranged(self, table: Panel | Renewals) -> Book:
         """Return a table that needs no checks as arrays."""
@@ -175,6 +201,10 @@ class Record(Sampled):
         return histories
 
     def saved(self) -> dict[str, Any]:
+        self.refuse_extra_term(
+            "A saved fit holds no code, so it cannot be saved. Save the trace with "
+            "trace.to_netcdf(path), and call from_draws on it again."
+        )
         return super().saved() | {
             "columns": asdict(self.columns),
             "prior": self.prior and self.prior.to_dict(),

@@ -1,13 +1,13 @@
 """What a model has beyond the paper's, as it was learnt from a panel.
 
-The kernel sees one row of ``effects`` a draw. It holds the pooled levels and the fitted years and,
-for rating, then the years ahead and each pooled term's mean.
+The kernel sees one row of ``effects`` a draw. It holds any extra term's values, the pooled levels
+and the fitted years and, for rating, then the years ahead and each pooled term's mean.
 """
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy.special import ndtri
@@ -25,6 +25,9 @@ from bayes_bm.formula.variance import VarianceTerms
 from bayes_bm.inference.spec import Spec
 from bayes_bm.likelihood.book import Book, Classes
 
+if TYPE_CHECKING:
+    from bayes_bm.inference.pymc.extra_term import ExtraTerm
+
 _IRRATIONALS = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29])[:AHEAD]
 
 
@@ -33,6 +36,7 @@ class Refinements:
     """Pooled terms, a calendar, a variance by class and fading. By default there is none of them.
 
     The ``levels`` of periods are no parameters: `analyse` finds them first, and they are an offset.
+    ``extra`` is a user's own term, which only `Model.from_draws` can bring.
     """
 
     pooled: tuple[PooledTerm, ...] = ()
@@ -40,6 +44,7 @@ class Refinements:
     variance: VarianceTerms | None = None
     levels: Levels | None = None
     fading: bool = False
+    extra: "ExtraTerm | None" = None
 
     @classmethod
     def learn(cls, spec: Spec, panel: Panel) -> Self:
@@ -65,7 +70,8 @@ class Refinements:
     def variables(self) -> tuple[str, ...]:
         """The columns that they use."""
         used = [name for term in self.pooled for name in term.variables]
-        return tuple(dict.fromkeys([*used, *self.class_variables]))
+        own = self.extra.variables if self.extra else ()
+        return tuple(dict.fromkeys([*used, *self.class_variables, *own]))
 
     @property
     def class_variables(self) -> tuple[str, ...]:
@@ -90,6 +96,9 @@ class Refinements:
             levels.append(np.where(found < 0, means + k, found + self.starts[k]))
         if self.calendar:
             levels.append(self.calendar.positions(table) + self.starts[-1])
+        if self.extra:
+            levels = [each + self.extra.values.shape[1] for each in levels]
+            levels.append(self.extra.positions(table))
         if self.levels and isinstance(table, Panel):
             book = replace(book, base=book.base * np.nan_to_num(self.levels.by_row(table), nan=1.0))
         if self.variance:
@@ -97,6 +106,17 @@ class Refinements:
         if self.fading:
             book = book.timed(period_times(table) if isinstance(table, Panel) else 0 * book.base)
         return _with_levels(book, levels) if levels else book
+
+    def with_term(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Add any extra term's values to all the draws of the parameters."""
+        if self.extra is None:
+            return values
+        if len(self.extra.values) != len(values["beta"]):
+            raise DataError(
+                "The fit's idata has other draws than its extra_term was evaluated at. Choose the "
+                "draws first, and give those to from_draws."
+            )
+        return values | {"extra_term": self.extra.values}
 
     def beyond(self, values: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         """Return the effects that rating needs beside the fitted ones, a row for each draw.

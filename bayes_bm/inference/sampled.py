@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from functools import wraps
 from typing import Any, ClassVar, Concatenate
 
+import numpy as np
 import xarray as xr
 
 from bayes_bm.data.clock import Clock
@@ -15,6 +16,7 @@ from bayes_bm.errors import each_once, warn
 from bayes_bm.formula.design import Formula
 from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.diagnostics import Diagnostics, warn_of_problems
+from bayes_bm.inference.pymc.trace import SAMPLE, for_pymc_only, labelled
 from bayes_bm.inference.storage import write_fit
 
 _MANY_LEVELS, _FEW_POLICIES = 10, 20  # to a level
@@ -42,9 +44,30 @@ class Sampled:
         return self.spec.name
 
     @property
+    def posterior(self) -> xr.Dataset:
+        """The posterior without the variables that only PyMC needs."""
+        found = self.idata.children["posterior"].to_dataset()
+        return found.drop_vars(for_pymc_only(self.parameters), errors="ignore")
+
+    @property
     def n_draws(self) -> int:
-        sizes = self.idata["posterior"].sizes
+        sizes = self.idata.children["posterior"].sizes
         return sizes["chain"] * sizes["draw"]
+
+    def thinned(self, most: int | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Keep at most so many evenly spaced draws of each chain.
+
+        Return their positions, chain after chain, and the labels of ``chain`` and ``draw``.
+        """
+        chains, draws = (self.posterior[dim].values for dim in SAMPLE)
+        size = min(most or len(draws), len(draws))
+        kept = np.arange(size) * len(draws) // size
+        positions = np.add.outer(np.arange(len(chains)) * len(draws), kept).ravel()
+        return positions, {"chain": chains, "draw": draws[kept]}
+
+    def pymc_draws(self) -> Values:
+        """Return the draws of each variable that `build` samples in a parameter's place."""
+        raise NotImplementedError
 
     def clock_for(self, panel: Panel | None) -> Clock:
         """Return the fit's clock. An older fit has none, and so takes what it can from a panel."""
@@ -96,9 +119,9 @@ class Sampled:
         }
 
 
-def chained(idata: xr.DataTree, names: tuple[str, ...]) -> Values:
+def chained(idata: xr.DataTree | xr.Dataset, names: tuple[str, ...]) -> Values:
     """Return the draws of those of these parameters that there are, chain after chain."""
-    posterior = idata.children["posterior"].variables
+    posterior = (idata if isinstance(idata, xr.Dataset) else idata.children["posterior"]).variables
     found = {n: posterior[n].transpose("chain", "draw", ...) for n in names if n in posterior}
     return {name: each.values.reshape(-1, *each.shape[2:]) for name, each in found.items()}
 
@@ -111,7 +134,15 @@ class Fitted[R: Sampled]:
 
     @property
     def idata(self) -> xr.DataTree:
-        """The groups ``posterior`` and ``sample_stats``, for ArviZ."""
+        """The groups ``posterior`` and ``sample_stats``, for ArviZ and PyMC.
+
+        Like a trace from ``pm.sample``, it has the variables that `build` samples in the
+        parameters' place, such as ``beta_standard``. Inside ``with model.build(panel, "latent")``
+        it also has the random effects, drawn given that panel's claims.
+        """
+        posterior = self.record.idata.children["posterior"]
+        if "beta_standard" not in posterior.variables:
+            posterior.update(labelled(self.record.pymc_draws(), posterior))
         return self.record.idata
 
     @property
@@ -126,7 +157,7 @@ class Fitted[R: Sampled]:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, which `load` and ArviZ open. A failed write changes nothing."""
-        write_fit(self.record.idata, self.record.saved(), path)
+        write_fit(self.record.posterior, self.record.idata, self.record.saved(), path)
         self.record.warn_of_names("The saved fit holds")
 
 

@@ -21,6 +21,7 @@ from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import BlockPosterior, Posterior
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.proving import by_stand_in
+from bayes_bm.inference.pymc.trace import Trace
 from bayes_bm.inference.record import by_draw, posterior_dataset
 from bayes_bm.inference.samplers import laplace, nuts
 from bayes_bm.inference.samplers.peak import Peak
@@ -232,10 +233,16 @@ def assess(
     values: Values,
     statistics: Mapping[str, np.ndarray],
     method: str,
+    others: xr.Dataset | None = None,
 ) -> Assessed:
-    """Label any sampler's draws, and diagnose them. ``statistics`` are chains × draws."""
+    """Label any sampler's draws, and diagnose them. ``statistics`` are chains × draws.
+
+    ``others`` are the variables of an extra term, which are kept and diagnosed too.
+    """
     dataset = posterior_dataset(problem.coords, values, len(statistics["diverging"]))
-    draws = as_draws(problem.spec, values)
+    if others:
+        dataset = dataset.merge(others.assign_coords(chain=dataset.chain, draw=dataset.draw))
+    draws = as_draws(problem.spec, problem.refinements.with_term(values))
     # The integral is hardest at the extremes of the variances.
     variances = [*draws.scalars.T]
     if problem.book.classes:
@@ -263,4 +270,4 @@ def diagnose(
         None,
     )
     groups = {"posterior": dataset, "sample_stats": by_draw(statistics, dataset)}
-    return xr.DataTree.from_dict(groups), diagnostics
+    return Trace.from_dict(groups), diagnostics

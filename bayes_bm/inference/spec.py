@@ -43,7 +43,7 @@ DIMENSIONS = {  # of the parameters that are more than one number
 }
 # Each refinement's parameters, and the standard deviation that shrinks them.
 SHRUNK_BY = {"variance_slopes": "variance_sd", "calendar": "calendar_sd", "pooled": "pooled_sd"}
-EFFECT_ORDER = ("pooled", "calendar")  # among the kernel's effects
+EFFECT_ORDER = ("extra_term", "pooled", "calendar")  # among the kernel's effects
 MODELS = {
     "poisson": (),
     "nb": ("alpha",),

@@ -17,14 +17,17 @@ import xarray as xr
 
 from bayes_bm.errors import FitFileError
 from bayes_bm.files.output import atomic_path
+from bayes_bm.inference.pymc.trace import Trace
 
 FIT_FORMAT = 4
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def write_fit(idata: xr.DataTree, saved: dict[str, Any], path: str | os.PathLike[str]) -> None:
+def write_fit(
+    posterior: xr.Dataset, idata: xr.DataTree, saved: dict[str, Any], path: str | os.PathLike[str]
+) -> None:
     """Write the file whole or not at all."""
-    text, tree = json.dumps(saved), _own_groups(idata)
+    text, tree = json.dumps(saved), _own_groups(idata, posterior)
     tree.attrs = {
         "bayes_bm_format": FIT_FORMAT,
         "bayes_bm_record": text,
@@ -52,7 +55,7 @@ def read_fit[R](
     try:
         text = tree.attrs["bayes_bm_record"]
         saved = json.loads(text)
-        record = build(saved | {"format": found}, _own_groups(tree))
+        record = build(saved | {"format": found}, _own_groups(tree, tree["posterior"].to_dataset()))
         if tree.attrs["bayes_bm_checksum"] != _checksum(text, tree):
             raise ValueError("its contents do not match its checksum")
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -60,13 +63,13 @@ def read_fit[R](
     return record
 
 
-def _own_groups(tree: xr.DataTree) -> xr.DataTree:
+def _own_groups(tree: xr.DataTree, posterior: xr.Dataset) -> xr.DataTree:
     """Leave out whatever a user has added that could name a policyholder."""
-    groups = {name: tree[name].to_dataset() for name in ("posterior", "sample_stats")}
+    groups = {"posterior": posterior, "sample_stats": tree["sample_stats"].to_dataset()}
     if "log_prior" in tree.children:
         priors = tree["log_prior"].to_dataset()
         groups["log_prior"] = priors.drop_dims(set(priors.dims) - {"chain", "draw"})
-    return xr.DataTree.from_dict(groups)
+    return Trace.from_dict(groups)
 
 
 def _open(path: Path) -> xr.DataTree:

@@ -16,6 +16,8 @@ from bayes_bm.likelihood.parameters import Draws, Gradient, Laws, Rating, class_
 from bayes_bm.likelihood.shard import Shard, count_terms
 from bayes_bm.likelihood.spreading import spreads
 
+_LARGEST_MEAN = 1e15  # a vague prior can draw rates beyond what a count can hold
+
 
 @dataclass(frozen=True, eq=False)
 class Histories:
@@ -100,6 +102,15 @@ class Histories:
         )
         stays = np.exp(-np.outer(draws.fading, book.gaps)) * (np.diff(policy, prepend=-1) == 0)
         return kept_or_redrawn(rng, draw_effect(rng, variance, law, shape), stays)
+
+    def fresh_claims(self, draws: Draws, rng: np.random.Generator) -> np.ndarray:
+        """Draw claims with every effect afresh, draws × rows. A period's rows share its noise."""
+        book, effect = self.book, self.fresh_theta(draws, rng)
+        for variance, law in ((draws.saturated_var, self.laws.saturated), (draws.alpha, None)):
+            effect = effect * draw_effect(rng, variance[:, None], law or "gamma", effect.shape)
+        log_rate = np.minimum(book.log_rates(draws, book.design), np.log(_LARGEST_MEAN))
+        mean = book.base * np.exp(log_rate) * effect[:, book.cell]
+        return rng.poisson(np.minimum(mean, _LARGEST_MEAN))
 
     def log_integral(self, draws: Draws) -> np.ndarray:
         """Return the part of each policy's log-likelihood that holds the random effects."""

@@ -37,6 +37,7 @@ def _band(*ends: float) -> str:
 def credibility_by_class(record: Record, panel: Panel, interval: float) -> pd.DataFrame:
     """Return the table that `Fit.credibility_by_class` describes."""
     require_probability("interval", interval)
+    record = record.covering(panel)
     histories, draws = record.histories(panel), record.draws()
     classes, variance = histories.book.classes, record.refinements.variance
     if not (classes and variance):

@@ -55,6 +55,8 @@ def coefficient_table(
     """Return the table that `Fit.coefficient_table` describes."""
     require_probability("interval", interval)
     require_whole("max_claims", max_claims, 0)
+    if record.refinements.extra and frequency is None and profile is not None:
+        record = record.covering(_read_profile(profile, record.columns))
     sample, laws = yearly_draws(record, rating_draws(record, draws)), record.laws
     risk = _risk(record, frequency, profile)
     if years is None:

@@ -49,6 +49,16 @@ class Costs:
         """Return, if there is money, the mean cost of a claim and draws of what the claims cost."""
         return []
 
+    def draws(
+        self,
+        policies: np.ndarray,
+        frequency: np.ndarray,
+        claims: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Columns:
+        """Return the variables of `Fit.rate_draws` that are in money."""
+        return {}
+
 
 @dataclass(frozen=True, eq=False)
 class _Known(Costs):
@@ -66,6 +76,15 @@ class _Known(Costs):
         self, policies: np.ndarray, claims: np.ndarray, rng: np.random.Generator
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         return [(self.cost[policies], claims * self.cost[policies])]
+
+    def draws(
+        self,
+        policies: np.ndarray,
+        frequency: np.ndarray,
+        claims: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Columns:
+        return {"premium": frequency * self.cost[policies]}
 
 
 @runtime_checkable

@@ -28,6 +28,7 @@ class Paid(NamedTuple):
 
 def expected_claims(record: Record, panel: Panel) -> np.ndarray:
     """Return each row's a priori mean."""
+    record = record.covering(panel)
     book, draws = record.by_row(panel), record.draws().thin(_DRAWS)
     parts = chunks(len(book.matrix), len(draws))
     rates = [np.exp(book.log_rates(draws, rows)).mean(axis=0) for rows in parts]

@@ -19,7 +19,7 @@ from bayes_bm.rating.claim_costs import YEARS_ON, after_a_claim, buhlmann_weight
 from bayes_bm.rating.costs import Cost
 from bayes_bm.rating.draws import chosen_draws, is_exact
 from bayes_bm.rating.intervals import with_interval
-from bayes_bm.rating.outlook import Outlook
+from bayes_bm.rating.outlook import Outlook, covering
 from bayes_bm.rating.plausible import require_plausible
 from bayes_bm.rating.premiums import rate_chunk
 
@@ -144,7 +144,9 @@ def explain(
             f"{basis.upcoming.source} has no policy {policy!r}. Its ids look like "
             f"{basis.policies[:3].tolist()}."
         )
-    sample, basis = chosen_draws(record, draws), basis.only(np.arange(len(basis.known)) == place)
+    basis = basis.only(np.arange(len(basis.known)) == place)
+    record = covering(record, basis)
+    sample = chosen_draws(record, draws)
     outlook, only = Outlook.of(record, basis), np.zeros(1, np.int64)
     history, upcoming = outlook.history, outlook.upcoming
     costs, exact = outlook.costs(severity, sample.mean()), is_exact(len(sample), draws)

@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 from bayes_bm.arguments import require_probability
 from bayes_bm.data.panel import Columns, Panel, require_panel
 from bayes_bm.data.read import read_renewals
+from bayes_bm.errors import warn
 from bayes_bm.files.table import find_column, name_key
 from bayes_bm.formula.covariates import covariates_of
 from bayes_bm.formula.design import Formula
@@ -49,6 +50,9 @@ def rating_factors(record: Record, panel: Panel, interval: float) -> pd.DataFram
     """Return the table that `Fit.rating_factors` describes."""
     require_panel(panel)
     require_probability("interval", interval)
+    if term := record.refinements.extra:
+        reads = f", which reads {', '.join(term.variables)}" * bool(term.variables)
+        warn(f"These relativities leave out the extra_term{reads}. rate() has it.")
     parts = [_fixed(record, panel, interval), *_pooled(record, panel, interval)]
     return pd.concat([each for each in parts if len(each)] or parts).assign(interval=interval)
 

@@ -86,6 +86,11 @@ class Outlook:
         return costs_of(severity, self.basis, claims, seed)
 
 
+def covering(record: Record, basis: Basis) -> Record:
+    """Return the record with any extra term evaluated on the history and on the priced rows."""
+    return record.covering(*dated(record, basis)) if record.refinements.extra else record
+
+
 def dated(record: Record, basis: Basis) -> tuple[Panel | None, Any]:
     """Return the history and the priced rows, on the fit's clock if it matters when they are."""
     if not record.uses_time:

@@ -21,10 +21,10 @@ from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.costs import Columns, Cost
 from bayes_bm.rating.draws import chosen_draws, is_exact, rating_draws
 from bayes_bm.rating.outcomes import mean_frequency, outcomes
-from bayes_bm.rating.outlook import Outlook
+from bayes_bm.rating.outlook import Outlook, covering
 from bayes_bm.rating.plausible import require_plausible
 
-MOST_THETA_VALUES = 250_000_000  # 2 GB
+MOST_VALUES = 250_000_000  # 2 GB
 NO_CALENDAR_RISK = (
     "The total leaves out the risk that next period is better or worse for the whole book, which "
     "in a large book is most of it. To allow for that, fit with calendar=True (--calendar)."
@@ -88,12 +88,12 @@ def draw_claims(mean: np.ndarray, laws: Laws, draws: Draws, rng: np.random.Gener
     return draw_counts(rng, mean, alpha, saturated_var, laws.saturated or "gamma")
 
 
-def _generator(record: Record, seed: int | None, part: np.ndarray) -> np.random.Generator:
+def generator(record: Record, seed: int | None, part: np.ndarray) -> np.random.Generator:
     """Give each chunk its own stream, so that the number of cores changes nothing."""
     return np.random.default_rng([record.settings["seed"] if seed is None else seed, part[0], 1])
 
 
-def _draw_totals(
+def draw_totals(
     history: Histories, upcoming: Book, draws: Draws, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw each policy's claims, with noise of its own for each upcoming period."""
@@ -132,6 +132,7 @@ def predict(
     require_probability("interval", interval)
     require_whole("max_claims", max_claims, 0)
     require_whole("seed", seed or 0, 0)
+    record = covering(record, basis)
     sample, every = rating_draws(record, draws), chosen_draws(record, draws)
     outlook, exact = Outlook.of(record, basis), is_exact(record.n_draws)
     costs = outlook.costs(severity, sample.mean())
@@ -140,8 +141,8 @@ def predict(
 
     def work(part: np.ndarray) -> tuple[Columns, list[np.ndarray]]:
         history, upcoming = outlook.history.take(part), outlook.upcoming.take(part)
-        rng = _generator(record, seed, part)
-        claims = _draw_totals(history, upcoming, sample, rng)
+        rng = generator(record, seed, part)
+        claims = draw_totals(history, upcoming, sample, rng)
         mean = mean_frequency(history, upcoming, every, exact)
         units = [(np.ones(1), claims), *costs.losses(part, claims, rng)]  # claims, then any money
         columns = {
@@ -181,6 +182,16 @@ def predict(
     return Prediction(table, probabilities, total, interval, notes, *money)
 
 
+def require_room(draws: int, policies: int, variables: int = 1, advice: str = "") -> None:
+    """Refuse draws by policy that would not fit in memory."""
+    if draws * policies * variables > MOST_VALUES:
+        raise SpecError(
+            f"{draws:,} draws of {policies:,} policies would not fit in memory. Ask for at most "
+            f"{MOST_VALUES // (draws * variables):,} at a time with policies=; rate() gives every "
+            f"policy's interval.{advice}"
+        )
+
+
 def find_policies(panel: Panel, policies: Sequence[Any]) -> np.ndarray:
     """Return where the given ids stand in the panel."""
     wanted = pd.Index(policies if pd.api.types.is_list_like(policies) else [policies])
@@ -196,23 +207,15 @@ def theta(
     """Return what `Fit.theta` describes."""
     require_whole("seed", seed or 0, 0)
     chosen = np.arange(panel.n_policies) if policies is None else find_policies(panel, policies)
-    sample, posterior = record.draws(), record.idata["posterior"]
-    if len(chosen) * len(sample) > MOST_THETA_VALUES:
-        raise SpecError(
-            f"{len(sample):,} draws of {len(chosen):,} policies would not fit in memory. Ask for "
-            f"at most {MOST_THETA_VALUES // len(sample):,} at a time with policies=; rate() gives "
-            "every policy's interval."
-        )
+    require_room(record.n_draws, len(chosen))
+    record = record.covering(panel)
+    sample = record.draws()
     histories = record.histories(panel).take(chosen)
 
     def work(part: np.ndarray) -> np.ndarray:
-        return histories.take(part).draw_theta(sample, _generator(record, seed, part))
+        return histories.take(part).draw_theta(sample, generator(record, seed, part))
 
     values = joined(in_chunks("Drawing θ", histories.book, len(sample), work), len(chosen))
-    coords = {
-        "chain": posterior["chain"].values,
-        "draw": posterior["draw"].values,
-        "policy": panel.policies[chosen].to_numpy(),
-    }
+    coords = record.thinned(None)[1] | {"policy": panel.policies[chosen].to_numpy()}
     shape = [len(each) for each in coords.values()]
     return xr.DataArray(values.reshape(shape), coords, list(coords), name="theta")

@@ -19,7 +19,7 @@ from bayes_bm.rating.draws import chosen_draws, for_means, is_exact, is_large
 from bayes_bm.rating.intervals import central_interval, mean_product
 from bayes_bm.rating.narrow import Condensed, condensed
 from bayes_bm.rating.outcomes import Outcome, mean_frequency, outcomes
-from bayes_bm.rating.outlook import Outlook
+from bayes_bm.rating.outlook import Outlook, covering
 from bayes_bm.rating.own_risk import theta_interval
 from bayes_bm.rating.plausible import refusal
 
@@ -112,6 +112,7 @@ def rate(
 ) -> pd.DataFrame:
     """Return the table that `Fit.rate` describes."""
     require_probability("interval", interval)
+    record = covering(record, basis)
     sample = chosen_draws(record, draws)
     exact = is_exact(len(sample), draws)
     outlook = Outlook.of(record, basis)

@@ -65,11 +65,14 @@ def fit_record(
         multiples, chances = claim_spread(claims, draws, rng)
     for name, values in means.draws.items():
         by_chain = values.reshape(settings.chains, -1, *values.shape[1:])
-        idata["posterior"][name] = xr.Variable(("chain", "draw", "term")[: by_chain.ndim], by_chain)
+        idata.children["posterior"][name] = xr.Variable(
+            ("chain", "draw", "term")[: by_chain.ndim], by_chain
+        )
     costs = rows @ means.draws["mean_beta"].mean(axis=0) + np.log(means.draws["level"]).mean()
     data = problem.about | {
         "fingerprint": fingerprint,
         "priors": as_table(problem.applied_priors),
+        "standardiser": problem.prior.standardiser.tolist(),
         "n_claims": len(claims.amount),
         "n_policies": len(np.unique(claims.policy)),
         "cap": spec.cap or float(np.exp(np.log(claims.cap).mean())),

@@ -151,8 +151,7 @@ class SeverityFit(Fitted[AmountRecord], Printable):
     @property
     def priors(self) -> Priors | None:
         """The priors as they were applied, defaults included. None for a file of format 2 or 3."""
-        table = self.record.data.get("priors")
-        return table and Priors(**table)
+        return self.record.applied_priors
 
     @property
     def cap(self) -> float:
@@ -175,7 +174,7 @@ class SeverityFit(Fitted[AmountRecord], Printable):
         A claim is expected to cost exp(x'``mean_beta``) × coefficient × ``level`` ×
         (1 + ``loading``). The rows named for the terms alone are the slopes of log amounts.
         """
-        return summarise(self.idata.children["posterior"], interval)
+        return summarise(self.record.posterior, interval)
 
     @cautious
     def rate(

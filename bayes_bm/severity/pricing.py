@@ -170,6 +170,19 @@ class Pricing(Costs):
     def premium(self, policies: np.ndarray, columns: Columns) -> Columns:
         return {"premium": columns["frequency"] * columns["severity"]}  # they are independent
 
+    def draws(
+        self,
+        policies: np.ndarray,
+        frequency: np.ndarray,
+        claims: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Columns:
+        cost = self.severity(policies, len(frequency))[0]
+        premium = frequency * cost
+        # The two are independent, so any covariance of their draws is chance. `premium` has none.
+        premium *= frequency.mean(axis=0) * cost.mean(axis=0) / (premium.mean(axis=0) + 1e-300)
+        return {"premium": premium, "losses": self.losses(policies, claims, rng)[0][1]}
+
     def losses(
         self, policies: np.ndarray, claims: np.ndarray, rng: np.random.Generator
     ) -> list[tuple[np.ndarray, np.ndarray]]:

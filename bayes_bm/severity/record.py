@@ -3,10 +3,14 @@
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
+import numpy as np
 import xarray as xr
 
 from bayes_bm.data.clock import Clock
 from bayes_bm.data.panel import Panel
+from bayes_bm.inference.blocks.block import Values
+from bayes_bm.inference.blocks.scalar_priors import roots
+from bayes_bm.inference.priors import Priors
 from bayes_bm.inference.sampled import Sampled
 from bayes_bm.inference.spec import SEVERITY
 from bayes_bm.severity.cells import Parameters
@@ -31,6 +35,18 @@ class AmountRecord(Sampled):
     @property
     def uses_history(self) -> bool:
         return self.verdict.outcome == "amounts_predict"
+
+    @property
+    def applied_priors(self) -> Priors | None:
+        """The priors with their defaults filled in, which a fit of format 2 or 3 does not hold."""
+        return Priors(**self.data["priors"]) if "priors" in self.data else None
+
+    def pymc_draws(self) -> Values:
+        if (priors := self.applied_priors) is None:
+            return {}
+        values = self.values()
+        found = roots({name: getattr(priors, name) for name in self.spec.variances}, values)
+        return found | {"beta_standard": values["beta"] @ np.transpose(self.data["standardiser"])}
 
     def clock_for(self, panel: Panel | None) -> Clock:
         return self.clock or Clock.guessed(panel, self.data["latest"])

@@ -127,7 +127,7 @@ def _calibrate(rng: np.random.Generator, name: str) -> Row:
     true |= _derived(histories, truth, policy) | {"theta": theta[[policy]]}
     draws = fit.record.draws()
     kept = np.arange(uniformity.RANK_DRAWS) * len(draws) // uniformity.RANK_DRAWS
-    whole = _by_name(fit.idata["posterior"].to_dataset())
+    whole = _by_name(fit.record.posterior)
     thinned = {n: each[kept] for n, each in whole.items()}
     thinned |= _derived(histories, draws[kept], policy)
     levels = rng.random((1, len(kept), 1))

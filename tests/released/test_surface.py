@@ -141,6 +141,10 @@ def results(folder):
         "explain": fit.explain(panel, 1),
         "relativities": bm.Scale(levels=4).relativities(fit, panel, draws=10),
         "to_arviz": bm.to_arviz(fit, panel),
+        "rate_draws": xr.DataTree.from_dict({"draws": fit.rate_draws(panel, severity=1)}),
+        "buhlmann_straub": bm.buhlmann_straub(
+            book, policy="policy", ratio="claims / exposure", weight="exposure", group="region"
+        ),
         "study": bm.study("table1", folder, replications=2, cores=1),
     }
     for name, value in found.items():

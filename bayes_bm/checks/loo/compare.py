@@ -228,7 +228,10 @@ def _told_apart(fits: Mapping[str, Fit]) -> Iterator[str]:
     for name, fit in fits.items():
         if (first := re.sub(r" \(\d+\)$", "", name)) != name and first in fits:
             ours, theirs = (vars(each.model) for each in (fit, fits[first]))
-            if own := [f"{key}={x!r}" for key, x in ours.items() if x != theirs[key]]:
+            own = [f"{key}={x!r}" for key, x in ours.items() if x != theirs[key]]
+            if (term := fit.record.refinements.extra) is not fits[first].record.refinements.extra:
+                own.append("an extra_term of its own" if term else "no extra_term")
+            if own:
                 yield f"{name} is {first} with {' and '.join(own)}."
 
 

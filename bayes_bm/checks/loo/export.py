@@ -1,21 +1,20 @@
-"""A fit with the groups that ArviZ's own LOO, comparison and plots need."""
+"""A fit with the groups that ArviZ's own LOO, comparison, sensitivity and plots need."""
 
-from dataclasses import replace
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayes_bm.arguments import choose_seed, require_whole
-from bayes_bm.checks.loo.units import (
-    Unit,
-    Units,
-    require_unit,
-)
+from bayes_bm.checks.loo.units import Unit, Units, require_unit
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import SpecError, each_once
+from bayes_bm.errors import SpecError, each_once, suggest
 from bayes_bm.fit import Fit, record_of
-from bayes_bm.likelihood.chunks import chunks
+from bayes_bm.inference.pymc.trace import SAMPLE, Trace, labelled
+from bayes_bm.inference.record import Record, by_draw, posterior_dataset
+from bayes_bm.inference.spec import as_draws
+from bayes_bm.likelihood.chunks import chunks, joined
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.likelihood.threads import in_threads
 from bayes_bm.progress import progress_bar
@@ -23,7 +22,11 @@ from bayes_bm.rating.predictive import draw_claims
 
 __all__ = ["to_arviz"]
 
-MOST_VALUES = 50_000_000  # draws × units; the two large groups then take 0.8 GB
+MOST_VALUES = 50_000_000  # draws × units; each large group then takes 0.4 GB
+_PRIOR_DRAWS = 1000
+_ALWAYS = ("posterior", "sample_stats", "observed_data")
+_BY_UNIT = ("log_likelihood", "posterior_predictive", "prior_predictive")
+_OF_THE_PRIOR = ("prior", "prior_predictive", "log_prior")
 
 
 @each_once()
@@ -34,13 +37,23 @@ def to_arviz(
     *,
     draws: int | None = None,
     seed: int | None = None,
+    groups: str | Collection[str] | None = None,
 ) -> xr.DataTree:
-    """Return the fit with ``log_likelihood``, ``posterior_predictive`` and ``observed_data``.
+    """Return the fit with the groups that ArviZ's functions and plots look for.
 
-    Each of those groups has the variable ``claims``, with one entry for each unit. Its
-    log-likelihood is log p(y_u | the policy's other periods, parameters), and its replicates
-    come from that same distribution. For whole policies, the observed and replicated claims are
-    totals over the periods. Draws × units may be at most 50 million; `compare` has no such limit.
+    ======================== ===============================================================
+    group                    holds
+    ======================== ===============================================================
+    ``observed_data``        ``claims``, for each unit; for a whole policy, their total
+    ``log_likelihood``       log p(a unit's claims | the policy's other periods, parameters)
+    ``posterior_predictive`` replicates of ``claims`` from that same distribution
+    ``prior``                up to 1,000 draws of the parameters from their priors
+    ``prior_predictive``     a replicate of ``claims`` for each of those
+    ``log_prior``            each prior's log density at the posterior draws
+    ======================== ===============================================================
+
+    A fit made by `Model.from_draws` does not know its priors. Of the last three it has only the
+    ``log_prior`` that its trace had.
 
     Parameters
     ----------
@@ -51,7 +64,10 @@ def to_arviz(
     draws
         How many evenly spaced draws to keep from each chain; by default all.
     seed
-        For the replicates; the fit's unless given.
+        For the prior's draws and the replicates; the fit's unless given.
+    groups
+        Which to add to the fit's own and ``observed_data``; by default all. Those with draws of
+        ``claims`` hold at most 50 million values each, and the others have no limit.
 
     Examples
     --------
@@ -61,51 +77,115 @@ def to_arviz(
     >>> fit = bm.Model("poisson_shared").fit(panel, seed=1)
     >>> dict(bm.to_arviz(fit, panel, draws=250)["log_likelihood"].sizes)
     {'chain': 4, 'draw': 250, 'policy': 200}
+    >>> sorted(bm.to_arviz(fit, panel, groups=["prior"]).children)
+    ['observed_data', 'posterior', 'prior', 'sample_stats']
     """
     require_unit(unit)
     record = record_of(fit)
-    seed = choose_seed(fit.seed if seed is None else seed)
+    seed, wanted = choose_seed(fit.seed if seed is None else seed), _wanted(record, groups)
     units = Units.of(record.fitted(panel), unit)
-    n_chains, n_draws = (fit.idata["posterior"].sizes[dim] for dim in ("chain", "draw"))
     if draws is not None:
         require_whole("draws", draws, 1)
-    kept = min(draws or n_draws, n_draws)
-    if n_chains * kept * len(units) > MOST_VALUES:
+    kept, labels = record.thinned(draws)
+    n_chains, n_prior = len(labels["chain"]), min(len(kept), _PRIOR_DRAWS)
+    largest = len(kept) if wanted & set(_BY_UNIT[:2]) else n_prior * ("prior_predictive" in wanted)
+    if largest * len(units) > MOST_VALUES:
         raise SpecError(
-            f"{n_chains * kept:,} draws of {len(units):,} units pass the limit of {MOST_VALUES:,} "
-            f"values. Keep fewer with draws={max(MOST_VALUES // (n_chains * len(units)), 1)}, or "
-            "use bm.compare, which works on a book of any size."
+            f"{largest:,} draws of {len(units):,} units pass the limit of {MOST_VALUES:,} values. "
+            f"Keep fewer with draws={max(MOST_VALUES // (n_chains * len(units)), 1)}, leave out "
+            "the large groups with groups=['prior', 'log_prior'], or use bm.compare, which works "
+            "on a book of any size."
         )
     record.warn_if_unreliable()
-    groups = {
-        name: group.to_dataset()
-        .isel(draw=np.arange(kept) * n_draws // kept)
-        .assign_coords(draw=np.arange(kept))
-        for name, group in fit.idata.children.items()
-    }
-    sample = replace(record, idata=xr.DataTree.from_dict(groups)).draws()
-    # A whole policy is replicated period by period, so it takes more room than its one result.
-    room = len(sample) * (int(units.book.policy_periods.max()) if unit == "policy" else 1)
-    parts = chunks(len(units), room)
-
-    def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rng = np.random.default_rng([seed, part[0], 2])
-        return units.log_likelihood(part, sample), _replicate(units, part, sample, rng)
-
-    log_likelihood = np.empty((len(sample), len(units)))
-    replicates = np.empty(log_likelihood.shape, np.int64)
-    with progress_bar("Replicating", len(units)) as bar:
-        for part, result in zip(parts, in_threads(work, parts), strict=True):
-            log_likelihood[:, part], replicates[:, part] = result
-            bar.update(len(part))
-
+    found, sample = _own_groups(fit, kept, wanted), record.draws()[kept]
     dim, coords = _coordinates(units, record.aligned(panel), unit)
-    groups["observed_data"] = xr.Dataset({"claims": (dim, units.claims)}, coords)
-    coords |= {name: groups["posterior"][name].values for name in ("chain", "draw")}
-    for name, values in (("log_likelihood", log_likelihood), ("posterior_predictive", replicates)):
-        variable = (("chain", "draw", dim), values.reshape(n_chains, kept, -1))
-        groups[name] = xr.Dataset({"claims": variable}, coords)
-    return xr.DataTree.from_dict(groups)
+    found["observed_data"] = xr.Dataset({"claims": (dim, units.claims)}, coords)
+
+    def add(name: str, like: xr.Dataset, work: Callable[[np.ndarray, Any], np.ndarray]) -> None:
+        """Add a group of ``claims`` by unit, with the draws of another group."""
+        if name in wanted:
+            shape = [like.sizes[each] for each in SAMPLE]
+            values = _by_unit(units, shape[0] * shape[1], [seed, _BY_UNIT.index(name) + 1], work)
+            own = coords | {each: like[each].values for each in SAMPLE}
+            found[name] = xr.Dataset({"claims": ((*SAMPLE, dim), values.reshape(*shape, -1))}, own)
+
+    posterior = found["posterior"]
+    add("log_likelihood", posterior, lambda part, _: units.log_likelihood(part, sample))
+    add("posterior_predictive", posterior, lambda part, rng: _replicate(units, part, sample, rng))
+    if record.prior and wanted & {"prior", "prior_predictive"}:
+        values = record.prior.draw(np.random.default_rng([seed, 5]), n_prior)
+        dims = {"term": record.formula.terms} | record.refinements.coords
+        prior, drawn = posterior_dataset(dims, values, 1), as_draws(record.spec, values)
+        if "prior" in wanted:
+            found["prior"] = prior.assign(labelled(record.prior.pymc_draws(values), prior))
+        add("prior_predictive", prior, lambda part, rng: _simulate(units, part, drawn, rng))
+    if record.prior and "log_prior" in wanted:
+        densities = record.prior.stated({name: x[kept] for name, x in record.values().items()})
+        # A tree takes a slash in a name for a path.
+        named = {name.replace("/", "÷"): x.reshape(n_chains, -1) for name, x in densities.items()}
+        found["log_prior"] = by_draw(named, posterior)
+    return Trace.from_dict(found)
+
+
+def _wanted(record: Record, groups: str | Collection[str] | None) -> set[str]:
+    """Return the groups to add. Refuse one that is unknown, or that this fit cannot give."""
+    known = {*_BY_UNIT, *_OF_THE_PRIOR}
+    unable = (
+        set()
+        if record.prior
+        else {*_OF_THE_PRIOR} - {"log_prior"}.intersection(record.idata.children)
+    )
+    if groups is None:
+        return known - unable
+    if not isinstance(groups, Collection):
+        raise SpecError(f"groups must be a list of names, such as ['prior'], not {groups!r}.")
+    for name in (asked := [groups] if isinstance(groups, str) else list(groups)):
+        if name not in (*known, *_ALWAYS):
+            raise SpecError(f"Unknown group {name!r}. {suggest(name, sorted(known))}")
+        if name in unable:
+            raise SpecError(
+                f"This fit was made by from_draws, and so does not know its priors. Take {name} "
+                "from your model, with pm.sample_prior_predictive or pm.stats.compute_log_prior."
+            )
+    return set(asked) & known
+
+
+def _own_groups(fit: Fit, kept: np.ndarray, wanted: set[str]) -> dict[str, xr.Dataset]:
+    """Return the kept draws of the fit's groups, and of any that a user added along them."""
+    groups = {name: group.to_dataset() for name, group in fit.idata.children.items()}
+    sizes = {dim: groups["posterior"].sizes[dim] for dim in SAMPLE}
+    some = kept[: len(kept) // sizes["chain"]]
+    unwanted = {*_BY_UNIT, *_OF_THE_PRIOR} - wanted
+    return {
+        name: group.isel(draw=some).assign_coords(draw=np.arange(len(some)))
+        for name, group in groups.items()
+        if name not in unwanted and sizes.items() <= group.sizes.items()
+    }
+
+
+def _by_unit(
+    units: Units, n_draws: int, key: list[int], work: Callable[[np.ndarray, Any], np.ndarray]
+) -> np.ndarray:
+    """Return draws × units, from work on a few units and a generator of their own."""
+    # A whole policy is replicated period by period, so it takes more room than its one result.
+    periods = int(units.book.policy_periods.max()) if units.cell is None else 1
+    parts = chunks(len(units), n_draws * periods)
+    with progress_bar("Replicating", len(units)) as bar:
+
+        def seeded(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found = work(part, np.random.default_rng([key[0], part[0], key[1]]))
+            bar.update(len(part))
+            return part, found
+
+        return joined(in_threads(seeded, parts), len(units))
+
+
+def _simulate(
+    units: Units, which: np.ndarray, draws: Draws, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw the units' claims, with every effect afresh."""
+    own = units.split(which)[0]
+    return np.add.reduceat(own.fresh_claims(draws, rng), own.book.policy_start[:-1], axis=1)
 
 
 def _replicate(

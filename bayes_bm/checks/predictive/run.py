@@ -126,6 +126,7 @@ def predictive_checks(
     # Policies that renew on their own dates share no period, but they do share years.
     if not (years := Years.of(panel)).merged:
         panel = years.panel
+    record = record.covering(panel)
     book, draws = record.book(panel), record.draws()
     record.warn_if_unreliable()
     draws = draws[np.arange(replications) * len(draws) // replications]

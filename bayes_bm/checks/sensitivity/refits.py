@@ -68,7 +68,12 @@ def choose_alternatives(record: Record, given: Any) -> dict[str, Spec]:
     """Return the standard alternatives, or check the user's."""
     spec = record.spec
     if given is None:
-        return standard_alternatives(spec, record.prior is not None)
+        standard = standard_alternatives(spec, record.prior is not None)
+        return {} if record.refinements.extra else standard
+    if given:
+        record.refuse_extra_term(
+            "A refit would lack it. Leave alternatives out, and sample any other priors yourself."
+        )
     if not isinstance(given, Mapping):
         raise SpecError(
             "alternatives must be a dict from a name to Priors or a Model, or {} for no refits."

@@ -31,7 +31,7 @@ from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.draws import rating_draws
-from bayes_bm.rating.outlook import Outlook
+from bayes_bm.rating.outlook import Outlook, covering
 
 SHIFT_LIMIT = 0.5  # posterior standard deviations
 FEWEST_DRAWS = 200
@@ -159,7 +159,9 @@ def sensitivity(
     True
     """
     record = record_of(fit)
-    histories = record.fitted(panel)
+    record.fitted(panel)
+    record = covering(record, basis := Basis.of_book(panel, record))
+    histories = record.histories(panel)
     if (count := len(record.draws())) < FEWEST_DRAWS:
         raise SpecError(
             f"With {count} draws, sensitivity cannot be told from Monte Carlo noise. Fit again "
@@ -174,7 +176,7 @@ def sensitivity(
     record.warn_if_unreliable()
     notes = list(record.diagnostics.problems)
 
-    books = Outlook.of(record, Basis.of_book(panel, record)).distinct()
+    books = Outlook.of(record, basis).distinct()
     n_draws = len(rating_draws(record))
     own = np.sum(list(log_priors.values()), axis=0)
     weights = {
@@ -247,7 +249,7 @@ def _parameters(record: Record) -> dict[str, np.ndarray]:
     found = dict(zip(names, values["beta"].T, strict=True)) | {n: values[n] for n in others}
     # The shrunk coefficients are too many to list, and are felt in what is charged.
     if sds := [name for name in shrinking(record.spec) if name in values]:
-        labels, draws = flatten(record.idata["posterior"].to_dataset()[sds])
+        labels, draws = flatten(record.posterior[sds])
         found |= dict(zip(labels, draws.reshape(len(labels), -1), strict=True))
     return found
 

@@ -197,6 +197,9 @@ def verdict(
     Settings(0, draws)  # refuses a wrong number before any work
     named = _gather(fits, comparison)
     for name, fit in named.items():
+        fit.record.refuse_extra_term(
+            "A verdict's tests and further fits would lack it. Rank such fits with bm.compare."
+        )
         fit.record.fitted(panel, repr(name))
     formula = choose_formula(formula, [fit.model for fit in named.values()])
     seed = choose_seed(next(iter(named.values())).seed if seed is None and named else seed)
@@ -365,9 +368,7 @@ def _weigh(
     judged: Fit,
 ) -> Evidence:
     shared, independent = best(_NOISY_SHARED), best(_NOISY)
-    posterior, null = (
-        fit.idata.children["posterior"].to_dataset() for fit in (judged, ranking.fits[independent])
-    )
+    posterior, null = (fit.record.posterior for fit in (judged, ranking.fits[independent]))
     variance = posterior["shared_var"].values
     factor, spread = _credibility(judged, panel)
     p_values = {name: None if np.isnan(p) else float(p) for name, p in tests.p_values.items()}

@@ -59,3 +59,7 @@ class Block(ABC):
     @abstractmethod
     def to_pymc(self) -> dict[str, Any]:
         """Add the same prior to the PyMC model in context, and return its parameters."""
+
+    @abstractmethod
+    def pymc_draws(self, values: Mapping[str, np.ndarray]) -> Values:
+        """Return the draws of each variable that `to_pymc` samples in a parameter's place."""

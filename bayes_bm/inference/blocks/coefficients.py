@@ -171,6 +171,9 @@ class Coefficients(Block):
         beta = np.linalg.inv(self.standardiser) @ standard
         return {"beta": pm.Deterministic("beta", beta, dims="term")}
 
+    def pymc_draws(self, values: Mapping[str, np.ndarray]) -> Values:
+        return {"beta_standard": values["beta"] @ self.standardiser.T}
+
 
 def sources_of(terms: tuple[str, ...], priors: Priors) -> tuple[str, ...]:
     """Name the entry of `Priors` that applies to each term."""

@@ -1,6 +1,7 @@
 """The prior of a variance, a standard deviation or a share: its density, draws and PyMC twin."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -96,3 +97,12 @@ def to_pymc(name: str, prior: Prior, dims: str | None = None) -> Any:
         dims=dims,
     )
     return pm.Deterministic(name, power ** (1 / shape), dims=dims)
+
+
+def roots(priors: Mapping[str, Prior], values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the draws of each root that `to_pymc` samples in a parameter's place."""
+    powers = {
+        name: 0.5 if prior.dist.endswith("_sd") else prior.parameters.get("shape", 1)
+        for name, prior in priors.items()
+    }
+    return {f"{name}_root": values[name] ** power for name, power in powers.items() if power < 1}

@@ -118,6 +118,18 @@ class Shrunk(Block):
             self.name: pm.Deterministic(self.name, found, dims=DIMENSIONS[self.name]),
         }
 
+    def pymc_draws(self, values: Mapping[str, np.ndarray]) -> Values:
+        if self.sd_name not in values:  # draws from elsewhere need not have variance_sd
+            return {}
+        rows, columns = self.basis.shape
+        found, sd = values[self.name], values[self.sd_name].reshape(len(values[self.name]), -1)
+        if rows == columns:
+            scaled = found / self.basis.diagonal()
+        else:
+            scaled = found @ np.linalg.pinv(self.basis.toarray()).T
+        standard = {f"{self.name}_standard": scaled / np.maximum(sd, 1e-300)[:, self._group]}
+        return standard | scalar_priors.roots({self.sd_name: self.prior}, values)
+
 
 def sd_priors(spec: Spec) -> dict[str, Prior]:
     """Return the prior of each standard deviation that a model has."""

@@ -57,6 +57,9 @@ class Scalars(Block):
     def to_pymc(self) -> dict[str, Any]:
         return {name: scalar_priors.to_pymc(name, prior) for name, prior in self.priors.items()}
 
+    def pymc_draws(self, values: Mapping[str, np.ndarray]) -> Values:
+        return scalar_priors.roots(self.priors, values)
+
 
 @dataclass(frozen=True, eq=False)
 class Variance(Scalars):

@@ -1,7 +1,8 @@
 """Claim histories as a PyMC distribution, with the random effects integrated out.
 
-A value is policies × rows, each policy's rows in the panel's order and padded with zeros. Its
-log-probability has one entry a policy, because a policy's rows depend on each other.
+A value is policies × rows, each policy's rows in the panel's order and padded with NaN, so that
+no check takes the padding for clean years. Its log-probability has one entry a policy, because a
+policy's rows depend on each other.
 """
 
 import warnings
@@ -18,11 +19,8 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from bayes_bm.data.simulate import draw_effect
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import SCALARS, Draws
-
-_LARGEST_MEAN = 1e15  # a vague prior can draw rates beyond what a count can hold
 
 # PyTensor warns that a call through Python is slow, but these calls do their work in compiled code.
 warnings.filterwarnings("ignore", "Numba will use object mode to run ClaimHistories")
@@ -36,14 +34,15 @@ class Padded:
         self.histories = histories
         self.places = book.policy, np.arange(len(book.policy)) - book.policy_start[book.policy]
         self.shape = book.n_policies, int(self.places[1].max()) + 1
+        self.dtype = "int64" if np.prod(self.shape) == len(book.claims) else "float64"
         self.observed = self.pad(book.claims)
-        self._latest = self.observed, histories
+        self._latest = histories
 
     def __repr__(self) -> str:
         return f"{self.shape[0]} policies"
 
     def pad(self, claims: np.ndarray) -> np.ndarray:
-        padded = np.zeros(self.shape, np.int64)
+        padded = np.full(self.shape, np.nan if self.dtype == "float64" else 0, self.dtype)
         padded[self.places] = claims
         return padded
 
@@ -57,11 +56,10 @@ class Padded:
 
     def with_claims(self, padded: np.ndarray) -> Histories:
         """Return the histories with these claims. The latest are kept, ready for the kernel."""
-        known, histories = self._latest
-        if not np.array_equal(padded, known):
-            book = replace(histories.book, claims=np.maximum(padded[self.places], 0))
-            histories = replace(histories, book=book)
-            self._latest = padded.copy(), histories
+        claims, histories = np.maximum(padded[self.places], 0).astype(np.int64), self._latest
+        if not np.array_equal(claims, histories.book.claims):
+            book = replace(histories.book, claims=claims)
+            histories = self._latest = replace(histories, book=book)
         return histories
 
 
@@ -78,8 +76,7 @@ class MarginalLogLikelihood(Op):
         self.rows = rows
 
     def make_node(self, *inputs: Any) -> Apply:
-        kinds = ("float64", "float64", "int64", "float64")
-        cast = [pt.as_tensor(each).astype(kind) for each, kind in zip(inputs, kinds, strict=True)]
+        cast = [pt.as_tensor(each).astype("float64") for each in inputs]
         shapes = (self.rows.shape[0], cast[0].type.shape[0], len(SCALARS))
         return Apply(self, cast, [pt.tensor(dtype="float64", shape=(size,)) for size in shapes])
 
@@ -109,12 +106,11 @@ class ClaimHistories(RandomVariable):
 
     name = "claim_histories"
     signature = "(t),(v)->(p,r)"
-    dtype = "int64"
     _print_name = ("ClaimHistories", r"\operatorname{ClaimHistories}")
     __props__ = (*RandomVariable.__props__, "rows")  # type: ignore[assignment]
 
     def __init__(self, rows: Padded, **options: Any) -> None:
-        super().__init__(**options)
+        super().__init__(**options | {"dtype": rows.dtype})
         self.rows = rows
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
@@ -124,21 +120,9 @@ class ClaimHistories(RandomVariable):
         beta, variances, size = arguments
         size = np.broadcast_shapes(beta.shape[:-1], variances.shape[:-1], size or ())
         beta, variances = (np.broadcast_to(x, (*size, x.shape[-1])) for x in (beta, variances))
-        books = [
-            self._simulate(rng, self.rows.point(beta[i], variances[i])) for i in np.ndindex(size)
-        ]
+        points = (self.rows.point(beta[i], variances[i]) for i in np.ndindex(size))
+        books = [self.rows.pad(self.rows.histories.fresh_claims(x, rng)[0]) for x in points]
         return np.reshape(books, (*size, *self.rows.shape))
-
-    def _simulate(self, rng: np.random.Generator, point: Draws) -> np.ndarray:
-        """Draw every effect afresh. Rows of one period share its noise."""
-        book, laws = self.rows.histories.book, self.rows.histories.laws
-        periods = len(book.cell_start)
-        theta = self.rows.histories.fresh_theta(point, rng)[0]
-        noise = draw_effect(rng, point.saturated_var, laws.saturated or "gamma", periods)
-        noise *= draw_effect(rng, point.alpha, "gamma", periods)
-        log_rate = np.minimum(book.log_rates(point)[0], np.log(_LARGEST_MEAN))
-        mean = book.base * np.exp(log_rate)[book.design] * (theta * noise)[book.cell]
-        return self.rows.pad(rng.poisson(np.minimum(mean, _LARGEST_MEAN)))
 
 
 @_logprob.register(ClaimHistories)

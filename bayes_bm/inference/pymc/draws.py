@@ -10,6 +10,7 @@ import xarray as xr
 from bayes_bm.errors import DataError
 from bayes_bm.files.cells import cell_text
 from bayes_bm.inference.blocks.block import Values
+from bayes_bm.inference.pymc.trace import SAMPLE
 from bayes_bm.inference.spec import (
     DIMENSIONS,
     SHRUNK_BY,
@@ -20,7 +21,6 @@ from bayes_bm.inference.spec import (
     splits_noise,
 )
 
-SAMPLE = ("chain", "draw")
 EFFECTS = ("theta", "theta_standard", "theta_period", "theta_period_standard")
 SHRUNK_STANDARD = tuple(f"{name}_standard" for name in SHRUNK_BY)
 

@@ -38,7 +38,8 @@ def observe_claims(problem: Problem, panel: Panel, values: Mapping[str, Any]) ->
         _dimension(model, "policy_row", pd.RangeIndex(rows.shape[1])),
     )
     add_stamp(Stamp.of(problem, panel))
-    return model.register_rv(claims[1], "claims", observed=rows.observed, dims=dims)
+    observed = pt.as_tensor(rows.observed)  # in an array, PyMC would impute the padding
+    return model.register_rv(claims[1], "claims", observed=observed, dims=dims)
 
 
 def observe_with(problem: Problem, panel: Panel, given: Mapping[str, Any]) -> Any:

@@ -6,6 +6,7 @@ every variable is accounted for.
 """
 
 from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -17,21 +18,31 @@ from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.problem import Problem
 from bayes_bm.inference.pymc.draws import (
     EFFECTS,
-    SAMPLE,
-    SHRUNK_STANDARD,
     log_likelihoods_of,
     term_labels,
 )
 from bayes_bm.inference.pymc.stamp import EXTRA_TERM, STAMP, Stamp
-from bayes_bm.inference.spec import MODELS, VARIANCES, as_draws, for_kernel, kernel_names, shrunk
+from bayes_bm.inference.pymc.trace import SAMPLE, for_pymc_only
+from bayes_bm.inference.spec import (
+    MODELS,
+    PARAMETERS,
+    VARIANCES,
+    as_draws,
+    for_kernel,
+    kernel_names,
+    shrunk,
+)
+
+if TYPE_CHECKING:
+    from bayes_bm.inference.pymc.extra_term import ExtraTerm
 
 _GIVEN_EFFECTS, _WHOLLY = 1, 2
 _CHECKED_DRAWS = 8
 _ENOUGH_TO_RANK = 10  # draws; fewer could rise and fall together by chance
 _FAR = 3.0  # posterior standard deviations
 _FURTHER_TERM = (
-    "Rating rebuilds λ as exposure × tariff × exp(x'β), so it would leave that term out. Put it in "
-    "the model, as (1 | region) or calendar=True, and give it your prior through observe."
+    "Rating rebuilds λ as exposure × tariff × exp(x'β), so it would leave that term out. Write it "
+    "as a function of the panel, and give that to build and to from_draws as extra_term."
 )
 
 
@@ -41,19 +52,28 @@ def check_provenance(
     problem: Problem,
     panel: Panel,
     ignore: Collection[str],
+    term: "ExtraTerm | None" = None,
 ) -> tuple[str, ...]:
-    """Refuse draws that are, or may be, of another likelihood. Return any doubt that remains."""
+    """Refuse draws that are, or may be, of another likelihood. Return any doubt that remains.
+
+    ``problem`` and ``values`` are without the ``term``.
+    """
     posterior = groups["posterior"]
     for name in ignore:
         if name not in posterior:
             raise SpecError(f"The posterior has no {name!r} to ignore. {suggest(name, posterior)}")
     constants = groups.get("constant_data", xr.Dataset())
     stamp = Stamp.read(constants[STAMP].values) if STAMP in constants else None
-    if EXTRA_TERM in posterior or (stamp and stamp.has_extra_term):
-        raise DataError(f"The draws come from a model with an extra_term. {_FURTHER_TERM}")
     if stamp:
         _check_stamp(stamp, problem, panel)
+    _check_term(term, posterior, stamp)
+    if stamp:
         return ()
+    parameters = values
+    if term:
+        ignore = [*ignore, *(name for name in (*term.names, EXTRA_TERM) if name in posterior)]
+        problem = problem.with_term(term, panel)
+        values = problem.refinements.with_term(values)
     if shown := _log_likelihood_agrees(groups, values, problem):
         # Given the effects, it says nothing of their law, such as whether their mean is one.
         return () if shown == _WHOLLY else _far_from_the_data(values, problem)
@@ -69,13 +89,32 @@ def check_provenance(
             f"The posterior has {extra[0]}, which {problem.spec.name} lacks. Use the model that "
             "the draws were made with."
         )
-    if unknown := _unexplained(posterior.drop_vars(ignore), values, problem):
+    if unknown := _unexplained(posterior.drop_vars(ignore), parameters, problem):
         raise DataError(
             f"The posterior has {', '.join(unknown)}, which may have been a further term of λ. "
             f"{_FURTHER_TERM} If they are only part of a prior, say so with ignore={unknown}, "
             "or show it: pass the whole trace, after pm.compute_log_likelihood."
         )
     return _far_from_the_data(values, problem)
+
+
+def _check_term(term: "ExtraTerm | None", posterior: xr.Dataset, stamp: Stamp | None) -> None:
+    had_one = EXTRA_TERM in posterior or bool(stamp and stamp.has_extra_term)
+    if had_one and not term:
+        raise DataError(
+            "The draws come from a model with an extra_term, which rating must not leave out. "
+            "Give from_draws the same function as extra_term."
+        )
+    if term and stamp and not had_one:
+        raise DataError("The draws come from a model without an extra_term. Leave that out.")
+    if term and EXTRA_TERM in posterior:
+        size = np.abs(term.values) @ np.bincount(term.rows, None, term.values.shape[1])
+        theirs = _flat(posterior[EXTRA_TERM])[:, 0]
+        if not np.allclose(size / len(term.rows), theirs, rtol=1e-4, atol=1e-6):
+            raise DataError(
+                "On this panel extra_term does not give the values that it gave in sampling. Give "
+                "the function and the panel that build was given."
+            )
 
 
 def _check_stamp(found: Stamp, problem: Problem, panel: Panel) -> None:
@@ -161,8 +200,7 @@ def _unexplained(posterior: xr.Dataset, values: Values, problem: Problem) -> lis
     others = {
         str(name): _flat(each)
         for name, each in posterior.data_vars.items()
-        if name not in (*values, "beta_standard", *SHRUNK_STANDARD)
-        and set(SAMPLE) <= set(each.dims)
+        if name not in (*values, *for_pymc_only(PARAMETERS)) and set(SAMPLE) <= set(each.dims)
     }
     # An effect may be there several times over, such as a standard normal and its exponential.
     for size in (sizes[name] for name in sizes if name in has):
@@ -223,7 +261,8 @@ def _newton_steps(values: Values, problem: Problem) -> dict[str, float]:
 
 def _far_from_the_data(values: Values, problem: Problem) -> tuple[str, ...]:
     """Doubt draws that the likelihood pulls far from where they are."""
-    steps = (_conditional_steps if shrunk(problem.spec) else _newton_steps)(values, problem)
+    held = shrunk(problem.spec) or problem.refinements.extra
+    steps = (_conditional_steps if held else _newton_steps)(values, problem)
     if not steps or steps[worst := max(steps, key=steps.__getitem__)] < _FAR:
         return ()
     return (

@@ -60,6 +60,7 @@ def quote(
         raise DataError("There is nothing to quote. Give the renewal, with its rating factors.")
     policy = policy_id(record, past, upcoming or {})
     may_be_plain = upcoming is not None and losses is None and not window
+    may_be_plain &= record.refinements.extra is None
     if may_be_plain and (
         found := _quickly(record, draws, past, upcoming or {}, severity, interval)
     ):

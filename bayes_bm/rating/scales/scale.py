@@ -17,8 +17,10 @@ from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.parameters import Mixing
 from bayes_bm.likelihood.threads import single_threaded_blas
 from bayes_bm.progress import progress_bar
+from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.draws import rating_draws, yearly_draws
 from bayes_bm.rating.intervals import central_interval
+from bayes_bm.rating.outlook import covering
 from bayes_bm.rating.risks import average_class_note
 from bayes_bm.rating.scales import ladder
 from bayes_bm.rating.scales.french import french_ladder
@@ -319,6 +321,8 @@ def _portfolio(
         raise SpecError(f"The fit supplies {', '.join(given)}. Give a fit or parameters, not both.")
     if (panel is None) == (frequency is None) or (panel is not None and weights is not None):
         raise SpecError("With a fit, give either its book or frequency (with any weights).")
+    if record.refinements.extra and panel is not None:
+        record = covering(record, Basis.of_book(panel, record))
     sample = yearly_draws(record, rating_draws(record, draws))
     record.warn_if_unreliable()
     if panel is None:

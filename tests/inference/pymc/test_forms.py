@@ -130,6 +130,7 @@ def test_latent_and_marginal_forms_agree(variant, panel):
     fit, latent = model.fit(panel, seed=1), sample(model.build(panel, form="latent"))
     for name, draws in fit.idata.posterior.data_vars.items():
         assert_same_posterior(draws, latent[name])
+        assert az.rhat(latent[name]).max() <= 1.05
     if "shared" in model.name:
         theta = fit.theta(panel)
         assert theta.sizes["policy"] == 50
