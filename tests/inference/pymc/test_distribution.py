@@ -62,7 +62,7 @@ def test_simulated_histories_have_the_models_moments():
     np.testing.assert_allclose(claims[:, 0].mean(axis=0), rate, rtol=0.04)
     expected = np.outer(rate, rate) * together + np.diag(rate)
     np.testing.assert_allclose(np.cov(claims[:, 0].T), expected, rtol=0.15)
-    assert not claims[:, 1, 1:].any()
+    assert np.isnan(claims[:, 1, 1:]).all()
 
 
 @pytest.mark.slow
