@@ -21,6 +21,7 @@ _SD_FAMILIES = {name: x for name, x in _VARIANCE_FAMILIES.items() if not name.en
 _SHARE_FAMILIES = {"beta": ("a", "b")}
 _FAMILIES = _COEFFICIENT_FAMILIES | _VARIANCE_FAMILIES | _SHARE_FAMILIES
 _BY_LETTERS = {name.replace("_", ""): name for name in _FAMILIES}  # HalfNormal is half_normal
+_PYMC_DEFAULTS = {"mu": 0.0, "sigma": 1.0, "rate": 1.0}
 _PYMC_NAMES = {
     "gamma": {"alpha": "shape", "beta": "rate"},
     "beta": {"alpha": "a", "beta": "b"},
@@ -41,7 +42,7 @@ class Prior:
         ``half_normal(sigma)``; or, on its square root, ``half_normal_sd(sigma)`` or
         ``exponential_sd(rate)``. For a standard deviation: the first four of those. For
         ``noise_split`` and ``persistence``: ``beta(a, b)``. PyMC's names, such as
-        ``HalfNormal``, mean the same.
+        ``HalfNormal``, mean the same, and have PyMC's defaults.
     **parameters
         The distribution's parameters, by those names or by PyMC's. As in PyMC, a gamma or a beta
         may be given by ``mu`` and ``sigma``, and an exponential by its ``scale``.
@@ -59,8 +60,10 @@ class Prior:
 
     def __init__(self, dist: str, **parameters: float) -> None:
         if not isinstance(dist, str) or dist.replace("_", "").lower() not in _BY_LETTERS:
-            raise SpecError(f"Unknown prior distribution {dist!r}. {suggest(dist, _FAMILIES)}")
-        dist = _BY_LETTERS[dist.replace("_", "").lower()]
+            hint, listed = suggest(dist, _FAMILIES), ", ".join(_FAMILIES)
+            hint += f" There are: {listed}." * hint.startswith("Did")
+            raise SpecError(f"Unknown prior distribution {dist!r}. {hint}")
+        as_in_pymc, dist = dist[0].isupper(), _BY_LETTERS[dist.replace("_", "").lower()]
         for name, value in parameters.items():
             if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
                 raise SpecError(f"{name} of a {dist} prior must be a finite number, not {value!r}.")
@@ -68,7 +71,10 @@ class Prior:
                 raise SpecError(f"{name} of a {dist} prior must be positive, not {value!r}.")
         names, given = _FAMILIES[dist], list(parameters)
         parameters = _in_our_terms(dist, parameters)
-        if set(parameters) != set(names) or len(given) != len(names):
+        stated_once = len(parameters) == len(given)
+        if as_in_pymc and dist not in ("gamma", "beta"):
+            parameters = {x: _PYMC_DEFAULTS[x] for x in names if x != "nu"} | parameters
+        if set(parameters) != set(names) or not stated_once:
             theirs = " and ".join(_PYMC_NAMES.get(dist, ()))
             raise SpecError(
                 f"A {dist} prior takes {', '.join(names)}{f' (in PyMC, {theirs})' * bool(theirs)}; "
@@ -101,6 +107,8 @@ def _in_our_terms(dist: str, given: Mapping[str, float]) -> dict[str, float]:
             found["sigma"] = found.pop(precision) ** -0.5
     if dist.startswith("exponential") and set(found) == {"scale"}:
         return {"rate": 1 / found["scale"]}
+    if dist == "beta" and set(found) == {"mu", "nu"} and found["mu"] < 1:
+        return {"a": found["mu"] * found["nu"], "b": (1 - found["mu"]) * found["nu"]}
     if dist in ("gamma", "beta") and set(found) == {"mu", "sigma"}:
         mean, variance = found["mu"], found["sigma"] ** 2
         if dist == "gamma":

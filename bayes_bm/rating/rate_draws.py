@@ -1,7 +1,8 @@
 """Each policy's coefficient, premium and claims at every draw: what `Fit.rate` summarises."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from bayes_bm.rating.plausible import refusal
 from bayes_bm.rating.predictive import draw_totals, generator, require_room
 
 _WANTED: tuple[Outcome, ...] = ("prior", "bm", "buhlmann_z", "buhlmann_bm")
+_TINY = 1e-300  # for a policy without exposure
 _WITHOUT_MONEY = 6  # variables: those four, the frequency and the claims
 
 
@@ -47,7 +49,11 @@ def rate_draws(
     refused = outlook.refused(sample) | costs.absurd()
     if refused.all():
         raise DataError(refusal(outlook.policies))
-    priced = np.flatnonzero(~refused[asked])
+    priced, in_money = np.flatnonzero(~refused[asked]), None
+    if severity is not None and outlook.table.n_rows > len(refused):
+        # Where a policy's rows cost differently, their shares of its claims move with the draws.
+        by_row = cast("np.ndarray", costs.by_row())[outlook.table_rows]
+        in_money = replace(outlook.upcoming, base=outlook.upcoming.base * by_row)
 
     def work(part: np.ndarray) -> Columns:
         which, rng = asked[priced[part]], generator(record, seed, part)
@@ -56,7 +62,14 @@ def rate_draws(
         found = {"prior_frequency": found.pop("prior"), **found}
         found["frequency"] = found["prior_frequency"] * found["bm"]
         claims = draw_totals(history, upcoming, sample, rng)
-        return found | {"claims": claims} | costs.draws(which, found["frequency"], claims, rng)
+        found |= {"claims": claims} | costs.draws(which, found["frequency"], claims, rng)
+        if in_money is not None:
+            premium = found["premium"]
+            mixed = (
+                premium * in_money.take(which).expected(sample) / (found["prior_frequency"] + _TINY)
+            )
+            found["premium"] = mixed * premium.mean(axis=0) / (mixed.mean(axis=0) + _TINY)
+        return found
 
     pieces = in_chunks("Drawing", outlook.history.book.take(asked[priced]), len(sample), work)
     found = gathered(((priced[part], each) for part, each in pieces), len(asked))
@@ -79,8 +92,11 @@ def _chosen(basis: Basis, policies: Sequence[Any] | None) -> tuple[Basis, np.nda
     if wanted.empty:
         raise SpecError("policies names no policy. Leave it out to have them all.")
     if ((found := match_policies(wanted, basis.policies)) < 0).any():
+        table = (
+            f"The renewals, {basis.upcoming.source}, have" if basis.renewals else "The panel has"
+        )
         raise DataError(
-            f"{basis.upcoming.source} has no policy {some(wanted[found < 0].tolist())}. Its ids "
-            f"look like {basis.policies[:3].tolist()}."
+            f"{table} no policy {some(wanted[found < 0].tolist())}. The ids there look like "
+            f"{basis.policies[:3].tolist()}."
         )
     return basis.only(np.isin(everyone, found)), np.unique(found, return_inverse=True)[1]

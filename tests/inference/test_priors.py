@@ -23,6 +23,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
     [
         ("HalfNormal", {"sigma": 2}),
         ("HalfNormal", {"tau": 4}),
+        ("LogNormal", {"sigma": 2}),
+        ("Beta", {"mu": 0.3, "nu": 8}),
         ("Gamma", {"alpha": 2, "beta": 4}),
         ("Gamma", {"mu": 0.5, "sigma": 0.2}),
         ("Exponential", {"lam": 3}),

@@ -136,6 +136,14 @@ def test_claims_are_negative_binomial_and_losses_cost_the_premium():
     assert ((found["losses"] > 0) == (found["claims"] > 0)).all()
 
 
+def test_a_fleet_s_premium_adds_up_its_rows_at_each_draw():
+    fit = drawn_fit(bm.Model("poisson", "kind"), size=500, spread=0.2)
+    fleet = pd.DataFrame({"policy": 1, "kind": ["bus", "van"], "exposure": 1, "cost": [100, 9000]})
+    beta = fit.idata["posterior"]["beta"].values[0]
+    exact = np.exp(beta[:, 0]) * (100 + 9000 * np.exp(beta[:, 2]))
+    assert_allclose(fit.rate_draws(PANEL, fleet, "cost")["premium"][0, :, 0], exact, rtol=0.005)
+
+
 def test_policies_draws_and_seed_choose_what_is_drawn():
     fit = bm.Model("nb_shared").fit(PANEL, 50, 2, seed=1)
     every = fit.rate_draws(PANEL, severity=100)

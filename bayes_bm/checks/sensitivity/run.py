@@ -35,6 +35,7 @@ from bayes_bm.rating.outlook import Outlook, covering
 
 SHIFT_LIMIT = 0.5  # posterior standard deviations
 FEWEST_DRAWS = 200
+_MOST_ENTRIES = 12  # of an extra term's variable that is listed
 _TOTALS = ("total_premium", "buhlmann_z")
 _PARAMETER_COLUMNS = {"alternative": str, "kind": str, "parameter": str} | dict.fromkeys(
     ("fitted", "mean", "sd", "shift", "shift_mcse"), float
@@ -248,8 +249,11 @@ def _parameters(record: Record) -> dict[str, np.ndarray]:
     names = [f"beta[{t}]" if t in (*others, *_TOTALS) else t for t in record.formula.terms]
     found = dict(zip(names, values["beta"].T, strict=True)) | {n: values[n] for n in others}
     # The shrunk coefficients are too many to list, and are felt in what is charged.
-    if sds := [name for name in shrinking(record.spec) if name in values]:
-        labels, draws = flatten(record.posterior[sds])
+    further = [name for name in shrinking(record.spec) if name in values]
+    if term := record.refinements.extra:
+        further += [name for name, each in term.drawn.items() if each[0].size <= _MOST_ENTRIES]
+    if further:
+        labels, draws = flatten(record.posterior[further])
         found |= dict(zip(labels, draws.reshape(len(labels), -1), strict=True))
     return found
 

@@ -7,6 +7,7 @@ were.
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -17,8 +18,8 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.compile import SharedVariable
-from pytensor.graph import ancestors, vectorize_graph
+from pytensor.graph import vectorize_graph
+from pytensor.graph.traversal import toposort
 from scipy.spatial import KDTree
 
 from bayes_bm.data.ids import ids_as_text
@@ -72,15 +73,26 @@ class _Graph:
         found = pytensor.function([], [each.shape for each in variables], mode=_PLAIN)()
         return {each.name: tuple(x.tolist()) for each, x in zip(variables, found, strict=True)}
 
-    @property
+    @cached_property
     def numbers(self) -> list[tuple[Any, np.ndarray]]:
-        """Each fixed array that the term rests on, with its value."""
-        found: Any = ancestors([self.term], self.model.free_RVs)
-        return [
-            (each, each.get_value() if isinstance(each, SharedVariable) else each.data)
-            for each in found
-            if each.owner is None and isinstance(each.type, pt.TensorType)
-        ]
+        """Each array of the term's graph that no random variable enters, with its value."""
+        drawn, fixed = {*self.model.free_RVs}, []
+        for node in toposort([self.term], self.model.free_RVs):
+            drawn |= {*node.outputs} if drawn.intersection(node.inputs) else set()
+            fixed += [
+                x for x in node.inputs if x not in drawn and isinstance(x.type, pt.TensorType)
+            ]
+        fixed = list(dict.fromkeys(fixed))
+        return list(zip(fixed, pytensor.function([], fixed, mode=_PLAIN)(), strict=True))
+
+    @property
+    def indexes_from_the_end(self) -> bool:
+        """Whether rows pick entries by a negative code, as pandas gives an unknown level."""
+        nodes = toposort([self.term], self.model.free_RVs)
+        codes = {
+            x for each in nodes if "AdvancedSubtensor" in str(each.op) for x in each.inputs[1:]
+        }
+        return any(x in codes and value.min(initial=0) < 0 for x, value in self.numbers)
 
     def evaluator(self, changes: Mapping[Any, Any]) -> Callable[..., np.ndarray]:
         """Return a function from the variables' draws, by name, to draws × rows."""
@@ -104,10 +116,10 @@ class _Graph:
                 continue
             if new.shape == old.shape:
                 changes[variable] = pt.as_tensor(old)
-            elif old.shape[:1] == (n_fitted,) and new.ndim:
-                ours, theirs = new[:n_fitted], old
-                unit = theirs.std(axis=0) / np.maximum(ours.std(axis=0), 1e-300)
-                moved = (new - ours.mean(axis=0)) * unit + theirs.mean(axis=0)
+            elif old.shape[:1] == (n_fitted,) and new.ndim and variable.owner is None:
+                ours = new[:n_fitted]
+                unit = old.std(axis=0) / np.maximum(ours.std(axis=0), 1e-300)
+                moved = (new - ours.mean(axis=0)) * unit + old.mean(axis=0)
                 changes[variable] = pt.as_tensor(np.where((ours == old).all(axis=0), new, moved))
         return changes
 
@@ -178,10 +190,28 @@ class ExtraTerm:
         own = self.panel.columns.policy, self.panel.columns.claims
         return tuple(needed([name for name in self.panel.column_names if name not in own]))
 
+    @cached_property
+    def _works_row_by_row(self) -> bool:
+        """Whether each policy's last row keeps its value when it stands alone, under any id."""
+        last = np.diff(self.panel.policy_index, append=-1) != 0
+        alone, expected = self.panel.subset(last), self.values[self._probes][:, self.rows[last]]
+        unknown = pd.Index([f"{each} again" for each in alone.policies])
+        for table in (alone, replace(alone, policies=unknown)):
+            with suppress(DataError):  # whatever that is, the real rows will show it
+                if not np.allclose(self._on(table)[1], expected, rtol=0, atol=_TOLERANCE):
+                    return False
+        return True
+
     def covering(self, table: Panel | Renewals) -> Self:
         """Return the term with values for a table's rows too."""
         if table is self.panel:
             return self
+        if not self._works_row_by_row:
+            raise DataError(
+                f"The extra_term cannot be evaluated on {table.source}: its value in a row depends "
+                "on the policy's other rows, as a lag or a count of years does. Make that a column "
+                "of the history and of the renewals, and have the function read it."
+            )
         self._warn_of_extrapolation(table)
         return self._with_rows(*self._on(table), self.panel.n_rows)
 
@@ -265,17 +295,24 @@ class ExtraTerm:
                 "new level, period or policy. Give the variable an entry for each before sampling. "
                 "For a curve, use pm.gp.HSGP or a spline, whose size does not depend on the rows."
             )
+        if graph.indexes_from_the_end and not self.graph.indexes_from_the_end:
+            raise DataError(
+                f"{cannot}: some rows pick the entry −1, which is pandas's code for a level or "
+                "period that it does not know. Give the variable an entry for each before sampling."
+            )
         expected = self.values[self._probes][:, self.rows]
         for changes in ({}, graph.learnt_from(self.graph, n_fitted)):
             try:
                 found = self._at(evaluate := graph.evaluator(changes), self._probes)
             except (IndexError, TypeError, ValueError) as error:
-                raise DataError(f"{cannot}: {str(error).splitlines()[0]}") from error
+                hint = f"Look for a value of {' or '.join(self.variables)} that was not fitted."
+                raise DataError(f"{cannot}: {str(error).splitlines()[0]}. {hint}") from error
             if np.allclose(found[:, :n_fitted], expected, rtol=0, atol=_TOLERANCE):
                 return evaluate, self._probe(evaluate, table, n_fitted)
         raise DataError(
             f"{cannot}: beside those rows it gives the fitted rows other values, so it learns from "
-            "its data, as knots at quantiles do. Work such numbers out once, outside the function."
+            "its data in a way that cannot be undone. Work out any centre, scale or knots once, "
+            "outside the function."
         )
 
     def _warn_of_extrapolation(self, table: Panel | Renewals) -> None:

@@ -34,7 +34,7 @@ def standardised(panel):
 
 def as_data(panel):
     size = pm.Data("sizes", panel.covariates(["size"])["size"], dims="observation")
-    return pm.Normal("slope") * (size - size.mean().eval()) / size.std(ddof=1).eval()
+    return pm.Normal("slope") * ((size - size.mean()) / size.std(ddof=1))
 
 
 def centred(panel):
@@ -131,6 +131,33 @@ def test_a_term_that_learns_from_its_rows_in_another_way_is_refused():
         fit.rate(PANEL, RENEWALS)
 
 
+@pytest.mark.parametrize(
+    "column",
+    [
+        lambda rows: rows["claims"].shift(fill_value=0),
+        lambda rows: rows.cumcount(),
+        lambda rows: rows["claims"].transform("mean"),
+    ],
+    ids=["lag", "tenure", "mean"],
+)
+def test_a_term_that_reads_a_policy_s_other_rows_is_refused_beyond_the_fitted_ones(column):
+    fit = extended(lambda x: pm.Normal("slope") * column(x.frame.groupby("policy")).to_numpy())
+    assert np.isfinite(bm.compare([fit], PANEL, max_refits=0).table["elpd"]).all()
+    with pytest.raises(bm.DataError, match="depends on the policy's other rows"):
+        fit.rate(PANEL)
+
+
+def test_pandas_s_code_for_an_unknown_level_does_not_pick_the_last():
+    def by_kind(panel):
+        codes = pd.Index(["bus", "car", "van"]).get_indexer(panel.frame["kind"])
+        return pm.Normal("effect", shape=3)[codes]
+
+    fit = extended(by_kind, drawn={"effect": ((*SAMPLE, "kinds"), np.ones((1, 60, 3)))})
+    assert fit.rate(PANEL, RENEWALS)["frequency"].notna().all()
+    with pytest.raises(bm.DataError, match="pick the entry −1"):
+        fit.rate(PANEL, RENEWALS.assign(kind="tram"))
+
+
 def test_renewals_that_the_term_cannot_read_are_refused_and_far_ones_warned_of():
     fit = extended(linear)
     for renewals, words in (
@@ -179,6 +206,7 @@ def test_the_function_must_be_the_one_that_was_sampled():
 def sampled(model, panel, term):
     with model.build(panel, "latent", extra_term=term):
         trace = pm.sample(750, tune=500, chains=2, random_seed=1, target_accept=0.9, quiet=True)
+        pm.stats.compute_log_prior(trace, progressbar=False)
     return model.from_draws(trace, panel, extra_term=term)
 
 
@@ -217,6 +245,7 @@ def test_a_gaussian_process_recovers_a_curve_and_prices_ages_that_the_book_lacks
         assert own["frequency_lower"] < curve(unseen) < own["frequency_upper"]
     alone = fit.rate(panel, pd.DataFrame({"policy": [5000], "age": [43]}))["frequency"].item()
     assert alone == pytest.approx(found.at[1043, "frequency"], rel=1e-3)
+    assert "height" in bm.sensitivity(fit, panel).table.index
     flat = bm.Model("poisson_shared").fit(panel, seed=1)
     lead, se = bm.compare({"curve": fit, "flat": flat}, panel).difference("curve", "flat")
     assert lead > 4 * se
