@@ -399,6 +399,7 @@ class Fit[M: Spec](Fitted[Record]):
         exposure: Exposure = None,
         window: int | None = None,
         lag: int = 0,
+        valuation_date: Any = None,
     ) -> int:
         """Rate a book that is too large for memory, part by part, into one Parquet file.
 
@@ -412,6 +413,8 @@ class Fit[M: Spec](Fitted[Record]):
         client
             A Dask ``Client`` or a scheduler's address; the workers must see the same paths.
             Without it the work stays in this process.
+        valuation_date
+            As in `read_panel`. In all else the book is read as the fitted one was.
 
         Returns
         -------
@@ -423,7 +426,9 @@ class Fit[M: Spec](Fitted[Record]):
         self.record.refuse_extra_term(
             "Workers cannot be given that. Rate the book with fit.rate, a part at a time."
         )
-        asked = Request(self.record, severity, interval, losses, exposure, Window(window, lag))
+        asked = Request(
+            self.record, severity, interval, losses, exposure, Window(window, lag), valuation_date
+        )
         return rate_parquet(asked, source, out, renewals, client)
 
     @cautious
@@ -511,6 +516,8 @@ class Fit[M: Spec](Fitted[Record]):
         max_claims: int = 4,
         interval: float = 0.9,
         draws: int | None = None,
+        window: int | None = None,
+        lag: int = 0,
     ) -> pd.DataFrame:
         """Return the bonus-malus table: E[θ | history] by years observed and claims.
 
@@ -533,6 +540,9 @@ class Fit[M: Spec](Fitted[Record]):
             The size of the table. By default 5 years, or as many as the risk is described for.
         interval, draws
             As in `predict`.
+        window, lag
+            As in `rate`. The table's years are then those that count, and its surcharges end when
+            the claim leaves the window.
 
         Returns
         -------
@@ -553,7 +563,7 @@ class Fit[M: Spec](Fitted[Record]):
         (3, 5)
         """
         return coefficient_table.coefficient_table(
-            self.record, frequency, profile, years, max_claims, interval, draws
+            self.record, frequency, profile, years, max_claims, interval, draws, Window(window, lag)
         )
 
     @cautious

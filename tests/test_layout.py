@@ -9,6 +9,7 @@ PARTS = [
     {"errors", "arguments", "progress", "cluster", "display", "__version__"},
     {"files"},
     {"expressions"},
+    {"periods"},
     {"data"},
     {"formula"},
     {"likelihood"},

@@ -2,18 +2,17 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from bayes_bm.analysis.job import Job
 from bayes_bm.checks.backtest.run import by_years_unless_named
 from bayes_bm.checks.refine.run import Refinement, refine
+from bayes_bm.checks.score.levels import levels_of
 from bayes_bm.checks.score.run import ScoreTests
-from bayes_bm.checks.verdict.run import Verdict, fitted_by, levels_of, tests_of, verdict
-from bayes_bm.data.clock import when_of
+from bayes_bm.checks.verdict.run import Verdict, fitted_by, tests_of, verdict
 from bayes_bm.data.panel import Renewals
-from bayes_bm.data.timeline import When
 from bayes_bm.fit import Fit
 from bayes_bm.inference.fitting import fit_problem
 from bayes_bm.inference.joint_prior import JointPrior
@@ -47,7 +46,7 @@ def pose(job: Job) -> dict[str, Problem]:
 
 def _as_if_fitted(job: Job, renewals: Any) -> Renewals:
     """Give the renewals a fitted period, as only a fit can tell what to make of their own."""
-    period, when = job.panel.columns.period, cast("When", when_of(job.panel))
+    period, when = job.panel.columns.period, job.panel._on_a_clock
     rows = renewals._with_column(period, job.panel.frame[period].iloc[0])
     return replace(rows, _when=when.take(np.zeros(rows.n_rows, np.int64)))
 

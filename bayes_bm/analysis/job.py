@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 from bayes_bm.analysis.options import Options
-from bayes_bm.data.clock import Clock
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import BayesBMError, warn
 from bayes_bm.inference.settings import Settings
@@ -28,14 +27,14 @@ class Job:
     def basis(self) -> Basis:
         """What is priced. A table of fleets is priced at its latest year's exposure."""
         panel, options = self.panel, self.options
-        fits = Clock.of(panel), options.severity
+        fits = panel._clock, options.severity
         given: dict[str, Any] = {
             "losses": options.losses,
             "window": Window(options.window, options.lag),
         }
         if options.renewals:
             return Basis.of(panel, options.renewals, *fits, **given)
-        if exposure := suited_exposure(panel, fits[0].spans(panel)):
+        if exposure := suited_exposure(panel):
             warn(
                 f"The policies of {panel.source} hold well over one unit of exposure a year, as "
                 "fleets do, so each is priced at its latest year's exposure. To rate from the "

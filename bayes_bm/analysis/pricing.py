@@ -1,6 +1,6 @@
 """The steps of an analysis from its verdict on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_bm.analysis.job import Job
 from bayes_bm.checks.backtest.result import Backtest
-from bayes_bm.checks.backtest.run import backtest
+from bayes_bm.checks.backtest.run import backtest_of
 from bayes_bm.checks.predictive.run import REPLICATIONS, predictive_checks
 from bayes_bm.checks.refine.run import pointers
 from bayes_bm.checks.sensitivity.run import sensitivity
@@ -17,6 +17,7 @@ from bayes_bm.checks.verdict.run import Verdict, fitted_by
 from bayes_bm.errors import BayesBMError, held_back, warn
 from bayes_bm.export.rater import Rater
 from bayes_bm.fit import Fit
+from bayes_bm.inference.settings import Settings
 from bayes_bm.likelihood.threads import side_by_side
 from bayes_bm.rating.costs import Cost
 from bayes_bm.rating.draws import is_large
@@ -78,11 +79,16 @@ def _backtest(job: Job, found: Verdict, fit: Fit, cost: Cost) -> Backtest:
     models |= {n: x.model for n, x in found.comparison.fits.items() if x.model.name != "poisson"}
     # A forecast averages over 2,000 draws at most, so its fits need only half the default.
     draws = max(options.draws // 2, min(options.draws, 500))
-    settings: Fields = {"interval": options.interval, "draws": draws, "seed": options.seed}
-    settings |= {"schemes": options.schemes, "window": options.window, "lag": options.lag}
     # Noise that a held-out year shares with the one before would pass for a gain.
     panel = fitted_by(found.tests, job.panel) if found.tests._cut else job.panel
-    run: Any = partial(backtest, panel=panel, period=options.period, **settings)
+    levelled = found.fit.record.refinements.levels and not found.fit.model.calendar
+    settings, window = Settings(options.seed, draws), job.basis.window
+
+    def run(named: Mapping[str, Any], **money: Any) -> Backtest:
+        scored = panel, options.period, 1, options.interval, settings, window
+        levels = options.formula if levelled else None
+        return backtest_of(named, *scored, schemes=options.schemes, levels_under=levels, **money)
+
     if (
         not isinstance(cost, SeverityFit)
         or (losses := cost._amounts(job.panel, options.losses)) is None

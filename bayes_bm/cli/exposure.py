@@ -48,5 +48,5 @@ def _has_column(file: Path, name: str, policy: str, reading: Reading) -> bool:
     from bayes_bm.files.sources import load_table
     from bayes_bm.files.table import name_key
 
-    options = {key: value for key, value in reading.given().items() if key != "wide"}
+    options = {x: value for x, value in reading.given().items() if x in vars(Options())}
     return name_key(name) in map(name_key, load_table(file, [policy], Options.of(options)).names)

@@ -4,7 +4,7 @@ import functools
 import inspect
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, is_dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -86,6 +86,11 @@ class Reading(FileFormat):
     ] = None
     group_periods: Annotated[
         str | None, _reading("For months, quarters or dates: year, or none to keep each apart.")
+    ] = None
+    valuation_date: Annotated[str | None, _reading("The last day that counts.", "DATE")] = None
+    years: Annotated[
+        str | None,
+        _reading("Whether years are the calendar's or each policy's: calendar or policy."),
     ] = None
     factors: Annotated[list[str] | None, _reading("Read it as text. Repeat it.", "COLUMN")] = None
     numbers: Annotated[list[str] | None, _reading("Read it as numbers. Repeat it.", "COLUMN")] = (
@@ -246,14 +251,21 @@ def named_options(flag: str, pairs: list[str] | None) -> dict[str, Any]:
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Let a command take a dataclass of options: typer sees its fields, the command the whole."""
+    """Let a command take a dataclass of options: typer sees its fields, the command the whole.
+
+    Where the command has an option of a field's name, that field keeps its default.
+    """
     signature = inspect.signature(command)
     groups: dict[str, Any] = {
         name: each.annotation
         for name, each in signature.parameters.items()
         if is_dataclass(each.annotation)
     }
-    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
+    own = signature.parameters.keys() - groups.keys()
+    fields = {
+        name: {x: each for x, each in inspect.signature(group).parameters.items() if x not in own}
+        for name, group in groups.items()
+    }
     flat = [
         part.replace(kind=inspect.Parameter.KEYWORD_ONLY)
         for name, each in signature.parameters.items()
@@ -282,14 +294,20 @@ def show(result: Any, as_json: bool) -> None:
 
 
 def load_panel(
-    file: Path, columns: ColumnNames, reading: Reading, amount: str | None = None
+    file: Path,
+    columns: ColumnNames,
+    reading: Reading,
+    amount: str | None = None,
+    fitted: Mapping[str, Any] | None = None,
 ) -> "Panel":
-    """Read a claims file, and print what was guessed."""
-    from bayes_bm.data.read import read_panel
+    """Read a claims file, with any options of a fitted book, and print what was guessed."""
+    from bayes_bm.data.read import read_alike
 
     if columns.claims is None:
         raise SpecError("Name the column with the number of claims, with --claims.")
-    panel = read_panel(file, **asdict(columns), **reading.given(), amount=amount)
+    panel = read_alike(
+        lambda: file, fitted or {}, **asdict(columns), **reading.given(), amount=amount
+    )
     report_reading(panel)
     return panel
 
@@ -304,9 +322,10 @@ def report_reading(table: "Panel | Renewals") -> None:
 def load_history(
     fit: "Fit", file: Path, renamed: RenamedColumns, reading: Reading, amount: str | None = None
 ) -> "Panel":
-    """Read a claims file by the column names that the fit remembers."""
+    """Read a claims file by the column names and the options that the fit remembers."""
     changes = {role: name for role, name in asdict(renamed).items() if name is not None}
-    return load_panel(file, ColumnNames(**(asdict(fit.record.columns) | changes)), reading, amount)
+    columns = ColumnNames(**(asdict(fit.record.columns) | changes))
+    return load_panel(file, columns, reading, amount, fit.record.reading)
 
 
 def is_spec(name: str) -> bool:

@@ -32,9 +32,7 @@ class Spells:
     ] = None
     claim_id: Annotated[str | None, _column("What makes several payments one claim.")] = None
     item: Annotated[str | None, _column("For fleets, the vehicle, in both files.")] = None
-    years: Annotated[str | None, _option("Cut into calendar (default) or policy years.")] = None
     since: Annotated[str | None, _option("The first day that counts.", "DATE")] = None
-    valuation_date: Annotated[str | None, _option("The last day that counts.", "DATE")] = None
     end_inclusive: Annotated[
         bool | None,
         _flag("--end-inclusive/--end-exclusive", help="Whether the end date is a covered day."),

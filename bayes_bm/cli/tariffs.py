@@ -109,6 +109,7 @@ def scale(
     _write(result, out)
 
 
+@o.with_groups
 def table(
     fit_file: o.FitFile,
     *,
@@ -125,6 +126,7 @@ def table(
     ] = None,
     years: Annotated[int | None, typer.Option(help="The most years observed (default 5).")] = None,
     max_claims: Annotated[int, typer.Option(help="The most claims.")] = 4,
+    history: o.History,
     interval: o.Interval = 0.9,
     out: Out = None,
 ) -> None:
@@ -138,6 +140,7 @@ def table(
         years=years,
         max_claims=max_claims,
         interval=interval,
+        **asdict(history),
     )
     first, *rest = result["prior_claims"].xs(0, level="claims")
     typer.echo(f"Coefficients at an a priori frequency of {first:.4g}{' in year 1' * bool(rest)}:")

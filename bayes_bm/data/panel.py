@@ -13,10 +13,12 @@ import pyarrow.compute as pc
 from bayes_bm.data.ids import ids_as_text, warn_of_near_misses
 from bayes_bm.data.losses import Losses, Reconciliation
 from bayes_bm.data.renaming import Renaming
-from bayes_bm.data.timeline import Timeline, When
 from bayes_bm.errors import DataError
 from bayes_bm.files.cells import Cells, as_floats, cell_text
 from bayes_bm.files.table import ambiguous_column, find_column, list_rows, name_key, some
+from bayes_bm.periods.clock import Clock, When
+from bayes_bm.periods.days import days_in
+from bayes_bm.periods.times import Times
 
 # The columns that `build_panel` makes. They are also used where a panel was read with them.
 COVERED_FROM, COVERED_TO = "covered_from", "covered_to"
@@ -48,6 +50,7 @@ class _PolicyRows:
     _faults: Mapping[str, str] = field(default_factory=dict)  # why a column is not numbers
     _repeated: frozenset[str] = frozenset()  # names that the source had twice
     _when: When | None = None  # once the rows are on a fit's clock
+    _reading: Mapping[str, Any] = field(default_factory=dict)  # the options that other tables share
 
     @property
     def n_rows(self) -> int:
@@ -96,6 +99,17 @@ class _PolicyRows:
         frame[name] = values
         faults = {other: text for other, text in self._faults.items() if other != name}
         return replace(self, frame=frame, _faults=faults)
+
+    @property
+    def _on_a_clock(self) -> When | None:
+        """Its rows on the clock that they were put on, or else a panel's on its own."""
+        return self._when
+
+    def _labelled(self, clock: Clock, own: np.ndarray | None = None) -> Self:
+        """Give rows on a clock the labels that its book would have had. See `Clock.labels_at`."""
+        assert self._when is not None
+        labels = clock.labels_at(self._when, self._column(self._when.column), own)
+        return self if labels is None else self._with_column(self._when.column, labels)
 
     def _covariate(self, asked: str, is_factor: bool) -> np.ndarray | pd.Categorical:
         names = self.column_names
@@ -184,13 +198,12 @@ class Panel(_PolicyRows):
     period_index: np.ndarray
     claims: np.ndarray
     group_periods: str | None
-    _timeline: Timeline
+    _times: Times
     losses: Losses | None = None
     reconciliation: Reconciliation | None = None
     _loss_rows: np.ndarray | None = None  # each loss's row here
     _claim_days: np.ndarray | None = None  # from `build_panel`: each claim's, row after row
     _renaming: Renaming | None = None  # if ids change at each renewal
-    _cut: str | None = None  # if its periods are not the years that its rows are labelled with
 
     @cached_property
     def fingerprint(self) -> str:
@@ -212,10 +225,39 @@ class Panel(_PolicyRows):
             digest.update(part[order].astype(part.dtype.newbyteorder("<"), copy=False).data)
         return digest.hexdigest()
 
+    @property
+    def _cut(self) -> str | None:
+        """The kind of year that its periods are, if that is not the kind of its rows' labels."""
+        return self._times.cut
+
+    @property
+    def _middles(self) -> np.ndarray:
+        """The middle of each row's period, as far as that has run."""
+        return self._times.middles(self.group_periods == "year")
+
     @cached_property
-    def _cover(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """Each row's first and last day of cover, as days since 1970, if it has those columns."""
-        return _days_in(self._column(COVERED_FROM)), _days_in(self._column(COVERED_TO))
+    def _clock(self) -> Clock:
+        """The clock of a fit to this panel."""
+        return Clock.of(self._times)
+
+    @property
+    def _on_a_clock(self) -> When:
+        return self._when or self._own_when
+
+    @cached_property
+    def _own_when(self) -> When:
+        return self._clock.place(self._times, self.columns.period, self.source)
+
+    def _completed(self, clock: Clock) -> Self:
+        """Take from a fit what this table does not show of its own times."""
+        times = clock.completed(self._times)
+        return self if times is self._times else replace(self, _times=times)
+
+    def _on(self, clock: Clock, shift: float | None = None) -> Self:
+        """Return a panel that is `_completed` on a fit's clock."""
+        return replace(
+            self, _when=clock.place(self._times, self.columns.period, self.source, shift)
+        )
 
     @property
     def _days_of_claims(self) -> np.ndarray | None:
@@ -261,7 +303,7 @@ class Panel(_PolicyRows):
             exposure=self.exposure[mask],
             tariff=self.tariff[mask],
             _numbers=self._numbers[mask],
-            _timeline=self._timeline.subset(mask),
+            _times=self._times.take(mask, policy_index),
             _when=self._when and self._when.take(mask),
         )
 
@@ -284,13 +326,21 @@ class Panel(_PolicyRows):
         return "\n".join(["\n  ".join([summary, *self.notes]), *account])
 
 
-def _days_in(column: pd.Series | None) -> np.ndarray | None:
-    if column is not None and column.dtype.kind != "M":
-        codes, labels = pd.factorize(column, use_na_sentinel=False)
-        column = pd.to_datetime(labels.astype("str"), format="ISO8601", errors="coerce")[codes]
-    if column is None or column.isna().any():
+def dates_of_cover(frame: pd.DataFrame) -> dict[str, np.ndarray | None]:
+    """Return the fields of `Times` from any columns of `build_panel` that a table has."""
+    own = {name_key(str(name)): name for name in reversed(frame.columns)}
+    first, last, spell, said = (
+        frame.get(own.get(name_key(x), x)) for x in (COVERED_FROM, COVERED_TO, COVER_ROW, IN_FORCE)
+    )
+    spells = None if spell is None else spell.to_numpy()
+    return {"first": days_in(first), "last": days_in(last), "spell": spells, "said": as_flags(said)}
+
+
+def as_flags(column: pd.Series | None) -> np.ndarray | None:
+    """Return a column that holds only 0 and 1 as True and False."""
+    if column is None or column.dtype.kind not in "biuf" or not column.isin([0, 1]).all():
         return None
-    return column.to_numpy("datetime64[D]").astype(np.int64)
+    return column.to_numpy(bool)
 
 
 def _in_use(labels: pd.Index, index: np.ndarray) -> tuple[pd.Index, np.ndarray]:
@@ -312,6 +362,7 @@ class Renewals(_PolicyRows):
             policy_index=policy_index,
             **{name: getattr(table, name)[rows] for name in ("exposure", "tariff", "_numbers")},
             **{name: getattr(table, name) for name in ("notes", "source", "_faults", "_repeated")},
+            _reading=table._reading,
         )
 
     def __repr__(self) -> str:

@@ -2,8 +2,9 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,7 +16,7 @@ import pyarrow.dataset as ds
 
 from bayes_bm.data.ids import ids_as_text
 from bayes_bm.data.panel import Panel
-from bayes_bm.data.read import read_panel
+from bayes_bm.data.read import read_alike
 from bayes_bm.errors import DataError, held_back, warn
 from bayes_bm.files.table import find_column
 
@@ -96,8 +97,10 @@ def as_frame(rows: pa.Table) -> pd.DataFrame:
     return rows.to_pandas()
 
 
-def read_part(rows: pa.Table, name: str, options: dict[str, Any]) -> Panel:
-    """Read a bucket as `read_panel` does. Its rows' numbers mean nothing, so name a policy."""
+def read_part(
+    rows: pa.Table, name: str, options: dict[str, Any], fitted: Mapping[str, Any] | None = None
+) -> Panel:
+    """Read a bucket as `read_alike` does. Its rows' numbers mean nothing, so name a policy."""
 
     def reworded(message: str) -> str:
         message = message.replace("the data frame", f"a part of {name}")
@@ -109,7 +112,7 @@ def read_part(rows: pa.Table, name: str, options: dict[str, Any]) -> Panel:
 
     try:
         with held_back() as held:
-            panel = read_panel(as_frame(rows), **options)
+            panel = read_alike(partial(as_frame, rows), fitted or {}, **options)
     except DataError as error:
         raise DataError(reworded(str(error))) from None
     for message in held.values():

@@ -1,6 +1,8 @@
 """Read a table of claims or of renewals, and check it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from itertools import combinations
 from typing import Any, Literal
 
 import numpy as np
@@ -9,16 +11,19 @@ import pandas as pd
 from bayes_bm.data import rows
 from bayes_bm.data.ids import read_ids, warn_of_split_policies
 from bayes_bm.data.money_signs import warn_of_money
-from bayes_bm.data.panel import Columns, Panel, Renewals
-from bayes_bm.data.periods import read_periods
+from bayes_bm.data.panel import Columns, Panel, Renewals, dates_of_cover
 from bayes_bm.data.reader import Reader
-from bayes_bm.data.timeline import Timeline
 from bayes_bm.data.totals import with_totals
 from bayes_bm.data.wide import lengthened
 from bayes_bm.data.years import grouped_as_asked
-from bayes_bm.errors import SpecError
+from bayes_bm.errors import DataError, SpecError, held_back, warn
+from bayes_bm.files.cells import cell_text
 from bayes_bm.files.options import Options
 from bayes_bm.files.sources import load_table
+from bayes_bm.files.table import Table
+from bayes_bm.periods.days import day_of
+from bayes_bm.periods.labels import read_periods
+from bayes_bm.periods.times import Times
 
 
 def read_panel(
@@ -43,6 +48,8 @@ def read_panel(
     group_periods: Literal["year", "none"] | None = None,
     wide: bool = False,
     amount: str | None = None,
+    valuation_date: Any = None,
+    years: Literal["calendar", "policy"] | None = None,
 ) -> Panel:
     """Read claim histories with one row for each policy and period, or part of a period.
 
@@ -87,6 +94,12 @@ def read_panel(
     amount
         The column with the total cost of each row's claims, for `Severity`. In a wide table it is a
         pattern too.
+    valuation_date
+        The last day to which exposure and claims run. By default it is worked out from the
+        exposure, and a note gives it if it lies inside a period.
+    years
+        Whether a label such as 2023 is the book's ``"calendar"`` year, or the year in which each
+        ``"policy"``'s own term starts. By default that is worked out from the exposure too.
 
     Raises
     ------
@@ -167,6 +180,14 @@ def read_panel(
         known["amount"] = reader.read("amount")[order].copy()
     common, roles = reader.finish(order, known), {role: table.names[k] for role, k in at.items()}
     totals = roles.pop("amount", None)
+    by_row = dates_of_cover(common["frame"]) | {
+        "exposure": common["exposure"] if exposure else None
+    }
+    times = Times.of_labels(periods, period_index, policy_index, day_first, **by_row)
+    times = times.with_valuation(
+        day_of("valuation_date", valuation_date, day_first), years, table.source
+    )
+    common["notes"] += times.note
     panel = Panel(
         columns=Columns(**roles),
         policies=policies,
@@ -175,10 +196,42 @@ def read_panel(
         period_index=period_index,
         claims=counts,
         group_periods=group_periods,
-        _timeline=Timeline.of(periods, period_index, policy_index, common["exposure"], day_first),
+        _times=times,
+        _reading=_shared_options(options, table, years),
         **common,
     )
     return grouped_as_asked(with_totals(panel, totals) if totals else panel)
+
+
+def _shared_options(options: Options, table: Table, years: str | None) -> dict[str, Any]:
+    """Return the options that say what a book's cells mean, and so hold for its other tables."""
+    found = {
+        "day_first": table.day_first if options.day_first is None else options.day_first,
+        "period_order": [cell_text(each) for each in options.period_order] or None,
+        **{
+            name: [str(x) for x in getattr(options, name)] or None
+            for name in ("factors", "numbers")
+        },
+        "years": years,
+    }
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def read_alike(source: Callable[[], Any], fitted: Mapping[str, Any], **options: Any) -> Panel:
+    """Read a history with a fitted book's options, but for those given, or that it contradicts."""
+    inherited = [name for name in fitted if name not in options]
+    # Most is kept where the fewest are dropped, and the date's order is dropped last.
+    inherited.sort(key=lambda name: name == "day_first")
+    choices = (x for size in range(len(inherited)) for x in combinations(inherited, size))
+    for dropped in choices:
+        with suppress(DataError):
+            with held_back() as held:
+                kept = {name: fitted[name] for name in inherited if name not in dropped}
+                panel = read_panel(source(), **kept, **options)
+            for cause, message in held.items():
+                warn(message, cause)
+            return panel
+    return read_panel(source(), **options)
 
 
 def read_renewals(source: Any, columns: Columns, **options: Any) -> Renewals:
@@ -207,4 +260,5 @@ def read_renewals(source: Any, columns: Columns, **options: Any) -> Renewals:
     order = reader.sort(policy_index, "a policy")
     policies, policy_index = ids[first_seen], policy_index[order].astype(np.int64, copy=False)
     common = reader.finish(order, {"policy": policies.array.take(policy_index)})
-    return Renewals(policies=policies, policy_index=policy_index, **common)
+    stated = {name: x for name, x in options.items() if name == "day_first" and x is not None}
+    return Renewals(policies=policies, policy_index=policy_index, _reading=stated, **common)

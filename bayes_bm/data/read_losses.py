@@ -10,9 +10,9 @@ from bayes_bm.data.ids import read_ids
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.money_signs import warn_of_money
 from bayes_bm.data.panel import COVER_ROW
-from bayes_bm.data.periods import read_periods
 from bayes_bm.data.reader import Reader
 from bayes_bm.files.options import Options
+from bayes_bm.periods.labels import read_periods
 
 
 def read_losses(source: Any, *, policy: str, period: str, amount: str, **options: Any) -> Losses:

@@ -7,9 +7,9 @@ import numpy as np
 from bayes_bm.data.panel import Columns, Panel, Renewals, list_policies
 from bayes_bm.data.read import read_renewals
 from bayes_bm.data.rows import A_YEAR
-from bayes_bm.data.timeline import cell_exposure
 from bayes_bm.errors import DataError, warn
 from bayes_bm.files.table import name_key, some
+from bayes_bm.periods.rule import cell_exposure
 
 
 def as_renewals(source: Any, columns: Columns, **options: Any) -> Renewals:

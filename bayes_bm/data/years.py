@@ -12,8 +12,9 @@ import pandas as pd
 
 from bayes_bm.data.cuts import recut
 from bayes_bm.data.panel import Panel
-from bayes_bm.data.timeline import Timeline, YearRule, cell_exposure, cell_starts
 from bayes_bm.errors import warn
+from bayes_bm.periods.rule import YearRule, cell_exposure, cell_starts
+from bayes_bm.periods.times import Times
 
 _NAMES = {2: "half-years", 4: "quarters", 12: "months", 52: "weeks"}
 _OPTION = 'group_periods="{0}" (--group-periods {0})'
@@ -22,11 +23,11 @@ BY_YEAR, AS_READ = _OPTION.format("year"), _OPTION.format("none")
 
 def by_year(panel: Panel, rule: YearRule | None = None) -> Panel:
     """Return the panel with one period for each policy's year. Its rows stay as they are."""
-    timeline = panel._timeline
-    rule = rule or timeline.rule
-    if rule.unit != "day" and rule.per_year == timeline.rule.per_year == 1:
+    times = panel._times
+    rule = rule or times.read_rule
+    if rule.unit != "day" and rule.per_year == times.read_rule.per_year == 1:
         return replace(panel, group_periods="year")
-    index, years = pd.factorize(timeline.years(panel.policy_index, rule), sort=True)
+    index, years = pd.factorize(times.years(rule), sort=True)
     periods = pd.Index(years, name=panel.periods.name)
     return replace(panel, periods=periods, period_index=index, group_periods="year")
 
@@ -61,7 +62,7 @@ class Years:
     def of(cls, panel: Panel, rule: YearRule | None = None) -> Self:
         if panel.group_periods:
             return cls(panel)
-        grouped, per_year = by_year(panel, rule), (rule or panel._timeline.rule).per_year
+        grouped, per_year = by_year(panel, rule), (rule or panel._times.read_rule).per_year
         if np.array_equal(grouped.period_index, panel.period_index):
             return cls(panel)
         kind = _kind(per_year) if per_year > 1 else "dates within the year"
@@ -92,7 +93,7 @@ def grouped_as_asked(panel: Panel) -> Panel:
     """Apply the reader's ``group_periods``. Without it, note that dates were left as they are."""
     if panel.group_periods == "year":
         return by_year(panel)
-    if panel._timeline.rule.unit != "day" or not Years.of(panel).kind:
+    if panel._times.read_rule.unit != "day" or not Years.of(panel).kind:
         return panel
     note = (
         f"Took each of the {len(panel.periods):,} dates in column {panel.columns.period!r} as a "
@@ -134,7 +135,7 @@ class PeriodLength:
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
-        rule, grouped = panel._timeline.rule, panel.group_periods == "year"
+        rule, grouped = panel._times.read_rule, panel.group_periods == "year"
         per_year = 1 if grouped else rule.per_year
         yearly = grouped or (
             per_year == 1 and not Years.of(replace(panel, group_periods=None)).merged
@@ -180,7 +181,7 @@ class PeriodLength:
             claims=each[row] + (extra if centred else back <= left[row]),
             exposure=(panel.exposure / (parts if has_exposure else 1))[row],
             **{name: getattr(panel, name)[row] for name in ("policy_index", "tariff", "_numbers")},
-            _timeline=Timeline(index, index, YearRule("count", per_year), labelled=False),
+            _times=Times.unlabelled(panel.policy_index[row], index, per_year),
         )
 
     def align(self, panel: Panel) -> Panel:
@@ -193,7 +194,7 @@ class PeriodLength:
             )
         elif self.cut and cut and cut._cut:
             return cut
-        rule = panel._timeline.rule_beside(self.rule)
+        rule = panel._times.rule_beside(self.rule)
         theirs = (
             "years" if panel.group_periods == "year" or rule.per_year == 1 else _kind(rule.per_year)
         )

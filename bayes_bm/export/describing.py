@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.data.panel import Panel, Renewals
-from bayes_bm.data.timeline import cell_starts
 from bayes_bm.data.years import Years
 from bayes_bm.errors import warn
 from bayes_bm.export.plan import Periods, Plan
@@ -18,9 +17,9 @@ from bayes_bm.export.tables import Part, rounded
 from bayes_bm.export.tabulating import Tabulator
 from bayes_bm.export.timing import fading_of
 from bayes_bm.inference.record import Record
+from bayes_bm.periods.rule import cell_starts
 from bayes_bm.rating import outlook
 from bayes_bm.rating.basis.basis import Basis
-from bayes_bm.rating.basis.dating import counted
 from bayes_bm.rating.costs import Cost, costs_of
 from bayes_bm.severity import pricing
 from bayes_bm.severity.claims import cell_times
@@ -44,9 +43,8 @@ def describe(record: Record, basis: Basis, severity: Cost) -> tuple[Plan, Inputs
     """Return a rater without limits, and the basis as its inputs."""
     panel, upcoming = cast("Panel", basis.history), cast("Renewals", basis.upcoming)
     past, table = cast("Any", outlook.dated(record, basis))
-    inside = np.ones(panel.n_rows, bool) if (rows := counted(basis)) is None else rows
     past, labels = (
-        record.aligned(past._with_column(_COUNTS, inside)),
+        record.aligned(past._with_column(_COUNTS, basis.counted)),
         panel.frame[panel.columns.period],
     )
     notes = list(record.diagnostics.problems)
@@ -141,7 +139,7 @@ def _parts_of_counts(record: Record, tabulator: Tabulator) -> dict[str, Part]:
         )
         terms.append(tabulator.timed(draws.effects[:, more.starts[-1] + year].T))
     if more.levels:
-        level = sample.by_period(np.nan_to_num(more.levels.by_row(sample.history), nan=1.0), 1.0)
+        level = sample.by_period(np.nan_to_num(more.levels_of(sample.history), nan=1.0), 1.0)
         terms.append(tabulator.timed(np.log(level)[:, None]))
     found = (
         tabulator.jointly(terms, tilts=(0, _TILT)[: 1 + bool(record.laws.shared)])

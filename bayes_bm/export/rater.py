@@ -63,7 +63,7 @@ class Rater:
         model = rates[rates.columns.intersection(["prior_frequency", "bm", "frequency", "premium"])]
         plan, own = balanced(plan, inputs, rates)
         if floor is not None or cap is not None:
-            limited = limit_book(rates.dropna(), floor, cap, in_force=True)
+            limited = limit_book(rates.dropna(subset="frequency"), floor, cap, in_force=True)
             table, limits = limited.table, Limits(floor, cap, rounded(limited.factor), 1.0)
             if plan.amounts:
                 counts, amounts = table["bm"], table["severity_bm"]

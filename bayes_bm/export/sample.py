@@ -40,7 +40,7 @@ class Sample:
         index, found = pd.factorize(labels)
         order = np.lexsort(
             (
-                pd.Series(history._timeline.index).groupby(index).min(),
+                pd.Series(history._times.index).groupby(index).min(),
                 pd.Series(history.period_index).groupby(index).min(),
             )
         )
@@ -74,7 +74,7 @@ class Sample:
 
     def beginnings(self, period: np.ndarray, counts: np.ndarray) -> pd.DataFrame:
         """Return the first ``label`` and ``day`` of cover of each policy's periods that count."""
-        past, days = self.history, self.history._cover[0]
+        past, days = self.history, self.history._times.first
         rows = {"label": self.position[: past.n_rows], "day": 0 if days is None else days}
         return pd.DataFrame(rows)[counts].groupby([past.policy_index[counts], period[counts]]).min()
 

@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.clock import period_times
 from bayes_bm.data.panel import COVERED_FROM
 from bayes_bm.export.dialects import ARRAYS
 from bayes_bm.export.plan import Periods
@@ -27,9 +26,9 @@ def fading_of(
     """
     past, clock = sample.history, record.clock_for(basis.history)
     ahead, label = cast("Any", sample.upcoming._when), sample.position[: past.n_rows]
-    times = pd.Series(period_times(past if past._when else clock.place(past)), dtype=float)
+    times = pd.Series(past._middles + past._on_a_clock.shift - clock.lag, dtype=float)
     time = times.groupby(label).median().to_numpy().round(6)
-    length = cast("Any", basis.spans).length
+    length = past._times.length
     rule = Fading(persistence, length, 1.0 if basis.columns.exposure else length)
     longer = rule.longer(ARRAYS, basis.exposure) + np.zeros(len(basis.known))
     usual = np.median(ahead.time - longer[sample.upcoming.policy_index])
@@ -48,7 +47,7 @@ def fading_of(
 
     priced, error = tabled(time[ends], usual)
     # Policy years start all year round.
-    if (clock.offset or past._cut) and past._cover[0] is not None:
+    if (clock.offset or past._cut) and past._times.first is not None:
         by_day, other = tabled(time_of_day(last["day"]), usual + clock.offset)
         if not error <= other:
             priced, rule = by_day, replace(rule, start=past._own_name(COVERED_FROM))

@@ -88,6 +88,7 @@ class Table:
     typed: bool = False  # a frame or Parquet file, whose text is text on purpose
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
+    day_first: bool | None = None  # if its periods are dates that show it
     package: str | None = None  # such as Stata, whose plain numbers may be dates
     codes: dict[str, pd.Series] = field(default_factory=dict)  # of columns that show value labels
     meanings: dict[int, dict[str, float]] = field(default_factory=dict)  # each label's code

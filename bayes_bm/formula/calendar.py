@@ -5,16 +5,15 @@ forward as if it were a trend.
 """
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from bayes_bm.data.clock import Clock, when_of
 from bayes_bm.data.panel import Panel, Renewals
-from bayes_bm.data.timeline import YearRule
 from bayes_bm.errors import DataError
 from bayes_bm.files.cells import cell_text
+from bayes_bm.periods.rule import YearRule
 
 AHEAD = 10  # steps that the level is drawn forward; any later period is taken as the last of them
 
@@ -29,8 +28,7 @@ class Calendar:
 
     @classmethod
     def learn(cls, panel: Panel) -> Self:
-        rule = panel._timeline.rule
-        years = np.unique(panel._timeline.years(panel.policy_index, rule)).tolist()
+        rule, years = panel._times.rule, np.unique(panel._times.years()).tolist()
         if len(years) < 2:
             raise DataError(
                 f"calendar=True needs at least two years, to see how the level moves, and "
@@ -54,23 +52,12 @@ class Calendar:
         Any other year takes the level of the fitted one before it, or of the first. A period that
         is priced lies at least one step ahead, and a risk without a date in the last fitted year.
         """
-        if (when := when_of(table)) is None:
+        if (when := table._on_a_clock) is None:
             return np.full(table.n_rows, len(self.years) - 1)
         ahead = np.clip(-((self.years[-1] - when.year) // self._step), 0, AHEAD)
         if isinstance(table, Renewals):
             return len(self.years) - 1 + np.maximum(ahead, 1)
         return np.maximum(np.searchsorted(self.years, when.year, side="right") - 1, 0) + ahead
-
-    def clock(self, panel: Panel | None) -> Clock:
-        """Return the clock of a fit of format 2, which knew only its calendar."""
-        rule, years = self.rule, np.array(self.years, float)
-        if rule.unit != "count":
-            return replace(Clock.guessed(panel, years[-1]), rule=rule)
-        times = years - 1 + rule.start / rule.per_year
-        clock = Clock(rule, bool(times[0] >= 1900), times[-1] + 1)
-        labels = [int(each) if each.isdecimal() else each for each in self.labels]
-        own = replace(clock, labels=tuple(labels), times=tuple(times.tolist()))
-        return own if _only_counts(rule) else clock
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

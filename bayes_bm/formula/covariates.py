@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_bm.data.clock import when_of
 from bayes_bm.data.panel import Panel, Renewals, list_policies
 from bayes_bm.errors import SpecError
 from bayes_bm.files.table import list_rows, name_key
@@ -77,9 +76,9 @@ def _as_time(table: Panel | Renewals, factors: Sequence[Factor], name: str, labe
     if isinstance(labels, pd.Categorical):
         # Standing alone, a column of text makes a factor.
         must = (x for x in using if x.reach or x.expression.tree.operation != "column")
-        when = when_of(table) if any(name in each.numeric_names() for each in must) else None
+        when = table._on_a_clock if any(name in each.numeric_names() for each in must) else None
         return when.time if when else labels
     steps = {node.operation for each in using for node in each.expression.tree.walk()}
     if labels.max() < 19_000 or steps & _ON_THE_DIGITS or any(each.levels for each in using):
         return labels
-    return when.time * when.scale if (when := when_of(table)) and when.scale else labels
+    return when.time * when.scale if (when := table._on_a_clock) and when.scale else labels

@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from bayes_bm.data.in_force import earliest_rows
 from bayes_bm.data.panel import Panel, Renewals
 from bayes_bm.errors import DataError
 from bayes_bm.formula.design import Formula
@@ -25,7 +24,7 @@ class VarianceTerms:
     @classmethod
     def learn(cls, text: str, panel: Panel) -> Self:
         formula = Formula.learn_in_full(text, panel)
-        first = panel.subset(earliest_rows(panel))
+        first = panel.subset(panel._times.is_earliest)
         design = formula.design(first)
         if len(design.matrix) == 1:
             raise DataError(
@@ -53,7 +52,7 @@ class VarianceTerms:
 def _by_policy(formula: Formula, table: Panel | Renewals) -> tuple[np.ndarray, np.ndarray]:
     """Use each policy's first period, so that a later change of class does not rewrite its past."""
     if isinstance(table, Panel):
-        table = table.subset(earliest_rows(table))
+        table = table.subset(table._times.is_earliest)
     design, policy = formula.design(table), table.policy_index
     row = np.empty(table.n_policies, np.int64)
     row[policy] = design.row

@@ -8,11 +8,9 @@ from typing import Any
 
 import xarray as xr
 
-from bayes_bm.data.clock import Clock
 from bayes_bm.data.panel import Panel
 from bayes_bm.data.years import PeriodLength
 from bayes_bm.errors import warn
-from bayes_bm.formula.levels import Levels
 from bayes_bm.inference.diagnostics import Diagnostics, near_zero
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import Posterior
@@ -23,6 +21,7 @@ from bayes_bm.inference.samplers.survey import survey
 from bayes_bm.inference.sampling import assess, draw_posterior
 from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import Spec, as_draws
+from bayes_bm.periods.levels import Levels
 
 _AT_ZERO = {
     "shared_var": "claim history says little here",
@@ -125,11 +124,12 @@ def as_record(
         settings=asdict(settings),
         data=data,
         versions=dict(versions()),
-        clock=Clock.of(panel),
+        clock=panel._clock,
         columns=panel.columns,
         prior=prior,
         periods=PeriodLength.of(panel),
         refinements=problem.refinements,
+        reading=panel._reading,
     )
 
 

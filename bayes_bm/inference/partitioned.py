@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bayes_bm.data.clock import Clock
 from bayes_bm.data.panel import Columns, Panel
 from bayes_bm.data.parquet import Source, read_part
 from bayes_bm.data.years import PeriodLength
@@ -35,6 +34,7 @@ from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
 from bayes_bm.likelihood.parts import InParts
 from bayes_bm.likelihood.standin import Whole
+from bayes_bm.periods.clock import Clock
 
 _BUCKET_ROWS, _LEARNT_BUCKETS = 500_000, 2
 _THIN = 5000  # rows of a value, which are then all learnt from
@@ -64,7 +64,7 @@ class _Part:
         with held_back() as self.said:
             panel = reading.periods.align(read_part(rows, reading.name, reading.options))
             if clock := reading.clock:
-                panel = clock.labelled(clock.place(panel))
+                panel = panel._completed(clock)._on(clock)._labelled(clock)
             book = as_book(
                 panel, reading.formula.design(panel), Refinements(fading=reading.laws.fades)
             )
@@ -167,7 +167,7 @@ def _reading(
         if panel.frame[x].dtype.kind not in "biuf" and name_key(x) != period
     ]
     timed = problem.spec.fading or period in map(name_key, formula.variables)
-    clock = Clock.of(panel) if timed else None
+    clock = panel._clock if timed else None
     return _Reading(
         panel.source,
         options | {"factors": text},

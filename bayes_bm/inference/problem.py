@@ -10,12 +10,12 @@ from bayes_bm.data.panel import Panel, Renewals, require_panel
 from bayes_bm.data.years import warn_of_short_periods
 from bayes_bm.errors import warn
 from bayes_bm.formula.design import Design, Formula
-from bayes_bm.formula.levels import Levels
 from bayes_bm.formula.support import moments, row_chunks, triangle
 from bayes_bm.inference.refinements import Refinements
 from bayes_bm.inference.spec import MODELS, Spec, laws
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
+from bayes_bm.periods.levels import Levels, Tally
 
 if TYPE_CHECKING:
     from bayes_bm.inference.pymc.extra_term import ExtraTerm
@@ -56,6 +56,8 @@ class Problem:
         require_panel(panel)
         formula, design = Formula.learn(spec.formula, panel)
         refinements = Refinements.learn(spec, panel)
+        if spec.calendar:
+            refinements = replace(refinements, levels=_within_years(panel))
         book = as_book(panel, design, refinements)
         warn_of_short_periods(panel)
         if "shared_var" in MODELS[spec.name] and len(book.cell_start) == book.n_policies:
@@ -72,7 +74,7 @@ class Problem:
         return cls(spec, formula, book, design, None, refinements)
 
     def at(self, levels: Levels | None, panel: Panel) -> Self:
-        """Hold each period of the posed panel at its level. A calendar learns them for itself."""
+        """Hold each period of the posed panel at its level. A calendar has its own."""
         if levels is None or self.spec.calendar:
             return self
         book = Refinements(levels=levels).apply(self.book, panel)
@@ -138,6 +140,19 @@ class Problem:
         factor = triangle(rows)[: len(scale)]
         spread = to_beta @ np.linalg.inv(factor[:, :-1])
         return spread @ factor[:, -1] * self.log_frequency, spread
+
+
+def _within_years(panel: Panel) -> Levels | None:
+    """Return each month's or quarter's level over its whole year's, if they differ.
+
+    With that as an offset, a calendar's levels are those of whole years. So a season or a storm in
+    a year that is not over is not carried forward.
+    """
+    base = panel.exposure * panel.tariff
+    if (tally := Tally.of(panel._times, panel.claims, panel._days_of_claims, base)) is None:
+        return None
+    _, own, differ = tally.levels()
+    return Levels.by_date(tally, own) if differ else None
 
 
 def standardiser(centre: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -1,13 +1,12 @@
 """Everything that a fit knows: what is saved, and what rating and the checks work from."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from bayes_bm.data.clock import Clock
 from bayes_bm.data.panel import Columns, Panel, Renewals, require_panel
 from bayes_bm.data.years import PeriodLength
 from bayes_bm.errors import DataError, SpecError
@@ -24,6 +23,9 @@ from bayes_bm.inference.spec import DIMENSIONS, PARAMETERS, Spec, as_draws, laws
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
+from bayes_bm.periods import older
+from bayes_bm.periods.clock import Clock
+from bayes_bm.periods.times import Times
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,6 +39,7 @@ class Record(Sampled):
     prior: JointPrior | None  # unknown for draws that were made elsewhere
     periods: PeriodLength | None  # unknown for a fit of format 1
     refinements: Refinements
+    reading: Mapping[str, Any] = field(default_factory=dict)  # as in `read_alike`
 
     @property
     def laws(self) -> Laws:
@@ -86,10 +89,10 @@ class Record(Sampled):
         by_year = self.refinements.calendar or self.refinements.levels
         return bool(by_year) or self.spec.fading or self.uses(self.columns.period)
 
-    def clock_for(self, panel: Panel | None) -> Clock:
-        if self.clock is None and self.refinements.calendar:
-            return self.refinements.calendar.clock(panel)
-        return super().clock_for(panel)
+    def _older_clock(self, history: Times | None) -> Clock:
+        if calendar := self.refinements.calendar:
+            return older.of_a_calendar(history, calendar.rule, calendar.years, calendar.labels)
+        return super()._older_clock(history)
 
     def problem(self, book: Book, design: Design | None = None) -> Problem:
         """Pose the model again, on the fitted book or most of it, with the terms scaled as then."""
@@ -158,8 +161,8 @@ class Record(Sampled):
         if not self.uses_time or panel._when:
             return panel
         clock = self.clock_for(panel)
-        panel = clock.place(panel)
-        return clock.labelled(panel) if self.uses(panel.columns.period) else panel
+        panel = panel._completed(clock)._on(clock)
+        return panel._labelled(clock) if self.uses(panel.columns.period) else panel
 
     def arranged(self, table: Panel | Renewals) -> Book:
         """Return a table that needs no checks as arrays."""
@@ -210,6 +213,7 @@ class Record(Sampled):
             "prior": self.prior and self.prior.to_dict(),
             "periods": self.periods and asdict(self.periods),
             "refinements": self.refinements.to_dict(),
+            "reading": dict(self.reading),
         }
 
     @classmethod
@@ -218,7 +222,10 @@ class Record(Sampled):
         spec = kind._of_table(saved["spec"])
         if saved["format"] == 1:
             _migrate_format_1(saved, spec)
-        refinements = Refinements.from_dict(saved.get("refinements") or Refinements().to_dict())
+        valuation = (saved.get("clock") or {}).get("cut")
+        refinements = Refinements.from_dict(
+            saved.get("refinements") or Refinements().to_dict(), valuation
+        )
         return cls(
             **cls.restored(saved),
             spec=spec,
@@ -227,6 +234,7 @@ class Record(Sampled):
             prior=saved["prior"] and JointPrior.from_dict(saved["prior"], spec, refinements),
             periods=saved["periods"] and PeriodLength.from_dict(saved["periods"]),
             refinements=refinements,
+            reading=saved.get("reading", {}),
         )
 
 

@@ -12,18 +12,17 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_bm.data.clock import period_times
 from bayes_bm.data.panel import Panel, Renewals
 from bayes_bm.errors import DataError
 from bayes_bm.formula.calendar import AHEAD, Calendar
 from bayes_bm.formula.design import MAX_CELLS
-from bayes_bm.formula.levels import Levels
 from bayes_bm.formula.pooled import PooledTerm
 from bayes_bm.formula.rows import rank_rows
 from bayes_bm.formula.syntax import parse_formula
 from bayes_bm.formula.variance import VarianceTerms
 from bayes_bm.inference.spec import Spec
 from bayes_bm.likelihood.book import Book, Classes
+from bayes_bm.periods.levels import Levels
 
 if TYPE_CHECKING:
     from bayes_bm.inference.pymc.extra_term import ExtraTerm
@@ -100,12 +99,17 @@ class Refinements:
             levels = [each + self.extra.values.shape[1] for each in levels]
             levels.append(self.extra.positions(table))
         if self.levels and isinstance(table, Panel):
-            book = replace(book, base=book.base * np.nan_to_num(self.levels.by_row(table), nan=1.0))
+            book = replace(book, base=book.base * np.nan_to_num(self.levels_of(table), nan=1.0))
         if self.variance:
             book = replace(book, classes=Classes(*self.variance.classes(table)))
         if self.fading:
-            book = book.timed(period_times(table) if isinstance(table, Panel) else 0 * book.base)
+            book = book.timed(table._middles if isinstance(table, Panel) else 0 * book.base)
         return _with_levels(book, levels) if levels else book
+
+    def levels_of(self, panel: Panel) -> np.ndarray:
+        """Return each row's level, or NaN where none was measured."""
+        assert self.levels is not None
+        return self.levels.by_row(panel._times, panel._on_a_clock)
 
     def with_term(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Add any extra term's values to all the draws of the parameters."""
@@ -144,12 +148,12 @@ class Refinements:
         }
 
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
+    def from_dict(cls, saved: Mapping[str, Any], valuation: float | None) -> Self:
         return cls(
             tuple(map(PooledTerm.from_dict, saved["pooled"])),
             saved["calendar"] and Calendar.from_dict(saved["calendar"]),
             saved["variance"] and VarianceTerms.from_dict(saved["variance"]),
-            Levels.from_dict(saved["levels"]) if saved.get("levels") else None,
+            Levels.from_dict(saved["levels"], valuation) if saved.get("levels") else None,
             saved.get("fading", False),
         )
 

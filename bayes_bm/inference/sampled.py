@@ -10,7 +10,6 @@ from typing import Any, ClassVar, Concatenate
 import numpy as np
 import xarray as xr
 
-from bayes_bm.data.clock import Clock
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import each_once, warn
 from bayes_bm.formula.design import Formula
@@ -18,6 +17,9 @@ from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.diagnostics import Diagnostics, warn_of_problems
 from bayes_bm.inference.pymc.trace import SAMPLE, for_pymc_only, labelled
 from bayes_bm.inference.storage import write_fit
+from bayes_bm.periods import older
+from bayes_bm.periods.clock import Clock
+from bayes_bm.periods.times import Times
 
 _MANY_LEVELS, _FEW_POLICIES = 10, 20  # to a level
 _PERSONAL = re.compile(r"(?i)customer|client|holder|insured|account|household|name")
@@ -70,8 +72,12 @@ class Sampled:
         raise NotImplementedError
 
     def clock_for(self, panel: Panel | None) -> Clock:
-        """Return the fit's clock. An older fit has none, and so takes what it can from a panel."""
-        return self.clock or Clock.guessed(panel)
+        """Return the fit's clock. An older fit takes what it lacks from a panel."""
+        history = panel._times if panel else None
+        return older.of_format_3(self.clock, history) if self.clock else self._older_clock(history)
+
+    def _older_clock(self, history: Times | None) -> Clock:
+        return older.of_format_2(history)
 
     def values(self) -> Values:
         """Return the posterior draws by name, chain after chain."""

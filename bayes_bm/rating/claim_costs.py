@@ -1,20 +1,23 @@
 """Where claims fade: what one still costs in later years, and what each past year weighs."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
+from bayes_bm.rating.basis.window import Window
 
 YEARS_ON = (1, 2, 5)
 
 
-def after_a_claim(history: Histories, year: Book, draws: Draws) -> np.ndarray:
+def after_a_claim(history: Histories, year: Book, draws: Draws, window: Window) -> np.ndarray:
     """Return mean coefficients without and with one more claim in each history's last period.
 
     They are 2 × `YEARS_ON` × policies. The years between are like ``year``, and have no claim.
+    The histories are whole, and the window is applied to them in each of those years.
     """
     book, found = history.book, []
     last = np.diff(book.policy, append=book.n_policies) > 0
@@ -22,7 +25,8 @@ def after_a_claim(history: Histories, year: Book, draws: Draws) -> np.ndarray:
         later = replace(history, book=replace(book, claims=book.claims + extra * last))
         for years in range(1, max(YEARS_ON) + 1):
             if years in YEARS_ON:
-                found.append(later.rating(draws).bm.mean(axis=0))
+                counted = later.rows(window.holds(-cast("np.ndarray", later.book.time) - 0.5))
+                found.append(counted.rating(draws).bm.mean(axis=0))
             later = later.followed_by(year)
     return np.reshape(found, (2, len(YEARS_ON), -1))
 

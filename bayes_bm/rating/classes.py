@@ -7,7 +7,6 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_bm.arguments import require_probability
-from bayes_bm.data.in_force import earliest_rows
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import SpecError
 from bayes_bm.inference.record import Record
@@ -48,7 +47,7 @@ def credibility_by_class(record: Record, panel: Panel, interval: float) -> pd.Da
     point = draws.mean()
     alike = replace(histories, book=replace(histories.book, classes=None))
     factors = [each.rating(point).buhlmann_z[0] for each in (histories, alike)]
-    first, formula = panel.subset(earliest_rows(panel)), variance.formula
+    first, formula = panel.subset(panel._times.is_earliest), variance.formula
     tables = {}
     for name, column in first.covariates(formula.variables, factors=record.factors).items():
         value, labels = pd.factorize(classes_of(column, name in record.factors), sort=True)

@@ -18,6 +18,7 @@ from bayes_bm.likelihood.book import Book, Classes
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
+from bayes_bm.rating.basis.window import WHOLE, Window
 from bayes_bm.rating.claim_costs import YEARS_ON, after_a_claim
 from bayes_bm.rating.draws import rating_draws, yearly_draws
 from bayes_bm.rating.intervals import central_interval
@@ -51,6 +52,7 @@ def coefficient_table(
     max_claims: int = 4,
     interval: float = 0.9,
     draws: int | None = None,
+    window: Window = WHOLE,
 ) -> pd.DataFrame:
     """Return the table that `Fit.coefficient_table` describes."""
     require_probability("interval", interval)
@@ -60,8 +62,12 @@ def coefficient_table(
     sample, laws = yearly_draws(record, rating_draws(record, draws)), record.laws
     risk = _risk(record, frequency, profile)
     if years is None:
-        years = _YEARS if risk.n_policies == 1 else risk.n_policies
+        years = min(
+            _YEARS if risk.n_policies == 1 else risk.n_policies, window.years or _LARGEST_SIDE
+        )
     require_whole("years", years, 1)
+    if years > (window.years or years):
+        raise SpecError(f"The table has {years} years, and the window counts only {window.years}.")
     if max(years, max_claims) > _LARGEST_SIDE:
         raise SpecError(f"years and max_claims are at most {_LARGEST_SIDE}.")
     if 1 < risk.n_policies < years:
@@ -70,6 +76,7 @@ def coefficient_table(
             "one value for all years, or one for each."
         )
     risk = risk.take(np.arange(years) % risk.n_policies)
+    risk = replace(risk, time=np.full(years, -1.0 - window.lag))  # that of a history's last year
     prior = risk.expected(sample).mean(axis=0)
     index = pd.MultiIndex.from_product(
         [range(1, years + 1), range(max_claims + 1)], names=["years", "claims"]
@@ -88,11 +95,15 @@ def coefficient_table(
         table["bm_min"] = table["bm_max"] = table["bm"]
         table.attrs["notes"] = [_CONVENTION, _NO_RANGE]
     if laws.fades:
-        history = Histories(_histories(risk, even), laws)
+        history = Histories(
+            _histories(risk := replace(risk, time=np.full(years, -1.0)), even), laws
+        )
         latest = risk.take(index.get_level_values("years").to_numpy() - 1)
-        clean, charged = after_a_claim(history, latest, sample.thin(_SURCHARGE_DRAWS))
+        clean, charged = after_a_claim(history, latest, sample.thin(_SURCHARGE_DRAWS), window)
         table[[f"surcharge_{years}" for years in YEARS_ON]] = (charged / clean - 1).T
         table.attrs["notes"].append(_SURCHARGES)
+    if window:
+        table.attrs["notes"].append(f"The years are those that count: {window}.")
     if record.spec.variance and not risk.classes:
         table.attrs["notes"].append(average_class_note(record))
     return table
@@ -219,7 +230,9 @@ def _histories(risk: Book, patterns: list[Pattern]) -> Book:
         period=year,
         claims=np.concatenate(patterns).astype(np.int64),
     )
-    return _in_class(book, risk.classes).timed(year * 1.0)
+    return _in_class(book, risk.classes).timed(
+        year * 1.0, 1.0 if risk.time is None else -risk.time[0]
+    )
 
 
 def _price(

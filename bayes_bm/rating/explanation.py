@@ -11,10 +11,10 @@ from bayes_bm.arguments import require_probability, require_whole
 from bayes_bm.data.panel import Panel, match_policies
 from bayes_bm.errors import DataError, SpecError
 from bayes_bm.inference.record import Record
-from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.basis.basis import Basis
+from bayes_bm.rating.basis.window import WHOLE, Window
 from bayes_bm.rating.claim_costs import YEARS_ON, after_a_claim, buhlmann_weights
 from bayes_bm.rating.costs import Cost
 from bayes_bm.rating.draws import chosen_draws, is_exact
@@ -43,6 +43,7 @@ class Explanation:
         end of the period with its interval, and its relative ``change`` over the period.
     next_period
         By next period's claims: their ``probability``, and the ``bm`` and ``change`` that follow.
+        Any window has then moved on by a year.
     interval
         The probability of the intervals.
     claim_cost
@@ -166,14 +167,22 @@ def explain(
         rate,
         profile,
         _history(history, exposure, panel.periods, sample, interval),
-        _next_period(history, upcoming, rate["bm"], max_claims, sample, interval),
+        _next_period(outlook, rate["bm"], max_claims, sample, interval),
         interval,
-        _claim_cost(history, upcoming, sample) if record.spec.fading else None,
+        _claim_cost(outlook, sample) if record.spec.fading else None,
     )
 
 
-def _claim_cost(history: Histories, upcoming: Book, draws: Draws) -> pd.DataFrame:
-    clean, charged = after_a_claim(history.followed_by(upcoming), upcoming, draws)[:, :, 0]
+def _under(outlook: Outlook, window: Window) -> Histories:
+    """Return the history that counts under another window."""
+    if not outlook.basis.window:
+        return outlook.history
+    return Outlook.of(outlook.record, outlook.basis.with_window(window)).history
+
+
+def _claim_cost(outlook: Outlook, draws: Draws) -> pd.DataFrame:
+    whole, year = _under(outlook, WHOLE).followed_by(outlook.upcoming), outlook.upcoming
+    clean, charged = after_a_claim(whole, year, draws, outlook.basis.window)[:, :, 0]
     columns = {"bm_clean": clean, "bm": charged, "surcharge": charged / clean - 1}
     return pd.DataFrame(columns, pd.Index(YEARS_ON, name="years_on"))
 
@@ -204,8 +213,7 @@ def _history(
 
 
 def _next_period(
-    history: Histories,
-    upcoming: Book,
+    outlook: Outlook,
     now: float,
     max_claims: int,
     draws: Draws,
@@ -213,13 +221,19 @@ def _next_period(
 ) -> pd.DataFrame:
     """Rate the policy as it would stand after each number of claims next period."""
     copies = np.zeros(max_claims + 1, np.int64)
-    history, upcoming = history.take(copies), upcoming.take(copies)
+    history, upcoming = outlook.history.take(copies), outlook.upcoming.take(copies)
     first_row = np.diff(upcoming.policy, prepend=-1)
     upcoming = replace(upcoming, claims=upcoming.policy * first_row)
+    window = outlook.basis.window
+    kept = _under(outlook, replace(window, later=1)).take(copies)
+    if window.lag:  # next period's claims will not count yet
+        after = kept.followed_by(upcoming.rows(np.zeros(0, np.int64))).rating(draws).bm
+    else:
+        after = kept.coefficient_after(upcoming, draws)
     table = pd.DataFrame(
         {
             "probability": np.exp(history.log_forecast(upcoming, draws)).mean(axis=0),
-            **with_interval("bm", history.coefficient_after(upcoming, draws), interval),
+            **with_interval("bm", after, interval),
         },
         pd.RangeIndex(max_claims + 1, name="claims"),
     )

@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.clock import Clock
 from bayes_bm.data.panel import Panel, Renewals
 from bayes_bm.errors import DataError, warn
 from bayes_bm.files.table import name_key, some
@@ -15,8 +14,8 @@ from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book, distinct
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
+from bayes_bm.periods.clock import Clock
 from bayes_bm.rating.basis.basis import Basis
-from bayes_bm.rating.basis.dating import on_clock, within_window, years_ahead
 from bayes_bm.rating.costs import Cost, Costs, costs_of
 from bayes_bm.rating.plausible import absurd
 
@@ -37,18 +36,21 @@ class Outlook:
     @classmethod
     def of(cls, record: Record, basis: Basis) -> Self:
         past, table = dated(record, basis)
-        past, known = within_window(basis, past)
+        past, known = basis.within_window(past)
         if past is not None and past._when:
             _warn_of_other_years(record, past)
         past = past and record.aligned(past)
         # A policy keeps the class of its first period, so only a new one needs any here.
         new = (known < 0).any()
-        refinements = record.refinements if new else replace(record.refinements, variance=None)
+        variance = record.refinements.variance if new else None
+        refinements = replace(record.refinements, variance=variance, levels=None)
         book = record.by_row(past) if past else None
         upcoming = as_book(table, record.formula.design(table), refinements)
         book = book.before(upcoming, known) if book else upcoming.rows(np.zeros(0, np.int64))
         if past and book.time is not None:
-            book = book.timed(book.time, years_ahead(basis, past, known, record.clock_for(past)))
+            book = book.timed(
+                book.time, basis.years_ahead(past, known, record.clock_for(basis.history))
+            )
         upcoming, rows = replace(upcoming, classes=book.classes), np.arange(table.n_rows)
         if isinstance(table, Panel):  # one held-out period, whatever it was read as
             upcoming = replace(upcoming, period=0 * upcoming.period)
@@ -96,9 +98,12 @@ def dated(record: Record, basis: Basis) -> tuple[Panel | None, Any]:
     if not record.uses_time:
         return basis.history, basis.upcoming
     clock = record.clock_for(basis.history)
-    past, table, own = on_clock(basis, clock)
+    past, table, priced = basis.on(clock)
     if record.uses(basis.columns.period):
-        past, table = past and clock.labelled(past), clock.labelled(table, own)
+        past, table = (
+            past and past._labelled(clock),
+            table._labelled(clock, own := priced.keeps_label),
+        )
         table = table if own.all() else _at_a_fitted_level(record, table, clock)
     return past, table
 
@@ -128,7 +133,7 @@ def _warn_of_other_years(record: Record, panel: Panel) -> None:
         fitted = f"The calendar was fitted from {calendar.labels[0]} to {calendar.labels[-1]}, and"
         taken = "That is carried on from the nearest earlier year, or from the first."
     elif levels:
-        unknown = np.isnan(levels.by_row(panel))
+        unknown = np.isnan(record.refinements.levels_of(panel))
         fitted = "The fit judges each period at its own level, and"
         taken = "Those claims are judged against the average level."
     if (calendar or levels) and unknown.any():

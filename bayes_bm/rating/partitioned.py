@@ -17,7 +17,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bayes_bm.cluster import connect
-from bayes_bm.data.horizon import Horizon
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel
 from bayes_bm.data.parquet import Source, read_part
@@ -25,6 +24,7 @@ from bayes_bm.errors import DataError, OutputError, held_back, warn
 from bayes_bm.files.output import atomic_path, check_output
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.threads import result_of
+from bayes_bm.periods.clock import BookEnd
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.basis.exposure import Exposure, require_exposure
@@ -48,23 +48,25 @@ class Request:
     losses: Losses | None
     exposure: Exposure
     window: Window
+    valuation_date: Any = None
 
 
 def _history(asked: Request, parts: list[pa.Table]) -> Panel | None:
     rows = pa.concat_tables(parts)
-    return read_part(rows, "the book", asdict(asked.record.columns)) if len(rows) else None
+    options = asdict(asked.record.columns) | {"valuation_date": asked.valuation_date}
+    return read_part(rows, "the book", options, asked.record.reading) if len(rows) else None
 
 
-def _horizon(asked: Request, history: list[pa.Table]) -> Horizon | None:
+def _book_end(asked: Request, history: list[pa.Table]) -> BookEnd | None:
     """Return where a bucket's policies end. Who is in force, and when, depends on all buckets."""
     with held_back():
         panel = _history(asked, history)
-    return Horizon.of(panel, asked.record.clock_for(panel).spans(panel)) if panel else None
+    return BookEnd.of(asked.record.clock_for(panel).completed(panel._times)) if panel else None
 
 
 def _rate_bucket(
     asked: Request,
-    horizon: Horizon,
+    book_end: BookEnd,
     history: list[pa.Table],
     renewals: list[pa.Table] | None = None,
 ) -> Rated:
@@ -72,7 +74,7 @@ def _rate_bucket(
     if not (sum(map(len, history)) if upcoming is None else len(upcoming)):
         return None, {}
     record = asked.record
-    shared: dict[str, Any] = {"losses": asked.losses, "horizon": horizon}
+    shared: dict[str, Any] = {"losses": asked.losses, "book_end": book_end}
     with held_back() as held:
         if panel := _history(asked, history):
             shared |= {"exposure": asked.exposure, "window": asked.window}
@@ -89,15 +91,15 @@ def _results(asked: Request, sources: list[Source], buckets: int, client: Any) -
         def part(source: Source, bucket: int) -> list[pa.Table]:
             return [each[bucket] for each in source.dealt(buckets)]
 
-        horizon = Horizon.of_parts([_horizon(asked, part(sources[0], k)) for k in range(buckets)])
+        book_end = BookEnd.of_parts([_book_end(asked, part(sources[0], k)) for k in range(buckets)])
         for bucket in range(buckets):
-            yield _rate_bucket(asked, horizon, *(part(each, bucket) for each in sources))
+            yield _rate_bucket(asked, book_end, *(part(each, bucket) for each in sources))
         return
     from dask import delayed
 
     parts = list(zip(*(each.delayed(buckets) for each in sources), strict=True))
     shared = delayed(asked, traverse=False)
-    whole = delayed(Horizon.of_parts)([delayed(_horizon)(shared, each[0]) for each in parts])
+    whole = delayed(BookEnd.of_parts)([delayed(_book_end)(shared, each[0]) for each in parts])
     # Every task can be made again from the files, so the scheduler survives a worker's death.
     futures = client.compute([delayed(_rate_bucket)(shared, whole, *each) for each in parts])
     while futures:

@@ -5,10 +5,9 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.horizon import Horizon
 from bayes_bm.data.panel import Panel
-from bayes_bm.data.spans import SLACK, Spans
-from bayes_bm.data.timeline import cell_starts
+from bayes_bm.periods.clock import BookEnd
+from bayes_bm.periods.rule import cell_starts
 from bayes_bm.rating.basis.basis import Basis
 
 _CLEAR, _MATERIAL = 3.0, 1.15  # standard errors, and a ratio
@@ -24,11 +23,11 @@ class Totals(NamedTuple):
     @classmethod
     def of(cls, basis: Basis, paid: np.ndarray | None, rates: pd.DataFrame) -> Self:
         """``paid`` holds the losses of each row of the history."""
-        panel, spans = cast("Panel", basis.history), cast("Spans", basis.spans)
-        year = _years_back(spans, cast("Horizon", basis.horizon).usual)
+        panel = cast("Panel", basis.history)
+        year = panel._times.years_back(cast("BookEnd", basis.book_end).usual)
         last, book = year == year[year >= 0].min(initial=year.max()), rates[rates["in_force"]]
         labels = panel.frame[panel.columns.period][last].iloc[
-            np.argsort(spans.label[last])[[0, -1]]
+            np.argsort(panel._times.label[last])[[0, -1]]
         ]
         name = " to ".join(dict.fromkeys(map(str, labels)))
         exposure = [panel.exposure[last].sum(), book["exposure"].sum()]
@@ -52,13 +51,6 @@ class Totals(NamedTuple):
                     gaps.append(_sentence(kind, name, then, now, exposure, ratio))
         columns = ["last_year", "next_year", "gap"]
         return cls(pd.DataFrame.from_dict(rows, orient="index", columns=columns), name, tuple(gaps))
-
-
-def _years_back(spans: Spans, end: float) -> np.ndarray:
-    """Return how many years each row lies before the last whole one. A year under way is at −1."""
-    if spans.rule.unit == "day" and spans.rule.per_year == 1:  # each policy has its own years
-        return np.floor(spans.end.max() - 1 - spans.start + SLACK).astype(np.int64)
-    return np.floor(end - spans.length - spans.label + SLACK).astype(np.int64)
 
 
 def _noise(panel: Panel, year: np.ndarray, last: np.ndarray, actual: np.ndarray) -> float:

@@ -25,13 +25,13 @@ _STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "", "font.size": 9, "text
 
 
 def _picture(
-    draw: Callable[..., Any], *arguments: Any, wide: bool = False, height: float = 3
+    draw: Callable[..., Any], *arguments: Any, wide: bool = False, height: float = 3, **options: Any
 ) -> str:
     """Return a plot as a data address. Inside an ``img``, an SVG can neither run nor fetch."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((_WIDE if wide else _HALF, height), layout="constrained")
-        draw(*arguments, ax=figure.subplots())
+        draw(*arguments, ax=figure.subplots(), **options)
         figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
@@ -55,7 +55,7 @@ def _typical_frequency(fit: Fit, panel: Panel, exposure: pd.Series) -> float:
 
 
 def _tables_of(
-    fit: Fit, panel: Panel, exposure: pd.Series, interval: float, window: int | None
+    fit: Fit, panel: Panel, exposure: pd.Series, interval: float, window: Window
 ) -> dict[str, Any]:
     """Return those of the fit that the rates come from."""
     frequency, coefficients = _typical_frequency(fit, panel, exposure), None
@@ -63,7 +63,8 @@ def _tables_of(
         most_claims = int(np.clip(np.ceil(8 * frequency), 4, 8))
         coefficients = fit.coefficient_table(
             frequency=frequency,
-            years=min(window or 5, 5),
+            window=window.years,
+            lag=window.lag,
             max_claims=most_claims,
             interval=interval,
         )
@@ -85,6 +86,7 @@ def render(contents: Contents, title: str | None, command: str | None) -> str:
     """Return the page. The template escapes every value, so users' text stays text."""
     fit, panel, interval = contents.fit, contents._panel, contents._arguments["interval"]
     fits = contents.verdict.comparison.fits | {(rated := rated_name(contents.verdict, fit)): fit}
+    window = Window(contents._arguments["window"], contents._arguments["lag"] or 0)
     in_force = contents.rates["in_force"].to_numpy()
     environment = Environment(
         loader=PackageLoader("bayes_bm.report", "."),
@@ -101,14 +103,14 @@ def render(contents: Contents, title: str | None, command: str | None) -> str:
             panel,
             contents.rates["exposure"][in_force],
             interval,
-            contents._arguments["window"],
+            window,
         ),
         title=title or f"Experience rating of {panel.source}",
         command=command,
         level=f"{interval:.0%}",
         fit=fit,
         rated=rated,
-        window=Window(contents._arguments["window"], contents._arguments["lag"] or 0),
+        window=window,
         shared={name: each for name, each in fits.items() if each.record.laws.shared},
         fits=fits,
         rates=contents.rates[in_force],

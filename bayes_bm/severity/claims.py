@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 
 from bayes_bm.data.panel import Panel
-from bayes_bm.data.timeline import When
 from bayes_bm.formula.design import Design
 from bayes_bm.severity.cells import Cells, summing
 from bayes_bm.severity.matching import Matched
@@ -15,7 +14,7 @@ from bayes_bm.severity.matching import Matched
 
 def cell_times(panel: Panel, cell_of_row: np.ndarray) -> np.ndarray:
     """Return by row the middle of its cell's cover, for a panel that is on a clock."""
-    middle = cast("When", panel._when).middle
+    middle = panel._on_a_clock.middle
     sums = (np.bincount(cell_of_row, panel.exposure * each) for each in (middle, 1))
     return np.divide(*sums).round(9)[cell_of_row]
 

@@ -1,16 +1,17 @@
 """Which policy-period of a panel each claim belongs to."""
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import COVER_ROW, Panel
-from bayes_bm.data.timeline import cell_starts
 from bayes_bm.data.years import Years
 from bayes_bm.errors import DataError
 from bayes_bm.files.cells import cell_text
+from bayes_bm.periods.days import named_days, named_years
+from bayes_bm.periods.rule import cell_starts
 from bayes_bm.rating.experience import Paid
 
 _RESIDUE, _TELLING = 1e-9, 10
@@ -96,21 +97,16 @@ def _rows(panel: Panel, losses: Losses) -> Matched:
     when, periods = pd.factorize(losses.frame["period"])
     labels = pd.Index(periods.map(cell_text), object)
     as_read, read = pd.factorize(panel.frame[panel.columns.period])
-    years = labels.str.replace(r"^(\d{4})-\d\d-\d\d.*", r"\1", regex=True)
     row = np.full(len(amount), -1)
     tries = [(as_read, read, labels), (panel.period_index, panel.periods, labels)]
-    days = pd.to_datetime(labels.str.extract(r"^(\d{4}-\d\d-\d\d)", expand=False), errors="coerce")
-    if (
-        all(each is not None for each in panel._cover)
-        and not days.hasnans
-        and not labels.isin(read).all()
-    ):
-        row, tries = (
-            _covering(panel, cell, owner, days.to_numpy("datetime64[D]").astype(np.int64)[when]),
-            [],
-        )
+    days, dated = (
+        named_days(labels),
+        panel._times.first is not None and panel._times.last is not None,
+    )
+    if dated and days is not None and not labels.isin(read).all():
+        row, tries = _covering(panel, cell, owner, days[when]), []
     else:
-        tries.append((as_read, read, years))
+        tries.append((as_read, read, named_years(labels)))
     for index, own, theirs in tries:
         place = pd.Index(own.map(cell_text), object).get_indexer(theirs)[when]
         if (open_ := (row < 0) & (place >= 0) & (owner >= 0)).any():
@@ -127,7 +123,7 @@ def _rows(panel: Panel, losses: Losses) -> Matched:
 
 def _covering(panel: Panel, cell: np.ndarray, owner: np.ndarray, day: np.ndarray) -> np.ndarray:
     """Return a row of the policy's year that covers each date of loss, or −1."""
-    starts, (first, last) = np.flatnonzero(np.diff(cell, prepend=-1)), cast("Any", panel._cover)
+    starts, (first, last) = np.flatnonzero(np.diff(cell, prepend=-1)), panel._times.cover_days
     first, last, policy = (
         np.minimum.reduceat(first, starts),
         np.maximum.reduceat(last, starts),

@@ -238,7 +238,14 @@ class SeverityFit(Fitted[AmountRecord], Printable):
 
     def _basis(self, basis: Basis) -> Basis:
         """Give a basis the amounts that go with its history."""
-        history = self._with_amounts(basis.history)
+        history, totals = self._with_amounts(basis.history), self.record.data.get("totals")
+        lacks = history and history.losses is None and basis.losses is None and history.claims.any()
+        if history and lacks and totals and self.record.uses_history and self._losses is not None:
+            warn(
+                f"The costs were fitted from the column {totals!r}, which {history.source} lacks. "
+                "So its past amounts are those that were fitted for the same ids. To use its own, "
+                "give it that column."
+            )
         return replace(basis, history=history, losses=self._amounts(history, basis.losses))
 
     def _parts(self) -> list[str | pd.DataFrame]:

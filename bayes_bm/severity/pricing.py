@@ -11,7 +11,6 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.formula.rows import rank_rows
 from bayes_bm.likelihood.chunks import chunks
 from bayes_bm.rating.basis.basis import Basis
-from bayes_bm.rating.basis.dating import counted, on_clock
 from bayes_bm.rating.costs import Columns, Costs
 from bayes_bm.rating.intervals import with_interval
 from bayes_bm.severity.cells import Cells, Parameters, rows_of, summing
@@ -46,7 +45,7 @@ def dated(record: AmountRecord, basis: Basis) -> tuple[Panel | None, Any]:
     """Return the history and the priced rows, on the fit's clock if it matters when they are."""
     if not _is_timed(record, basis.columns.period):
         return basis.history, basis.upcoming
-    return on_clock(basis, record.clock_for(basis.history))[:2]
+    return basis.on(record.clock_for(basis.history))[:2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +74,7 @@ class Pricing(Costs):
         none, past = np.zeros(0, np.int64), None
         history = Cells(0, none, none, np.zeros((0, design.matrix.shape[1] + 1)))
         if record.uses_history and panel is not None:
-            inside = np.ones(panel.n_rows, bool) if (rows := counted(basis)) is None else rows
+            inside = basis.counted
             claims = np.bincount(panel.policy_index, panel.claims * inside)
             claimed = np.append(claims, 0)[known].any()
             if claimed or losses is not None:

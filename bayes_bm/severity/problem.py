@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayes_bm.data.clock import Clock
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, Renewals, require_panel
 from bayes_bm.errors import BayesBMError, DataError, SpecError, each_once, warn
@@ -20,6 +19,7 @@ from bayes_bm.inference.priors import Prior, Priors
 from bayes_bm.inference.problem import Problem, as_book
 from bayes_bm.inference.refinements import Refinements
 from bayes_bm.inference.spec import Spec
+from bayes_bm.periods.clock import Clock
 from bayes_bm.severity.claims import Claims, cell_times
 from bayes_bm.severity.levels import warn_of_levels
 from bayes_bm.severity.matching import (
@@ -92,8 +92,8 @@ class AmountProblem:
                 f"model of them needs {_FEWEST_CLAIMS}. Give the cost of a claim as a number."
             )
         counts = np.bincount(found.row[positive], minlength=panel.n_rows)
-        clock, period = Clock.of(panel), panel.columns.period
-        times = cell_times(clock.place(panel), found.cell_of_row)
+        clock, period = panel._clock, panel.columns.period
+        times = cell_times(panel._on(clock), found.cell_of_row)
         seen = at_times(replace(panel, claims=counts), spec.formula, period, times)
         with each_once(unless=lambda message: message.startswith("There are no claims where")):
             formula, design = _learnt(spec.formula, seen)

@@ -8,6 +8,7 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.errors import DataError, warn
 from bayes_bm.files.cells import cell_text
 from bayes_bm.files.table import some
+from bayes_bm.periods.days import named_days, named_years
 from bayes_bm.severity.matching import Matched
 
 _MATERIAL = 0.03  # of the claims or the money
@@ -46,7 +47,12 @@ def reconcile(panel: Panel, losses: Losses, found: Matched) -> list[str]:
     listed = losses.frame if found.listed is None else losses.frame.iloc[found.listed]
     labels = {cell_text(each) for each in (*panel.periods, *listed["period"][placed].unique())}
     when, periods = pd.factorize(listed["period"])
-    within = np.array([cell_text(each) in labels for each in periods])[when]
+    named = pd.Index(periods.map(cell_text), object)
+    within, times = named.isin(labels) | named_years(named).isin(labels), panel._times
+    if times.by_dates and (days := named_days(named)) is not None:
+        first, last = times.cover_days
+        within = (first.min() <= days) & (days <= last.max())
+    within = within[when] | placed
     money = max(np.nansum(np.abs(amount[within])), 1e-300)
     if found.listed is not None:
         idle = (

@@ -6,13 +6,14 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from bayes_bm.data.clock import Clock
-from bayes_bm.data.panel import Panel
 from bayes_bm.inference.blocks.block import Values
 from bayes_bm.inference.blocks.scalar_priors import roots
 from bayes_bm.inference.priors import Priors
 from bayes_bm.inference.sampled import Sampled
 from bayes_bm.inference.spec import SEVERITY
+from bayes_bm.periods import older
+from bayes_bm.periods.clock import Clock
+from bayes_bm.periods.times import Times
 from bayes_bm.severity.cells import Parameters
 from bayes_bm.severity.evidence import AmountVerdict
 from bayes_bm.severity.spec import VARIANCES, SeveritySpec
@@ -48,8 +49,8 @@ class AmountRecord(Sampled):
         found = roots({name: getattr(priors, name) for name in self.spec.variances}, values)
         return found | {"beta_standard": values["beta"] @ np.transpose(self.data["standardiser"])}
 
-    def clock_for(self, panel: Panel | None) -> Clock:
-        return self.clock or Clock.guessed(panel, self.data["latest"])
+    def _older_clock(self, history: Times | None) -> Clock:
+        return older.of_format_2(history, self.data["latest"])
 
     def draws(self) -> Parameters:
         return Parameters.of(self.values())

@@ -130,7 +130,7 @@ def test_a_bad_option_is_found_before_the_long_work(analysis, monkeypatch, optio
 
 @pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
 def test_a_late_failure_loses_no_premium(monkeypatch, tmp_path):
-    monkeypatch.setattr("bayes_bm.analysis.pricing.backtest", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("bayes_bm.analysis.pricing.backtest_of", lambda *_, **__: 1 / 0)
     result = bm.analyse(panel_of(bm.simulate(80, 3, frequency=0.5, seed=2)), draws=30, seed=1)
     skipped = [each.split()[1] for each in result.warnings if "was skipped" in each]
     assert skipped == ["backtest", "sensitivity"]

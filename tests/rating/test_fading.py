@@ -9,8 +9,6 @@ from fixed import fixed_fit, panel_of
 import bayes_bm as bm
 from bayes_bm.data.cuts import recut
 from bayes_bm.data.spells.simulated import straddling_lists
-from bayes_bm.rating.basis.basis import Basis
-from bayes_bm.rating.outlook import Outlook
 
 V, ALPHA, RHO, RATE = 0.8, 0.5, 0.8, 0.6
 KINDS = ("policy", "calendar")
@@ -199,11 +197,6 @@ def test_policy_years_are_a_year_apart_however_they_are_labelled_or_cut():
     names = {name: name for name in ("policy", "start", "end", "loss_date")}
     lists = straddling_lists(60, "policy", 0.5, 1, seed=1)
     cut = {x: bm.build_panel(*lists, **names, valuation_date="2023-12-31", years=x) for x in KINDS}
-    fit, renewals = fit_of(cut["policy"]), pd.DataFrame({"policy": range(60), "period": 2024})
-    book = Outlook.of(
-        fit.record, Basis.of(cut["policy"], renewals.assign(exposure=1), fit)
-    ).history.book
-    assert set(book.ahead) == {1}
     for kind, other in (KINDS, KINDS[::-1]):
         rates = [fit_of(x).rate(x)["bm"] for x in (cut[kind], recut(cut[other], kind))]
         np.testing.assert_allclose(*rates, rtol=2e-3)

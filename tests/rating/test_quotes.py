@@ -42,7 +42,7 @@ def rows_of(policy):
 def test_a_quote_equals_rate_in_the_whole_book_without_the_readers(fit, monkeypatch):
     renewals = pd.DataFrame({"policy": [*PANEL.policies, 999], **RENEWAL})
     rates = fit.rate(PANEL, renewals, 2500, interval=0.8)
-    monkeypatch.setattr(quoting, "read_panel", None)
+    monkeypatch.setattr(quoting, "read_alike", None)
     for policy in rates.index:
         assert_same(fit.quote(rows_of(policy), RENEWAL, 2500, interval=0.8), rates.loc[policy])
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayes_bm.display import Printable, as_records, formatted
@@ -108,10 +107,13 @@ class Backtest(Printable):
         ):
             best = self.table.query("premium == 'buhlmann'")["model"].iloc[0]
             found.append(f"The scheme {name} keeps {share:.0%} of what {best} gains in deviance.")
-        if self.windows is not None and not np.isnan((kept := self.windows["share_of_gain"])[3]):
+        # A window that holds the whole history keeps all of its gain, and says nothing.
+        kept = self.windows["share_of_gain"].dropna() if self.windows is not None else {}
+        if 3 in kept and kept[3] != 1:
+            longer = f", and one of five years {kept[5]:.0%}" * bool(kept[5] != 1)
             found.append(
                 f"A window of three years keeps {kept[3]:.0%} of what the whole history gains in "
-                f"deviance, and one of five years {kept[5]:.0%}."
+                f"deviance{longer}."
             )
         return tuple(found)
 

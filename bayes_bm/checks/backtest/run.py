@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from bayes_bm.checks.backtest.result import SCHEME, TARIFF, Backtest
 from bayes_bm.checks.backtest.schemes import Schemes
 from bayes_bm.checks.backtest.scores import binned, scores
 from bayes_bm.checks.backtest.split import Split
+from bayes_bm.checks.score.run import levels_in
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.data.years import Years
@@ -23,6 +24,7 @@ from bayes_bm.errors import DataError, SpecError, each_once, held_back, warn
 from bayes_bm.files.cells import cell_text
 from bayes_bm.fit import Fit
 from bayes_bm.formula.design import Formula
+from bayes_bm.inference.fitting import fit_record
 from bayes_bm.inference.priors import Priors
 from bayes_bm.inference.record import Record
 from bayes_bm.inference.settings import Settings
@@ -98,14 +100,40 @@ def backtest(
     >>> (result.table["gain"] > 0).to_dict()
     {'tariff': False, 'poisson_shared': True, 'poisson_shared buhlmann': True}
     """
+    settings = Settings(choose_seed(seed), draws, chains)
+    options = {"severity": severity, "losses": losses, "schemes": schemes, "cores": cores}
+    years, given = Window(window, lag), cast("Any", options)
+    return backtest_of(models, panel, period, origins, interval, settings, years, **given)
+
+
+@each_once()
+def backtest_of(
+    models: Any,
+    panel: Panel,
+    period: object,
+    origins: int,
+    interval: float,
+    settings: Settings,
+    years: Window,
+    *,
+    severity: Severity | None = None,
+    losses: Losses | None = None,
+    schemes: Schemes | None = None,
+    cores: int | None = None,
+    levels_under: str | None = None,
+) -> Backtest:
+    """Do what `backtest` describes.
+
+    With a formula as ``levels_under``, the earlier periods are held at the levels that `analyse`
+    would find in them alone.
+    """
     require_panel(panel)
-    in_force, years = scheme.checked(schemes, panel), Window(window, lag)
+    in_force = scheme.checked(schemes, panel)
     named = _named(models, list(in_force))
     yardstick = next((n for n, x in named.items() if "shared_var" in MODELS[x.name]), None)
     require_probability("interval", interval)
     if cores is not None:
         require_whole("cores", cores, 1)
-    settings = Settings(choose_seed(seed), draws, chains)
     if not isinstance(severity, Severity | None) or (losses is not None and severity is None):
         raise SpecError(
             "To score amounts, backtest takes a bm.Severity as severity. It fits that afresh on "
@@ -127,15 +155,19 @@ def backtest(
     # Every period is cut and checked first, so that a refusal does not come after long fits.
     cuts = [replace(Split.at(panel, at), window=years) for at in _positions(panel, period, origins)]
     splits = [_noted(cut, notes, _forecastable, formulas, variances) for cut in cuts]
+    if levels_under is not None:
+        with held_back():
+            splits = [replace(x, levels=levels_in(x.past, levels_under)) for x in splits]
+        notes.append("As in the premiums, each earlier period is held at its own level.")
 
-    frames, labels, priced, held, windows = [], {}, [], [], []
+    frames, labels, priced, held, windows, by_factor = [], {}, [], [], [], []
     for split in splits:
         for name, model in named.items():
             record, found = _noted(
                 split, notes, _fit_and_forecast, model, settings, interval, cores
             )
             if name == TARIFF:
-                tariff = found["posterior"]
+                tariff, plain = found["posterior"], record
             if name == leading:
                 frequency, cost, paid = found["posterior"]["expected"].to_numpy(), None, None
                 if severity:
@@ -154,14 +186,20 @@ def backtest(
                 frames.append(_beside(tariff, label, rows))
         for name, each in in_force.items():
             labels[name] = (name, SCHEME)
-            frames.append(_beside(tariff, name, scheme.under(each, split, tariff, interval)))
+            rows, parts = scheme.under(each, split, plain, tariff, interval)
+            frames.append(_beside(tariff, name, rows))
+            by_factor.append(parts.assign(forecast=name))
     forecasts = pd.concat(frames, ignore_index=True)
+    # A scheme is judged on each factor that it charged, and a model on each policy.
+    charged = pd.concat(
+        [forecasts[~forecasts["forecast"].isin(in_force)], *by_factor], ignore_index=True
+    )
     about = pd.DataFrame.from_dict(labels, orient="index", columns=["model", "premium"])
     periods = _periods(forecasts, splits, notes)
     if text := misses(classes := by_class(held)):
         notes.append(f"In the held-out claims of {leading}: {text}")
         warn(notes[-1])
-    table = about.rename_axis("forecast").join(_scored(forecasts, "forecast"))
+    table = about.rename_axis("forecast").join(_scored(forecasts, charged, "forecast"))
     table["share_of_gain"], shorter = np.nan, None
     if yardstick:
         clear = table.at[yardstick, "history_gain"] > 2 * table.at[yardstick, "history_gain_se"]
@@ -173,9 +211,9 @@ def backtest(
     ranked = [*in_force, *filter(None, [yardstick])]
     return Backtest(
         table,
-        _scored(forecasts, ["period", "forecast"]),
-        _bins(forecasts, "exposure"),
-        _bins(forecasts[forecasts["forecast"] != TARIFF], "tariff"),
+        _scored(forecasts, charged, ["period", "forecast"]),
+        _bins(charged, "exposure"),
+        _bins(charged[charged["forecast"] != TARIFF], "tariff"),
         periods,
         forecasts,
         float(interval),
@@ -183,7 +221,7 @@ def backtest(
         tuple(notes),
         money.scored(pd.concat(priced)) if priced else None,
         classes,
-        scheme.in_groups(forecasts, ranked) if ranked else None,
+        scheme.in_groups(charged, ranked) if ranked else None,
         shorter,
     )
 
@@ -266,8 +304,8 @@ def _forecastable(split: Split, formulas: list[str], variances: set[str]) -> Spl
 def _fit_and_forecast(
     split: Split, model: Model, settings: Settings, interval: float, cores: int | None
 ) -> tuple[Record, dict[str, pd.DataFrame]]:
-    fit = model.fit(split.past, settings.draws, settings.chains, settings.seed, cores=cores)
-    return fit.record, forecast(fit.record, split, interval)
+    record = fit_record(model, split.past, settings, cores, split.levels)
+    return record, forecast(record, split, interval)
 
 
 def _price(
@@ -308,8 +346,9 @@ def _periods(forecasts: pd.DataFrame, splits: list[Split], notes: list[str]) -> 
     return periods
 
 
-def _scored(forecasts: pd.DataFrame, by: str | list[str]) -> pd.DataFrame:
-    lines = {key: scores(rows) for key, rows in forecasts.groupby(by, sort=False)}
+def _scored(forecasts: pd.DataFrame, charged: pd.DataFrame, by: str | list[str]) -> pd.DataFrame:
+    parts = charged.groupby(by, sort=False)
+    lines = {key: scores(x, parts.get_group(key)) for key, x in forecasts.groupby(by, sort=False)}
     return pd.DataFrame.from_dict(lines, orient="index").rename_axis(by)
 
 

@@ -1,22 +1,21 @@
 """The schemes in force, and shorter histories: how much of a model's gain each keeps."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import kl_div
+from scipy.special import kl_div, xlogy
 
 from bayes_bm.checks.backtest.scores import binned
 from bayes_bm.checks.backtest.split import Split
 from bayes_bm.data.panel import Panel
-from bayes_bm.errors import DataError, SpecError
+from bayes_bm.errors import DataError, SpecError, held_back
 from bayes_bm.files.table import find_column
 from bayes_bm.inference.record import Record
-from bayes_bm.rating.basis.dating import counted
 from bayes_bm.rating.basis.window import Window
+from bayes_bm.rating.experience import expected_claims
 from bayes_bm.rating.premiums import frequencies
 from bayes_bm.rating.scales.scale import Scale
 
@@ -40,34 +39,51 @@ def checked(schemes: Any, panel: Panel) -> dict[str, Scale | str]:
 
 
 def _factors(scheme: Scale | str, split: Split) -> np.ndarray:
+    """Return what each held-out row was charged, as a multiple of the tariff."""
     held = split.held_out
     if isinstance(scheme, Scale):
         newcomer = np.take(scheme.multiples or (), scheme.entry or 0)
-        return np.append(scheme.follow(split.past)["multiple"], newcomer)[split.basis(None).known]
+        earned = np.append(scheme.follow(split.past)["multiple"], newcomer)
+        return earned[split.past._find(held)][held.policy_index]
     column = held.covariates([scheme])[scheme]
     if not pd.api.types.is_numeric_dtype(column) or not (column > 0).all():
         raise DataError(
             f"{held.source}: the scheme's column {scheme!r} must hold the positive factor that "
             "each row was charged, such as 0.8."
         )
-    sums = (np.bincount(held.policy_index, held.exposure * x) for x in (column.to_numpy(), 1))
-    return np.divide(*sums)
+    return column.to_numpy()
 
 
-def under(scheme: Scale | str, split: Split, tariff: pd.DataFrame, interval: float) -> pd.DataFrame:
-    """Return the tariff's forecast times a scheme's factors, rebalanced to the tariff's total."""
-    factor, claims = _factors(scheme, split), tariff["claims"]
-    expected = tariff["expected"] * factor
-    law = stats.poisson(expected := expected * tariff["expected"].sum() / expected.sum())
+def under(
+    scheme: Scale | str, split: Split, record: Record, tariff: pd.DataFrame, interval: float
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the tariff's forecast times a scheme's factors: by policy, and by policy and factor.
+
+    It is rebalanced to the tariff's total. Each part of a policy is scored on its own claims, as a
+    factor that was set at a renewal in the held-out period has seen the claims before that.
+    """
+    held, policy = split.held_out, split.held_out.policy_index
+    with held_back():  # the tariff's forecast has said all that there is to say of these rows
+        share = expected_claims(record, held)
+    prior = tariff["expected"].to_numpy()[policy] * share / np.bincount(policy, share)[policy]
+    rows = pd.DataFrame({"exposure": held.exposure, "claims": held.claims, "tariff": prior})
+    parts = rows.groupby([policy, _factors(scheme, split)]).sum()
+    owner, factor = (parts.index.get_level_values(k).to_numpy() for k in (0, 1))
+    factor = factor / np.average(factor, weights=parts["tariff"])
+    parts = parts.reset_index(drop=True).assign(period=split.label, policy=held.policies[owner])
+    parts["expected"] = parts["tariff"] * factor
+    gain = xlogy(parts["claims"], factor) - parts["expected"] + parts["tariff"]
+    gain, expected = np.bincount(owner, gain), np.bincount(owner, parts["expected"])
+    law = stats.poisson(expected)
     lower, upper = (law.ppf(0.5 + side * interval / 2).astype(np.int64) for side in (-1, 1))
     return tariff.assign(
         expected=expected,
-        log_score=(score := law.logpmf(claims)),
-        history_gain=score - stats.poisson.logpmf(claims, tariff["expected"]),
+        log_score=stats.poisson.logpmf(tariff["claims"], tariff["expected"]) + gain,
+        history_gain=gain,
         lower=lower,
         upper=upper,
         p_inside=law.cdf(upper) - law.cdf(lower - 1),
-    )
+    ), parts
 
 
 def in_groups(forecasts: pd.DataFrame, names: list[str]) -> pd.DataFrame:
@@ -86,11 +102,11 @@ def in_groups(forecasts: pd.DataFrame, names: list[str]) -> pd.DataFrame:
 
 def by_window(record: Record, split: Split, tariff: pd.DataFrame) -> pd.Series:
     """Return the total deviance under the tariff, the whole history, and each of the `WINDOWS`."""
-    whole, claims = replace(split.basis(record), window=Window()), tariff["claims"].to_numpy()
+    whole, claims = split.basis(record).with_window(Window()), tariff["claims"].to_numpy()
     means = {"tariff": tariff["expected"], "all": frequencies(record, whole, _DRAWS)}
     for years in WINDOWS:
-        basis = replace(whole, window=Window(years))
-        covers = np.all(counted(basis))
+        basis = whole.with_window(Window(years))
+        covers = basis.counted.all()
         means[str(years)] = means["all"] if covers else frequencies(record, basis, _DRAWS)
     return pd.Series({name: 2 * kl_div(claims, x.to_numpy()).sum() for name, x in means.items()})
 

@@ -1,5 +1,8 @@
 """Scores, lift and calibration of one forecast's rows, which also hold the tariff's forecast."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import kl_div
@@ -7,19 +10,29 @@ from scipy.special import kl_div
 BINS = 10
 
 
-def scores(rows: pd.DataFrame) -> dict[str, float]:
-    """Return one line of the backtest's table."""
-    claims, expected = rows["claims"].to_numpy(float), rows["expected"].to_numpy()
+def scores(rows: pd.DataFrame, parts: pd.DataFrame | None = None) -> dict[str, float]:
+    """Return one line of the backtest's table.
+
+    ``parts`` split each policy's row by the factor that it was charged. A loss is then the tariff's
+    on the policies, plus what the factors change of it part by part.
+    """
+    parts = rows if parts is None else parts
+    claims, expected = parts["claims"].to_numpy(float), parts["expected"].to_numpy()
+
+    def mean_loss(loss: Callable[[Any, Any], Any]) -> float:
+        change = loss(claims, expected).sum() - loss(claims, parts["tariff"]).sum()
+        return float(loss(rows["claims"], rows["tariff"]).sum() + change) / len(rows)
+
     line = {"log_score": rows["log_score"].sum()}
     for name in ("gain", "history_gain"):
         # A policy's periods are dependent, so the policy is the unit of the standard error.
         totals = rows[name].groupby(rows["policy"], sort=False).sum()
         line[name], line[f"{name}_se"] = totals.sum(), totals.std() * np.sqrt(len(totals))
     return line | {
-        "deviance": 2 * kl_div(claims, expected).mean(),
-        "mse": np.mean((claims - expected) ** 2),
-        "gini": gini(claims, expected, rows["exposure"].to_numpy()),
-        "gini_over_tariff": gini(claims, expected, rows["tariff"].to_numpy()),
+        "deviance": 2 * mean_loss(kl_div),
+        "mse": mean_loss(lambda seen, due: (seen - due) ** 2),
+        "gini": gini(claims, expected, parts["exposure"].to_numpy()),
+        "gini_over_tariff": gini(claims, expected, parts["tariff"].to_numpy()),
         "actual_over_expected": claims.sum() / expected.sum(),
         "coverage": rows["claims"].between(rows["lower"], rows["upper"]).mean(),
         "expected_coverage": rows["p_inside"].mean(),

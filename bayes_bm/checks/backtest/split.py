@@ -11,6 +11,7 @@ from bayes_bm.errors import DataError
 from bayes_bm.files.cells import cell_text
 from bayes_bm.files.table import some
 from bayes_bm.formula.design import Formula
+from bayes_bm.periods.levels import Levels
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.basis.window import WHOLE, Window
 
@@ -25,6 +26,7 @@ class Split:
     n_left_out: int = 0
     unseen: tuple[str, ...] = ()
     window: Window = WHOLE
+    levels: Levels | None = None  # at which the fits hold the past
 
     @classmethod
     def at(cls, panel: Panel, position: int) -> Self:

@@ -1,14 +1,11 @@
 """What a refinement gains, found without sampling."""
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from bayes_bm.checks.refine.candidates import Candidate
-from bayes_bm.data.clock import when_of
 from bayes_bm.data.panel import Panel
-from bayes_bm.data.timeline import When
 from bayes_bm.inference.blocks.shrunk import sd_priors, shrunk_blocks
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.posterior import Posterior
@@ -82,7 +79,7 @@ class Trials:
         the spec's refinements only the calendar and fading take part, as the others have hundreds
         of coefficients, and say nothing about time.
         """
-        panel, when = self._panel, cast("When", when_of(self._panel))
+        panel, when = self._panel, self._panel._on_a_clock
         learnt = replace(Refinements.learn(spec, panel), pooled=(), variance=None)
         book = learnt.apply(self._problem.book, panel)
         problem = replace(self._problem, spec=spec, refinements=learnt, book=book)

@@ -44,6 +44,7 @@ class ScoreTests:
     seed: int
     notes: tuple[str, ...]
     _levels: Floats | None = None  # by period and averaging one, if the periods differ
+    _means: Floats | None = None  # of each policy-period, without those levels
     _cut: str | None = None  # the other kind of year, if that is the one that has the noise
     _order: Order | None = None  # the test of whether claims fade, if the book allows one
 

@@ -10,20 +10,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc, ndtr
 
+from bayes_bm.checks.score.levels import levels_of
 from bayes_bm.checks.score.order import order_test
 from bayes_bm.checks.score.permutation import permutation_test, pooled_periods
 from bayes_bm.checks.score.regression import CountRegression, Floats, Integers, NullFit
 from bayes_bm.checks.score.result import PERIODS_DIFFER, REJECTS_ON, ScoreTests
 from bayes_bm.checks.score.statistics import nb_statistic, pinquet_statistic
 from bayes_bm.checks.score.straddling import under_both
-from bayes_bm.data.clock import period_times
 from bayes_bm.data.cuts import other_cut
 from bayes_bm.data.panel import Panel
-from bayes_bm.data.timeline import cell_starts
 from bayes_bm.data.years import Years
 from bayes_bm.errors import DataError, SpecError, each_once, warn
 from bayes_bm.formula.design import Formula
 from bayes_bm.formula.syntax import parse_formula
+from bayes_bm.periods.levels import Levels
+from bayes_bm.periods.rule import cell_starts
 
 __all__ = ["ScoreTests", "score_tests"]
 
@@ -95,22 +96,7 @@ def score_tests(
     panel = panel if years.too_short else years.panel
 
     def run(book: Panel) -> ScoreTests:
-        design, offset = Formula.learn(formula, book)[1], book.exposure * book.tariff
-        if parse_formula(formula).pooled:
-            from bayes_bm.checks.score.pooled import pooled_relativities  # it needs the kernel
-
-            offset *= pooled_relativities(formula, book)
-        rows: dict[str, Any] = {"row": design.row, "period": book.period_index, "offset": offset}
-        if not years.too_short:
-            rows["time"] = period_times(book)[cell_starts(book.policy_index, book.period_index)]
-        return score_tests_from_arrays(
-            book.claims,
-            book.policy_index,
-            design.matrix,
-            **rows,
-            permutations=permutations,
-            seed=seed,
-        )
+        return _tests(book, formula, permutations, seed, not years.too_short)
 
     result = run(panel)
     if kind := other_cut(panel):
@@ -120,6 +106,25 @@ def score_tests(
     if years.too_short:
         warn(years.notes[0])
     return replace(result, notes=years.notes + result.notes)
+
+
+def levels_in(panel: Panel, formula: str) -> Levels | None:
+    """Return the levels at which `analyse` would hold a panel's periods."""
+    return levels_of(_tests(Years.of(panel).panel, formula, _FEWEST_PERMUTATIONS, 0, False), panel)
+
+
+def _tests(book: Panel, formula: str, permutations: int, seed: int, in_time: bool) -> ScoreTests:
+    design, offset = Formula.learn(formula, book)[1], book.exposure * book.tariff
+    if parse_formula(formula).pooled:
+        from bayes_bm.checks.score.pooled import pooled_relativities  # it needs the kernel
+
+        offset *= pooled_relativities(formula, book)
+    rows: dict[str, Any] = {"row": design.row, "period": book.period_index, "offset": offset}
+    if in_time:
+        rows["time"] = book._middles[cell_starts(book.policy_index, book.period_index)]
+    return score_tests_from_arrays(
+        book.claims, book.policy_index, design.matrix, **rows, permutations=permutations, seed=seed
+    )
 
 
 def score_tests_from_arrays(
@@ -203,6 +208,7 @@ def score_tests_from_arrays(
         seed,
         tuple(notes),
         by_period,
+        null.mean,
         _order=order,
     )
 

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_bm.checks.score.result import PERIODS_DIFFER, STRADDLE, ScoreTests
-from bayes_bm.data.cuts import CALENDAR, POLICY, lead_of, recut
+from bayes_bm.data.cuts import lead_of, recut
 from bayes_bm.data.panel import Panel
 from bayes_bm.errors import warn
+from bayes_bm.periods.times import CALENDAR, POLICY
 
 _CLEAR = 2.0  # standard errors by which the other kind of year must lead
 
@@ -52,6 +53,7 @@ def under_both(
         p_values=chosen.p_values | {"permutation": weaker.p_values["permutation"]},
         notes=(*notes, note),
         _levels=own._levels,
+        _means=own._means,
         _cut=kind if leads else None,
         _order=max(orders, key=lambda x: (x.p_value, -x.statistic)) if len(orders) == 2 else None,
     )

@@ -12,6 +12,7 @@ import numpy as np
 from bayes_bm.arguments import choose_seed
 from bayes_bm.checks.loo.compare import Comparison, Fits, compare_reusing, name_fits
 from bayes_bm.checks.loo.estimate import MAX_REFITS
+from bayes_bm.checks.score.levels import levels_of
 from bayes_bm.checks.score.result import PERIODS_DIFFER, STRADDLE, ScoreTests
 from bayes_bm.checks.score.run import score_tests
 from bayes_bm.checks.verdict import fading, rule
@@ -21,12 +22,12 @@ from bayes_bm.data.panel import Panel, require_panel
 from bayes_bm.data.years import Years
 from bayes_bm.errors import SpecError, each_once
 from bayes_bm.fit import Fit
-from bayes_bm.formula.levels import Levels
 from bayes_bm.inference.diagnostics import near_zero
 from bayes_bm.inference.fitting import fit_record
 from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import FADING_MODELS, MODELS
 from bayes_bm.model import Model
+from bayes_bm.periods.levels import Levels
 from bayes_bm.rating.outcomes import outcomes
 
 __all__ = ["Verdict", "verdict"]
@@ -269,11 +270,6 @@ def fitted_by(tests: ScoreTests | None, panel: Panel) -> Panel:
     if tests and tests._cut and (cut := recut(panel, tests._cut)):
         return cut
     return years.panel if (years := Years.of(panel)).merged else panel
-
-
-def levels_of(tests: ScoreTests, panel: Panel) -> Levels | None:
-    """Return each period's level, if those tests found that the periods differ as a whole."""
-    return None if tests._levels is None else Levels.of(Years.of(panel).panel, tests._levels)
 
 
 def _fitted(model: Model, panel: Panel, draws: int, seed: int, levels: Levels | None = None) -> Fit:

@@ -14,15 +14,17 @@ from bayes_bm.data.panel import (
     IN_FORCE,
     Columns,
     Panel,
+    dates_of_cover,
 )
 from bayes_bm.data.reader import Reader
 from bayes_bm.data.spells.claims import Claims
-from bayes_bm.data.spells.cover import EARLIEST, Cover
+from bayes_bm.data.spells.cover import Cover
 from bayes_bm.data.spells.pieces import Pieces
-from bayes_bm.data.timeline import Timeline, YearRule
 from bayes_bm.errors import warn
 from bayes_bm.files.date_columns import as_dates, day_text
 from bayes_bm.files.table import Table, count_rows, list_rows, name_key
+from bayes_bm.periods.days import EARLIEST
+from bayes_bm.periods.times import Times
 
 _MADE = (
     "period",
@@ -157,6 +159,8 @@ def assemble(
     columns = {name: frame[name]} | dict(zip(_MADE, made, strict=True)) | dict(frame.items())
     common["frame"] = pd.DataFrame(columns, copy=False)
     common["exposure"], common["notes"] = made[2], tuple(table.notes)
+    periods = pd.Index(years, name="period")
+    cover: Any = dates_of_cover(common["frame"])
     panel = Panel(
         **common,
         columns=Columns(
@@ -168,11 +172,11 @@ def assemble(
         ),
         policies=ids,
         policy_index=policy,
-        periods=pd.Index(years, name="period"),
+        periods=periods,
         period_index=period,
         claims=counts,
         group_periods=None,
-        _timeline=Timeline(years, period, YearRule("year")),
+        _times=Times.of_labels(periods, period, policy, exposure=made[2], **cover),
     )
     return panel, claim_piece
 

@@ -7,9 +7,10 @@ from bayes_bm.data.panel import Panel
 from bayes_bm.data.reader import Reader
 from bayes_bm.data.spells.claims import Claims
 from bayes_bm.data.spells.joining import joined
-from bayes_bm.data.spells.shape import Shape, day_of
+from bayes_bm.data.spells.shape import Shape
 from bayes_bm.errors import SpecError
 from bayes_bm.files.options import Options
+from bayes_bm.periods.days import day_of
 
 _OF_THE_POLICIES = ("factors", "numbers", "drop_missing", "sheet", "header_row")
 

@@ -9,8 +9,8 @@ import numpy as np
 from bayes_bm.errors import DataError, warn
 from bayes_bm.files.date_columns import DAY, Dates, day_text
 from bayes_bm.files.table import Table, count_rows, list_rows
+from bayes_bm.periods.days import EARLIEST, NO_END
 
-EARLIEST, NO_END = (int(np.datetime64(x, "D").astype(int)) for x in ("1901-01-01", "2099-12-31"))
 _SPAN = 2**17  # more days than lie between those two
 _END_OF_DAY = DAY - 60
 _SPLIT_VOTE = 0.1

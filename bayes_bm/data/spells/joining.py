@@ -11,12 +11,13 @@ from bayes_bm.data.spells import placing
 from bayes_bm.data.spells import reconciling as account
 from bayes_bm.data.spells.assembling import assemble, continued, day_in_force, losses_of
 from bayes_bm.data.spells.claims import Claims
-from bayes_bm.data.spells.pieces import cut, year_of
+from bayes_bm.data.spells.pieces import cut
 from bayes_bm.data.spells.policies import Policies
 from bayes_bm.data.spells.policy_signs import warn_of_cancellations
 from bayes_bm.data.spells.shape import Shape
 from bayes_bm.errors import warn
 from bayes_bm.files.dates import DAY
+from bayes_bm.periods.days import year_of
 
 
 def joined(spells: Reader, listed: Reader, found: Claims, shape: Shape) -> Panel:

@@ -8,13 +8,13 @@ from bayes_bm.data.ids import ids_as_text
 from bayes_bm.data.reader import Reader
 from bayes_bm.data.renaming import Suffix, suffixes_in, without_suffix
 from bayes_bm.data.spells.cover import EARLIEST, NO_END, Cover, by_owner
-from bayes_bm.data.spells.pieces import day_in_year
 from bayes_bm.data.spells.transactions import Log
 from bayes_bm.data.unused import dates_in, is_called, numbers_in, of_words, unused
 from bayes_bm.errors import warn
 from bayes_bm.files.cells import Cells, matches, may_hold
 from bayes_bm.files.dates import DAY
 from bayes_bm.files.table import count_rows, list_rows, some
+from bayes_bm.periods.days import day_in_year
 
 _CANCELLED = r"canc|cxl|cncl|storn|r[eé]sil|an+ul|terminat"
 _WORDS = rf"(?i)^((mid.?term|flat|policy) )?({_CANCELLED}|revers|void)"

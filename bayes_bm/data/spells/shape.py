@@ -2,15 +2,10 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
-
-import numpy as np
 
 from bayes_bm.data.computed import parse
 from bayes_bm.data.renaming import Suffix
-from bayes_bm.data.spells.cover import EARLIEST, NO_END
 from bayes_bm.errors import SpecError
-from bayes_bm.files.dates import orders_for, read_date
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,16 +43,3 @@ class Shape:
                 )
         if self.count_if is not None:
             parse("count_if", self.count_if)
-
-
-def day_of(name: str, value: Any, day_first: bool | None) -> int | None:
-    """Return an option's date as a day from 1970."""
-    if value is None:
-        return None
-    dates = {read_date(str(value), order) for order in orders_for([str(value)], day_first)} - {None}
-    if (
-        len(dates) != 1
-        or not EARLIEST <= (day := np.datetime64(dates.pop(), "D").astype(int)) < NO_END
-    ):
-        raise SpecError(f"{name} must be a date from 1901 to 2099, as 2024-02-01, not {value!r}.")
-    return int(day)

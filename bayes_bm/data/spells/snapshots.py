@@ -3,10 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data.periods import read_periods
 from bayes_bm.data.reader import Reader
-from bayes_bm.data.spans import is_dated, label_times
-from bayes_bm.data.timeline import Timeline
 from bayes_bm.data.unused import dates_in
 from bayes_bm.errors import warn
 from bayes_bm.files.cells import is_blank
@@ -14,6 +11,8 @@ from bayes_bm.files.date_columns import day_text, read_dates
 from bayes_bm.files.dates import DAY
 from bayes_bm.files.options import Options
 from bayes_bm.files.table import Table, count_rows, list_rows
+from bayes_bm.periods.labels import read_periods
+from bayes_bm.periods.times import Times
 
 _STALE = 31  # days
 
@@ -71,9 +70,9 @@ def _when(
     if dates_in(reader, place, expected=True) is None:  # such as 2023Q4, or the number of a run
         index, labels = read_periods(table, place, Options(day_first=day_first))
         own = np.arange(len(labels))
-        if not is_dated(timeline := Timeline.of(labels, own, 0 * own, 1.0 + 0 * own, day_first)):
+        if not (times := Times.of_labels(labels, own, 0 * own, day_first)).dated:
             return index * 1.0, False
-        months = np.rint((label_times(timeline, timeline.rule) - 1970) * 12).astype(np.int64)
+        months = np.rint((times.starts - 1970) * 12).astype(np.int64)
         if valuation is not None:
             table.notes.append("Took a snapshot as known at the valuation if its period had begun.")
         return months.astype("datetime64[M]").astype("datetime64[s]").astype(float)[index], True

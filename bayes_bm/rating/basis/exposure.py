@@ -5,16 +5,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bayes_bm.data.in_force import cover_in_force, in_force
-from bayes_bm.data.panel import Panel
-from bayes_bm.data.spans import ENOUGH_POLICIES, Spans, last_year_share
+from bayes_bm.data.panel import COVER_IN_FORCE, Panel, as_flags
+from bayes_bm.data.rows import A_YEAR
 from bayes_bm.errors import SpecError, warn
+from bayes_bm.periods.valuation import WELL_OVER_ONE
 
 type Exposure = Literal["latest"] | float | None  # what users give
 
-WELL_OVER_ONE = 1.3  # units a year. A term of 15 months is not yet a fleet
 _MATERIAL = 0.05  # of the book's exposure
-_SHORT = 0.95  # of the exposure of the year before
 
 
 def require_exposure(exposure: Any, has_renewals: bool) -> None:
@@ -30,42 +28,55 @@ def require_exposure(exposure: Any, has_renewals: bool) -> None:
         raise SpecError(f'exposure must be "latest" or a positive number, not {exposure!r}.')
 
 
-def latest_exposure(panel: Panel, spans: Spans) -> np.ndarray:
+def cover_in_force(panel: Panel) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the rows that next year continues and, if their dates show it, each one's units.
+
+    A unit is what earns one exposure in a year, such as a vehicle. A lapsed policy has its last.
+    """
+    times, policy = panel._times, panel.policy_index
+    kept, first, last = times.is_latest, times.first, times.last
+    if first is None or last is None or not panel.columns.exposure:
+        return np.flatnonzero(kept), None
+    if (flags := as_flags(panel._column(COVER_IN_FORCE))) is not None:
+        # A subset may end before the rows that are flagged.
+        cut_short = np.bincount(policy, kept & ~flags) > 0
+        kept = np.where(cut_short[policy], kept, flags)
+    rows = np.flatnonzero(kept)
+    units = panel.exposure[rows] * 365.25 / np.maximum(last[rows] - first[rows] + 1, 1)
+    return rows, np.where(units > A_YEAR, units, 1.0)
+
+
+def latest_exposure(panel: Panel) -> np.ndarray:
     """Return each policy's exposure in the twelve months up to the end of its cover."""
-    policy = panel.policy_index
-    since = spans.policy_ends(policy)[policy] - 1
-    share = ((spans.end - since) / np.maximum(spans.end - spans.start, 1e-9)).clip(0, 1)
-    if panel._cover[0] is None and spans.rule.unit == "day":  # terms of 365 days drift
-        share = np.rint(share)
-    return np.bincount(policy, panel.exposure * share.round(9))
+    return np.bincount(panel.policy_index, panel.exposure * panel._times.last_year())
 
 
-def _fleets(panel: Panel, spans: Spans, units: np.ndarray | None) -> np.ndarray:
+def _fleets(panel: Panel, units: np.ndarray | None) -> np.ndarray:
     """Return how many units each policy holds beyond the one that it would be priced at."""
     if units is not None or not panel.columns.exposure:
         return np.zeros(panel.n_policies)
-    held = latest_exposure(panel, spans)
+    held = latest_exposure(panel)
     return np.where(held > WELL_OVER_ONE, held - 1, 0.0)
 
 
-def suited_exposure(panel: Panel, spans: Spans) -> Exposure:
+def suited_exposure(panel: Panel) -> Exposure:
     """Return "latest" for a book of fleets whose rows do not show the units in force."""
-    beyond = _fleets(panel, spans, cover_in_force(panel)[1])[in_force(panel)]
+    beyond = _fleets(panel, cover_in_force(panel)[1])[panel._times.in_force()]
     return "latest" if beyond.sum() > _MATERIAL * len(beyond) else None
 
 
-def _warn_if_cut_short(panel: Panel, spans: Spans) -> None:
-    if spans.cut is None and spans.rule.per_year == 1 and spans.start.min() < spans.start.max():
-        shares, usual = last_year_share(panel, spans.start)
-        if len(shares) >= ENOUGH_POLICIES and np.median(shares) < _SHORT * min(usual, 1):
-            warn(
-                f"In the last year of {panel.source} most policies have less exposure than in the "
-                "year before, and that is what they are priced for. If that year is not over, give "
-                "renewals with a full year's exposure."
-            )
+def warn_if_cut_short(panel: Panel) -> None:
+    """Warn where the price depends on a valuation date that the table hints at, and cannot show."""
+    if panel._times.valued.doubtful:
+        warn(
+            f"In the last period of {panel.source} most policies have less exposure than in the one "
+            "before, and it is taken as whole. If it is not over, give the last day that counts "
+            "as valuation_date (--valuation-date).",
+            "cut short",
+        )
 
 
-def carried_on(panel: Panel, spans: Spans, exposure: Exposure) -> tuple[np.ndarray, ...]:
+def carried_on(panel: Panel, exposure: Exposure) -> tuple[np.ndarray, ...]:
     """Return the rows that next year repeats, their exposure, and that as a formula sees it."""
     rows, units = cover_in_force(panel)
     if exposure is None and units is not None:
@@ -74,10 +85,10 @@ def carried_on(panel: Panel, spans: Spans, exposure: Exposure) -> tuple[np.ndarr
     policy, weight = panel.policy_index[rows], panel.exposure[rows] if units is None else units
     share = weight / np.bincount(policy, weight)[policy]
     if exposure == "latest":
-        _warn_if_cut_short(panel, spans)
-        priced = share * latest_exposure(panel, spans)[policy]
+        warn_if_cut_short(panel)
+        priced = share * latest_exposure(panel)[policy]
         return rows, priced, priced
-    if exposure is None and _fleets(panel, spans, units).any():
+    if exposure is None and _fleets(panel, units).any():
         warn(
             f"Some policies of {panel.source} hold well over one unit of exposure a year, as "
             "fleets do, and each is priced for one unit. To price them at their latest year's "

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_bm.arguments import require_whole
-from bayes_bm.data.spans import SLACK
+from bayes_bm.periods.days import SLACK
 
 
 @dataclass(frozen=True)
@@ -14,6 +14,7 @@ class Window:
 
     years: int | None = None
     lag: int = 0
+    later: int = 0  # to see the same window so many years on
 
     def __post_init__(self) -> None:
         if self.years is not None:
@@ -25,6 +26,7 @@ class Window:
 
     def holds(self, age: np.ndarray) -> np.ndarray:
         """Say which periods count, given how long before the priced one their middle lies."""
+        age = age + self.later
         begun = age > self.lag - SLACK if self.lag else np.ones(len(age), bool)
         return begun & (age < self.lag + (self.years or np.inf) - SLACK)
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.data import rows as checks
-from bayes_bm.data.periods import are_plain
 from bayes_bm.errors import BayesBMError, DataError, held_back
 from bayes_bm.files.table import name_key
 from bayes_bm.formula.factor import Covariates
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
+from bayes_bm.periods.labels import are_plain
 from bayes_bm.rating.quotes.rows import Rows, column, n_rows
 
 _NUMBERS = {int, float, bool, np.int64, np.float64}

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from bayes_bm.arguments import require_probability
 from bayes_bm.data.losses import Losses
 from bayes_bm.data.panel import Columns, Panel
-from bayes_bm.data.read import read_panel
+from bayes_bm.data.read import read_alike
 from bayes_bm.errors import DataError, warn
 from bayes_bm.files.options import Options
 from bayes_bm.files.sources import load_table
@@ -70,7 +71,7 @@ def quote(
     policy, names = _UNNAMED if policy is None else policy, record.columns
     renewals = upcoming and _table(upcoming, names, policy, "the renewal")
     if n_rows(past):
-        panel = _history(record, _table(past, names, policy, "the history"), labelled)
+        panel = _history(record, past, policy, labelled)
         basis = Basis.of(
             panel, renewals, record, severity, exposure=exposure, losses=losses, window=window
         )
@@ -108,14 +109,15 @@ def _table(rows: Rows, names: Columns, policy: Any, source: str) -> Table:
     return found
 
 
-def _history(record: Record, table: Table, labelled: bool) -> Panel:
-    if not record.columns.exposure and "exposure" in map(name_key, table.names):
+def _history(record: Record, rows: Rows, policy: Any, labelled: bool) -> Panel:
+    if not record.columns.exposure and "exposure" in map(name_key, rows):
         warn(
             "The exposure column of the history is not used, because the model was fitted "
             "without exposure: every row counts as one full period."
         )
-    panel = read_panel(table, **asdict(record.columns))
+    table = partial(_table, rows, record.columns, policy, "the history")
+    panel = read_alike(table, record.reading if labelled else {}, **asdict(record.columns))
     if labelled:
         return panel
-    panel = replace(panel, _timeline=replace(panel._timeline, labelled=False))
+    panel = replace(panel, _times=replace(panel._times, labelled=False))
     return record.periods.in_periods(panel, record.spec.fading) if record.periods else panel

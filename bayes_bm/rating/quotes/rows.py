@@ -11,7 +11,7 @@ from bayes_bm.data.panel import COVERED_FROM, COVERED_TO, Columns
 from bayes_bm.errors import DataError, warn
 from bayes_bm.files.table import name_key, some
 from bayes_bm.inference.record import Record
-from bayes_bm.rating.basis.exposure import WELL_OVER_ONE
+from bayes_bm.periods.valuation import WELL_OVER_ONE
 
 type Rows = dict[str, list[Any]]  # by column
 

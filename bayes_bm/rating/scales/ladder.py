@@ -114,9 +114,11 @@ def checked_multiples(multiples: Any, levels: int) -> tuple[float, ...]:
     return tuple(map(float, values))
 
 
-def followed(table: np.ndarray, entry: int, policy: np.ndarray, claims: np.ndarray) -> np.ndarray:
+def followed(
+    table: np.ndarray, entry: int, policy: np.ndarray, claims: np.ndarray, n_policies: int
+) -> np.ndarray:
     """Return each policy's level after its years, which are in order by policy and time."""
-    level, first = np.full(policy[-1] + 1, entry), np.searchsorted(policy, policy)
+    level, first = np.full(n_policies, entry), np.searchsorted(policy, policy)
     year, column = np.arange(len(policy)) - first, np.minimum(claims, table.shape[1] - 1)
     for rows in np.split(np.argsort(year, kind="stable"), np.cumsum(np.bincount(year))[:-1]):
         level[policy[rows]] = table[level[policy[rows]], column[rows]]

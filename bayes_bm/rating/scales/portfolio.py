@@ -38,6 +38,8 @@ class Portfolio:
         outlook = Outlook.of(record, Basis.of_book(panel, record))
         require_plausible(outlook.refused(draws), outlook.policies)
         upcoming = outlook.upcoming
+        if not panel.columns.exposure:  # a unit is then one period, which may be part of a year
+            upcoming = replace(upcoming, base=upcoming.base * panel._times.rule.per_year)
         first, place = distinct(upcoming.history_keys())
         return cls(upcoming.take(first).compact(), np.bincount(place) * 1.0, record.laws, draws)
 

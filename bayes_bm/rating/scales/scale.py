@@ -10,12 +10,12 @@ import pandas as pd
 
 from bayes_bm.arguments import require_probability, require_whole
 from bayes_bm.data.panel import Panel, require_panel
-from bayes_bm.data.timeline import cell_starts
-from bayes_bm.data.years import by_year
+from bayes_bm.data.terms import Terms
 from bayes_bm.errors import SpecError, each_once, suggest, warn
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.parameters import Mixing
 from bayes_bm.likelihood.threads import single_threaded_blas
+from bayes_bm.periods.days import SLACK
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.draws import rating_draws, yearly_draws
@@ -98,7 +98,8 @@ class Scale:
 
         It starts at 1. A clean year multiplies it by 0.95, and each claim by 1.25. The result is
         cut down to two decimals, and held between 0.50 and 3.50. After two clean years it is at
-        most 1, and after three years at 0.50 the first claim is free. So a level is a coefficient
+        most 1, and after three years at 0.50 the first claim is free. A reduction takes a period of
+        twelve months, or of nine at first. So a level is a coefficient
         with that memory, and there are too many for `relativities`.
         """
         return _French()
@@ -106,8 +107,9 @@ class Scale:
     def follow(self, panel: Panel) -> pd.DataFrame:
         """Return each policy's ``level`` for next year, and its ``multiple`` if there are those.
 
-        A policy starts at ``entry`` in its first year of the panel. Each year with any cover moves
-        it, and a year without leaves it where it is.
+        A policy starts at ``entry`` in its first term. Each term with any cover moves it, and a year
+        without leaves it where it is. A term that is still running moves it only by its claims.
+        Terms are the policy's own if the panel shows them, however its years are cut.
 
         Examples
         --------
@@ -122,12 +124,16 @@ class Scale:
             raise SpecError(
                 "To follow policies, a scale needs entry, the level at which they start."
             )
-        years = by_year(panel)
-        first = cell_starts(years.policy_index, years.period_index)
-        claims = np.add.reduceat(years.claims, first)
-        level = ladder.followed(self._moves(), self.entry, years.policy_index[first], claims)
+        terms = Terms.of(panel)
+        moves = (terms.claims > 0) | self._earns_a_step(terms)
+        years = terms.policy[moves], terms.claims[moves]
+        level = ladder.followed(self._moves(), self.entry, *years, panel.n_policies)
         table = pd.DataFrame({"level": level}, panel.policies)
         return table.assign(multiple=np.take(self.multiples, level)) if self.multiples else table
+
+    def _earns_a_step(self, terms: Terms) -> np.ndarray:
+        """Say of each term whether it would move a policy that had no claim in it."""
+        return terms.is_over
 
     def _check_steps(self) -> None:
         if self.levels is None:
@@ -288,6 +294,11 @@ class _French(Scale):
 
     def __repr__(self) -> str:
         return "Scale.french()"
+
+    def _earns_a_step(self, terms: Terms) -> np.ndarray:
+        """A period has twelve months, or nine if it is the first. Three may be without cover."""
+        whole = (terms.span > 1 - 3 * SLACK) | (np.diff(terms.policy, prepend=-1) > 0)
+        return terms.is_over & whole & (np.minimum(terms.span, terms.exposure) > 0.75 - SLACK)
 
     def _standing(self, years: int | None) -> Callable[[np.ndarray], np.ndarray]:
         raise SpecError(

@@ -1,20 +1,20 @@
-"""Where a panel's periods lie in time, and which of them make up one year."""
+"""Where labelled periods lie in time, and which of them make up one year."""
 
 import re
 from calendar import monthrange
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Literal, NamedTuple, Self
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from bayes_bm.data import periods as labels
 from bayes_bm.files.cells import cell_text
 from bayes_bm.files.dates import orders_for, read_date
+from bayes_bm.periods import labels
+from bayes_bm.periods.days import DRIFT, time_of
 
 _YEAR = 365.25
-_SLACK = 3  # days by which an anniversary may drift, as with terms of 365 days
 _PARTS = {"q": 4, "t": 4, "h": 2, "s": 2, "m": 12, "w": 52, "k": 52}
 _USUAL_PARTS = np.array([2, 3, 4, 6, 12, 13, 26, 52])
 _EXCEL_ZERO = np.datetime64("1899-12-30").astype(np.int64)
@@ -51,91 +51,68 @@ class YearRule:
         """The month and day on which most policies' years start."""
         return (self.start // 100 % 12 + 1) * 100 + 1 if self.marks_ends else self.start
 
-
-class When(NamedTuple):
-    """Each row of a table on a fit's `Clock`.
-
-    ``time`` is that of the row's label, and ``middle`` that of its cover. Both are in years, on a
-    scale where the whole of 2020 is at 2020.
-    """
-
-    column: str  # that holds the labels
-    time: np.ndarray
-    middle: np.ndarray
-    year: np.ndarray
-    scale: float = 0.0  # of labels such as 202403 to their time, or zero if they are a time already
-    near: bool = False  # whether the rows are to be priced, within a year of the fit's end
-
-    def take(self, rows: np.ndarray) -> "When":
-        return self._replace(time=self.time[rows], middle=self.middle[rows], year=self.year[rows])
-
-
-@dataclass(frozen=True, eq=False)
-class Timeline:
-    """The time of each period as it was read, and each row's position among those periods.
-
-    Periods that are not ``labelled`` were numbered by us, and so say only in what order they come.
-    """
-
-    times: np.ndarray
-    index: np.ndarray
-    rule: YearRule
-    labelled: bool = True
-
-    @classmethod
-    def of(
-        cls,
-        periods: pd.Index,
-        index: np.ndarray,
-        policy: np.ndarray,
-        exposure: np.ndarray,
-        day_first: bool | None,
-    ) -> Self:
-        """Take rows that are sorted by policy and then period."""
-        numbers = pd.api.types.is_numeric_dtype(periods)
-        found = (
-            _of_numbers(periods.to_numpy(), day_first) if numbers else _of_text(periods, day_first)
-        )
-        if found is None or (np.diff(found[0]) < 0).any():
-            times = _counts(periods)
-            return cls(times, index, _rule_of_counts(times, index, policy, exposure))
-        times, rule = found
-        if rule.per_year in (4, 12):
-            gaps = np.diff(times[index])[np.diff(policy) == 0]
-            if gaps.any() and np.median(gaps[gaps > 0]) > 0.5:  # the month in which a term starts
-                months = np.rint((times - 1970) * 12).astype(np.int64).astype("datetime64[M]")
-                times, rule = _days(months), YearRule("day")
-        return cls(
-            times, index, _rule_of_days(times[index], policy) if rule.unit == "day" else rule
-        )
-
-    def subset(self, mask: np.ndarray) -> Self:
-        return replace(self, index=self.index[mask])
-
-    def rule_beside(self, fitted: YearRule) -> YearRule:
-        """A few policies cannot show their book's rule, so take a fit's if it suits them."""
-        own = self.rule
-        same = own.unit == fitted.unit != "year" and own.per_year in (1, fitted.per_year)
-        if same and own.start and fitted.start and own.marks_ends != fitted.marks_ends:
+    def suits(self, fitted: "YearRule", n_rows: int) -> bool:
+        """Say whether a table of so many rows, which shows this rule, can follow a fit's."""
+        same = self.unit == fitted.unit != "year" and self.per_year in (1, fitted.per_year)
+        if same and self.start and fitted.start and self.marks_ends != fitted.marks_ends:
             # One book gives first days and the other last days, unless this is a stray policy.
-            ends, starts = (own, fitted) if own.marks_ends else (fitted, own)
-            same = len(self.index) < _ENOUGH_CELLS and starts.start != ends.first_day
-        return fitted if same and self.labelled else own
+            ends, starts = (self, fitted) if self.marks_ends else (fitted, self)
+            return n_rows < _ENOUGH_CELLS and starts.start != ends.first_day
+        return same
 
-    def years(self, policy: np.ndarray, rule: YearRule) -> np.ndarray:
-        """Return each row's year: the one in which it starts, or for counts 1, 2, ..."""
-        if rule.unit == "year":
-            return self.times.astype(np.int64)[self.index]
-        if rule.unit == "count":
-            return ((self.times - rule.start) // rule.per_year + 1)[self.index]
-        year, month_day = (each[self.index] for each in _calendar(self.times))
-        if rule.start and rule.per_year > 1:
-            return year
-        own = _policy_years(self.times[self.index], policy)
-        if not rule.start:
-            return own
-        renews_then = np.bincount(policy, month_day == rule.start)[policy] > 0
-        return np.where(renews_then, year - (month_day < rule.first_day), own)
+
+def placed(
+    periods: pd.Index,
+    index: np.ndarray,
+    policy: np.ndarray,
+    exposure: np.ndarray,
+    day_first: bool | None,
+) -> tuple[np.ndarray, YearRule]:
+    """Return where each period lies, in the unit of its rule, and the rule.
+
+    The other arrays are by row, in the order of policy and then period.
+    """
+    numbers = pd.api.types.is_numeric_dtype(periods)
+    found = _of_numbers(periods.to_numpy(), day_first) if numbers else _of_text(periods, day_first)
+    if found is None or (np.diff(found[0]) < 0).any():
+        points = _counts(periods)
+        return points, _rule_of_counts(points, index, policy, exposure)
+    points, rule = found
+    if rule.per_year in (4, 12):
+        gaps = np.diff(points[index])[np.diff(policy) == 0]
+        if gaps.any() and np.median(gaps[gaps > 0]) > 0.5:  # the month in which a term starts
+            months = np.rint((points - 1970) * 12).astype(np.int64).astype("datetime64[M]")
+            points, rule = _days(months), YearRule("day")
+    return points, _rule_of_days(points[index], policy) if rule.unit == "day" else rule
+
+
+def label_times(points: np.ndarray, rule: YearRule) -> np.ndarray:
+    """Return the time, in years, at which each period starts."""
+    if rule.unit != "day":
+        return points / (rule.per_year if rule.unit == "count" else 1)
+    following = time_of(points + 1)
+    month_ends = np.allclose(following * 12, np.rint(following * 12), rtol=0, atol=1e-6)
+    if rule.marks_ends or (rule.per_year > 1 and rule.start and month_ends):
+        return following - 1 / rule.per_year
+    return time_of(points)
+
+
+def years_of(
+    points: np.ndarray, index: np.ndarray, policy: np.ndarray, rule: YearRule
+) -> np.ndarray:
+    """Return each row's year: the one in which it starts, or for counts 1, 2, ..."""
+    if rule.unit == "year":
+        return points.astype(np.int64)[index]
+    if rule.unit == "count":
+        return ((points - rule.start) // rule.per_year + 1)[index]
+    year, month_day = (each[index] for each in _calendar(points))
+    if rule.start and rule.per_year > 1:
+        return year
+    own = _policy_years(points[index], policy)
+    if not rule.start:
+        return own
+    renews_then = np.bincount(policy, month_day == rule.start)[policy] > 0
+    return np.where(renews_then, year - (month_day < rule.first_day), own)
 
 
 type _Found = tuple[np.ndarray, YearRule] | None
@@ -244,7 +221,7 @@ def _rule_of_days(days: np.ndarray, policy: np.ndarray) -> YearRule:
     gaps = np.diff(days)[(np.diff(policy) == 0) & (np.diff(days) > 0)]
     distinct, place = np.unique(days, return_inverse=True)
     if len(gaps) and (gap := np.quantile(gaps, 0.5, method="lower")) < 250:
-        usual = np.mean(np.abs(gaps - gap) <= _SLACK) >= 0.7
+        usual = np.mean(np.abs(gaps - gap) <= DRIFT) >= 0.7
         if usual and (per_year := round(_YEAR / gap)) > 1:
             shared = len(distinct) <= np.ptp(distinct) / gap * 1.1 + 2
             return YearRule("day", per_year, 101 if shared else 0)
@@ -256,10 +233,10 @@ def _rule_of_days(days: np.ndarray, policy: np.ndarray) -> YearRule:
 def _policy_years(days: np.ndarray, policy: np.ndarray) -> np.ndarray:
     """Count years from each policy's first date that recurs a year later, or else its first."""
     key = policy * 2**23 + (days - days.min())
-    later = key[np.minimum(np.searchsorted(key, key + 365 - _SLACK), len(key) - 1)]
-    recurs = np.abs(later - key - 365) <= _SLACK
+    later = key[np.minimum(np.searchsorted(key, key + 365 - DRIFT), len(key) - 1)]
+    recurs = np.abs(later - key - 365) <= DRIFT
     anniversary = days[np.flatnonzero(np.diff(policy, prepend=-1))]
     owners, first = np.unique(policy[recurs], return_index=True)
     anniversary[owners] = days[recurs][first]
-    since = (days - anniversary[policy] + _SLACK) // _YEAR
+    since = (days - anniversary[policy] + DRIFT) // _YEAR
     return _calendar(anniversary)[0][policy] + since.astype(np.int64)

@@ -135,6 +135,7 @@ def _dates(
     (order, dates), *others = readings.items()
     if all(each == dates for _, each in others):
         if day_first is None and not others:
+            table.day_first = {"dmy": True, "mdy": False}.get(order)
             table.notes.append(
                 f"Read the dates in column {table.names[place]!r} with the {FIRST[order]} first "
                 "(option: day_first)."

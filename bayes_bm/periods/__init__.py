@@ -1,0 +1,1 @@
+"""From labels and dates to one table of time. No other part reads a label or works out a date."""
