@@ -5,8 +5,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from bayes_bm.inference.samplers.peak import Gradient, Peak, Target
-from bayes_bm.inference.samplers.whitening import Whitening
+from bayes_bm.inference.samplers.peak import Peak, Target
 
 type Slopes = tuple[np.ndarray, np.ndarray]  # the log density at a few points, and its gradients
 
@@ -31,8 +30,6 @@ class Density(Target, Protocol):
     def gradients(self, points: np.ndarray, cores: int | None = None) -> Slopes: ...
 
     def variants(self, peak: Peak) -> Iterator[Self]: ...
-
-    def whitened(self, whitening: Whitening, cores: int) -> Gradient: ...
 
 
 class Grouped(Density, Protocol):
