@@ -20,11 +20,12 @@ from bayes_bm.fit import Fit
 from bayes_bm.inference.settings import Settings
 from bayes_bm.likelihood.threads import side_by_side
 from bayes_bm.rating.costs import Cost
-from bayes_bm.rating.draws import is_large
 from bayes_bm.rating.limits import limit_book
 from bayes_bm.rating.moves import moves
+from bayes_bm.rating.outlook import Outlook
 from bayes_bm.rating.predictive import Prediction, predict
-from bayes_bm.rating.premiums import frequencies, rate
+from bayes_bm.rating.premiums import rate
+from bayes_bm.rating.sample import is_large
 from bayes_bm.rating.totals import Totals
 from bayes_bm.report.contents import rated_name
 from bayes_bm.severity.model import SeverityFit, paid_under
@@ -124,7 +125,7 @@ def _rivals(job: Job, found: Verdict, fit: Fit, rates: pd.DataFrame) -> dict[str
     return {
         kind: rates["frequency"]
         if kinds[kind] is fit
-        else frequencies(kinds[kind].record, job.basis, _RIVAL_DRAWS)
+        else Outlook.of(kinds[kind].record, job.basis).frequencies(_RIVAL_DRAWS)
         for kind in _RIVALS
     }
 

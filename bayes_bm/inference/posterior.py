@@ -122,7 +122,6 @@ class Posterior(BlockPosterior):
     ) -> None:
         super().__init__(prior.blocks, problem, cores)
         self.spec, self.prior, self.histories = problem.spec, prior, problem.histories(cores)
-        self._is_elsewhere = whole is not None
         self.whole: Whole = whole or self.histories.whole
         self.likelihood: Likelihood = self.whole
 

@@ -17,11 +17,11 @@ from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.basis.window import WHOLE, Window
 from bayes_bm.rating.claim_costs import YEARS_ON, after_a_claim, buhlmann_weights
 from bayes_bm.rating.costs import Cost
-from bayes_bm.rating.draws import chosen_draws, is_exact
 from bayes_bm.rating.intervals import with_interval
 from bayes_bm.rating.outlook import Outlook, covering
 from bayes_bm.rating.plausible import require_plausible
 from bayes_bm.rating.premiums import rate_chunk
+from bayes_bm.rating.sample import Sample
 
 _MOST_CLAIMS = 1000
 
@@ -147,12 +147,12 @@ def explain(
         )
     basis = basis.only(np.arange(len(basis.known)) == place)
     record = covering(record, basis)
-    sample = chosen_draws(record, draws)
+    sample = (chosen := Sample.of(record, draws)).draws
     outlook, only = Outlook.of(record, basis), np.zeros(1, np.int64)
     history, upcoming = outlook.history, outlook.upcoming
-    costs, exact = outlook.costs(severity, sample.mean()), is_exact(len(sample), draws)
+    costs = outlook.costs(severity, sample.mean())
     require_plausible(outlook.refused(sample) | costs.absurd(), basis.policies)
-    columns = rate_chunk(history, upcoming, sample, interval, exact, costs, only)
+    columns = rate_chunk(history, upcoming, chosen, interval, costs, only)
     columns |= costs.premium(only, columns) | {"exposure": basis.exposure}
     rate = pd.Series({name: values[0] for name, values in columns.items()})
     if rate["prior_frequency"] == 0:

@@ -12,12 +12,14 @@ from bayes_bm.files.table import name_key, some
 from bayes_bm.inference.problem import as_book
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book, distinct
+from bayes_bm.likelihood.chunks import in_chunks, joined
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.periods.clock import Clock
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.costs import Cost, Costs, costs_of
 from bayes_bm.rating.plausible import absurd
+from bayes_bm.rating.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,19 @@ class Outlook:
         """Return both books with equal policies merged, and each policy's place in them."""
         first, place = self.representatives(np.arange(len(self.policies)))
         return self.history.take(first), self.upcoming.take(first), place
+
+    def frequencies(self, most_draws: int) -> pd.Series:
+        """Return the column ``frequency`` of `rate` alone, for policies known to be sound."""
+        history, upcoming, place = self.distinct()
+        sample = Sample.of(self.record).for_means(most_draws)
+
+        def work(part: np.ndarray) -> np.ndarray:
+            return sample.mean_frequency(history.take(part), upcoming.take(part))
+
+        pieces = in_chunks("Rating", history.book, len(sample.draws), work)
+        return pd.Series(
+            joined(pieces, upcoming.n_policies)[place], self.policies, name="frequency"
+        )
 
     def costs(self, severity: Cost, point: Draws) -> Costs:
         """Return what the policies' claims cost. A policy's rows count by their expected claims."""

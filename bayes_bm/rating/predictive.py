@@ -19,10 +19,9 @@ from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws, Laws
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.costs import Columns, Cost
-from bayes_bm.rating.draws import chosen_draws, is_exact, rating_draws
-from bayes_bm.rating.outcomes import mean_frequency, outcomes
 from bayes_bm.rating.outlook import Outlook, covering
 from bayes_bm.rating.plausible import require_plausible
+from bayes_bm.rating.sample import Sample
 
 MOST_VALUES = 250_000_000  # 2 GB
 NO_CALENDAR_RISK = (
@@ -103,18 +102,12 @@ def draw_totals(
     return claims if first.all() else np.add.reduceat(claims, np.flatnonzero(first), axis=1)
 
 
-def _chances(
-    history: Histories, upcoming: Book, draws: Draws, max_claims: int, exact: bool
-) -> np.ndarray:
+def _chances(history: Histories, upcoming: Book, sample: Sample, max_claims: int) -> np.ndarray:
     """Return the probabilities of 0 to ``max_claims`` claims, as counts × policies."""
     found = np.empty((max_claims + 1, upcoming.n_policies))
-    past = history.log_integral(draws) if exact else None
     for count in range(max_claims + 1):
         later = replace(upcoming, claims=count * np.diff(upcoming.policy, prepend=-1))
-        if exact:
-            found[count] = np.exp(history.log_forecast(later, draws, past)).mean(axis=0)
-            continue
-        for which, each in outcomes(history, later, draws, ["log_forecast"]):
+        for which, each in sample.outcomes(history, later, ["log_forecast"]):
             found[count, which] = np.exp(each["log_forecast"]).mean(axis=0)
     return found
 
@@ -133,8 +126,8 @@ def predict(
     require_whole("max_claims", max_claims, 0)
     require_whole("seed", seed or 0, 0)
     record = covering(record, basis)
-    sample, every = rating_draws(record, draws), chosen_draws(record, draws)
-    outlook, exact = Outlook.of(record, basis), is_exact(record.n_draws)
+    every, outlook = Sample.of(record, draws), Outlook.of(record, basis)
+    sample = (fewer := every.one_by_one()).draws
     costs = outlook.costs(severity, sample.mean())
     require_plausible(outlook.refused(sample) | costs.absurd(), outlook.policies)
     totals: Columns = {}
@@ -143,13 +136,13 @@ def predict(
         history, upcoming = outlook.history.take(part), outlook.upcoming.take(part)
         rng = generator(record, seed, part)
         claims = draw_totals(history, upcoming, sample, rng)
-        mean = mean_frequency(history, upcoming, every, exact)
+        mean = every.mean_frequency(history, upcoming)
         units = [(np.ones(1), claims), *costs.losses(part, claims, rng)]  # claims, then any money
         columns = {
             "tables": np.array(
                 [[mean * x, *_count_interval(drawn, interval)] for x, drawn in units]
             ),
-            "chances": _chances(history, upcoming, sample, max_claims, exact),
+            "chances": _chances(history, upcoming, fewer, max_claims),
         }
         return columns, [drawn.sum(axis=1) for _, drawn in units]
 

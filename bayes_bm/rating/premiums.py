@@ -10,18 +10,17 @@ from bayes_bm.arguments import require_probability
 from bayes_bm.errors import DataError, warn
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
-from bayes_bm.likelihood.chunks import chunks, gathered, in_chunks, joined
+from bayes_bm.likelihood.chunks import chunks, gathered, in_chunks
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.costs import Columns, Cost, Costs
-from bayes_bm.rating.draws import chosen_draws, for_means, is_exact, is_large
 from bayes_bm.rating.intervals import central_interval, mean_product
-from bayes_bm.rating.narrow import Condensed, condensed
-from bayes_bm.rating.outcomes import Outcome, mean_frequency, outcomes
+from bayes_bm.rating.narrow import Condensed
 from bayes_bm.rating.outlook import Outlook, covering
 from bayes_bm.rating.own_risk import theta_interval
 from bayes_bm.rating.plausible import refusal
+from bayes_bm.rating.sample import Outcome, Sample
 
 _WANTED: tuple[Outcome, ...] = ("prior", "bm", "buhlmann_z", "buhlmann_bm", "log_forecast")
 _WITH_INTERVALS = ("bm", "buhlmann_z", "frequency")
@@ -30,14 +29,14 @@ _WITH_INTERVALS = ("bm", "buhlmann_z", "frequency")
 def rate_chunk(
     history: Histories,
     upcoming: Book,
-    draws: Draws,
+    sample: Sample,
     interval: float,
-    exact: bool,
     costs: Costs,
     policies: np.ndarray,
 ) -> Columns:
     """Return the columns that rest on the draws. To ``costs``, the histories are ``policies``."""
-    theta = theta_interval(history, draws, interval, exact)
+    draws = sample.draws
+    theta = theta_interval(history, draws, interval, sample.exact)
 
     def summarise(which: np.ndarray, found: Columns) -> Columns:
         found["frequency"] = found["prior"] * found["bm"]
@@ -50,7 +49,7 @@ def rate_chunk(
         )
         return columns | costs.by_draw(policies[which], found["frequency"], interval)
 
-    pieces = outcomes(history, upcoming, draws, _WANTED, exact)
+    pieces = sample.outcomes(history, upcoming, _WANTED)
     return gathered(((which, summarise(which, found)) for which, found in pieces), len(theta[0]))
 
 
@@ -79,7 +78,7 @@ def _rate_narrow(
     policies: np.ndarray,
 ) -> tuple[np.ndarray, Columns]:
     """Return the positions of the policies that a few points suit, and their columns."""
-    ((_, found),) = outcomes(history, upcoming, few.points, _WANTED, exact=True)
+    ((_, found),) = Sample(few.points, exact=True).outcomes(history, upcoming, _WANTED)
     found["frequency"] = found["prior"] * found["bm"]
     ends: dict[str, Any] = {name: few.interval(found[name]) for name in _WITH_INTERVALS}
     sure = [each[2] for each in (*ends.values(), few.interval(found["prior"]))]
@@ -113,11 +112,9 @@ def rate(
     """Return the table that `Fit.rate` describes."""
     require_probability("interval", interval)
     record = covering(record, basis)
-    sample = chosen_draws(record, draws)
-    exact = is_exact(len(sample), draws)
-    outlook = Outlook.of(record, basis)
-    costs = outlook.costs(severity, sample.mean())
-    refused = outlook.refused(sample) | costs.absurd()
+    sample, outlook = Sample.of(record, draws), Outlook.of(record, basis)
+    costs = outlook.costs(severity, sample.draws.mean())
+    refused = outlook.refused(sample.draws) | costs.absurd()
     if refused.all():
         raise DataError(refusal(outlook.policies))
     first, place = outlook.representatives(priced := np.flatnonzero(~refused), costs)
@@ -125,11 +122,11 @@ def rate(
 
     def pieces() -> Iterator[tuple[np.ndarray, Columns]]:
         left = np.ones(len(first), bool)
-        if not exact and is_large(record) and (few := condensed(sample, interval)):
+        if few := sample.condensed(interval):
 
             def quickly(part: np.ndarray) -> tuple[np.ndarray, Columns]:
                 books = history.take(part), upcoming.take(part)
-                return _rate_narrow(*books, sample, few, interval, costs, first[part])
+                return _rate_narrow(*books, sample.draws, few, interval, costs, first[part])
 
             for part, (which, found) in in_chunks(
                 "Rating", history.book, 8 * len(few.points), quickly
@@ -140,10 +137,10 @@ def rate(
 
         def work(part: np.ndarray) -> Columns:
             books = history.take(rest[part]), upcoming.take(rest[part])
-            return rate_chunk(*books, sample, interval, exact, costs, first[rest[part]])
+            return rate_chunk(*books, sample, interval, costs, first[rest[part]])
 
         # Smaller chunks keep the cores evenly busy, but each needs its own saturated tables.
-        values = len(sample) * (1 if record.laws.saturated else 2)
+        values = len(sample.draws) * (1 if record.laws.saturated else 2)
         for part, found in in_chunks("Rating", history.book.take(rest), values, work):
             yield rest[part], found
 
@@ -156,15 +153,3 @@ def rate(
         warn(f"{refusal(outlook.policies[refused])} Their rates are left empty.")
     facts = {"interval": interval, "in_force": basis.in_force, "exposure": basis.exposure}
     return table.assign(**about_histories(outlook.history.book), **facts)
-
-
-def frequencies(record: Record, basis: Basis, draws: int) -> pd.Series:
-    """Return the column ``frequency`` of `rate` alone, for policies that are known to be sound."""
-    outlook, sample = Outlook.of(record, basis), for_means(record, chosen_draws(record, draws))
-    history, upcoming, place = outlook.distinct()
-
-    def work(part: np.ndarray) -> np.ndarray:
-        return mean_frequency(history.take(part), upcoming.take(part), sample)
-
-    found = joined(in_chunks("Rating", history.book, len(sample), work), upcoming.n_policies)
-    return pd.Series(found[place], outlook.policies, name="frequency")

@@ -1,12 +1,14 @@
 """Risks that are described by their frequency alone, without a book."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bayes_bm.errors import SpecError
+from bayes_bm.errors import SpecError, warn
 from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.parameters import Draws
 
 FREQUENCY_RANGE = (1e-12, 1e6)
 
@@ -45,3 +47,17 @@ def average_class_note(record: Record) -> str:
     """Say that a risk without rating factors has no class of its own."""
     names = ", ".join(record.refinements.class_variables)
     return f"The shared variance differs by {names}. These figures are for the average class."
+
+
+def yearly_draws(record: Record, draws: Draws) -> Draws:
+    """Return draws with the noise of a whole year, for a table whose unit is the year."""
+    if (periods := record.periods_a_year) == 1:
+        return draws
+    if record.laws.saturated or record.laws.fades:
+        kind = "a saturated" if record.laws.saturated else "a fading"
+        warn(
+            f"The model was fitted to {periods} periods a year, and here a year is one period with "
+            f"the same variance. With {kind} effect that is approximate: fit by years instead."
+        )
+    alpha, noise = draws.alpha / periods, draws.overdispersion / periods
+    return replace(draws, alpha=alpha, saturated_var=(noise - alpha) / (1 + alpha))

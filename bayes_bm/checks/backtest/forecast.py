@@ -12,10 +12,9 @@ from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import gathered, in_chunks, joined
 from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
-from bayes_bm.rating.draws import for_means, is_large, rating_draws
 from bayes_bm.rating.intervals import log_mean, mean_product
-from bayes_bm.rating.outcomes import outcomes
 from bayes_bm.rating.outlook import Outlook
+from bayes_bm.rating.sample import Sample, is_large
 
 _MOST_DRAWS, _NARROW_DRAWS = 2000, 16
 _LEAST_DISPERSION = 1e-7  # as good as Poisson, and the gamma functions still keep their digits
@@ -25,7 +24,7 @@ type Columns = dict[str, np.ndarray]
 
 def forecast(record: Record, split: Split, interval: float) -> dict[str, pd.DataFrame]:
     """Return the ``posterior`` forecast, and the ``buhlmann`` one if there is a shared effect."""
-    draws, held_out = for_means(record, rating_draws(record).thin(_MOST_DRAWS)), split.held_out
+    draws, held_out = Sample.of(record).one_by_one().for_means(_MOST_DRAWS).draws, split.held_out
     outlook = Outlook.of(record, basis := split.basis(record))
     history, upcoming = outlook.history, outlook.upcoming
     some = draws.thin(_NARROW_DRAWS) if is_large(record) else draws  # for the intervals
@@ -62,10 +61,10 @@ def _forecast_chunk(
     levels: np.ndarray,
     rng: np.random.Generator,
 ) -> dict[str, Columns]:
-    size = upcoming.n_policies
+    size, sample = upcoming.n_policies, Sample(draws)
 
     def log_score(known: Histories) -> np.ndarray:
-        pieces = outcomes(known, upcoming, draws, ["log_forecast"])
+        pieces = sample.outcomes(known, upcoming, ["log_forecast"])
         return joined(((which, log_mean(each["log_forecast"])) for which, each in pieces), size)
 
     def moments(which: np.ndarray, found: Columns) -> Columns:
@@ -85,7 +84,7 @@ def _forecast_chunk(
         expected = upcoming.expected(draws).mean(axis=0)
         return {"posterior": {"expected": expected} | exact | {"history_gain": np.zeros(size)}}
     # Apart from the log score, so that the held-out claims cannot touch a premium's last digits.
-    pieces = outcomes(history, upcoming, draws, ["prior", "bm", "buhlmann_z", "buhlmann_bm"])
+    pieces = sample.outcomes(history, upcoming, ["prior", "bm", "buhlmann_z", "buhlmann_bm"])
     means = gathered(((which, moments(which, found)) for which, found in pieces), size)
     exact = {"expected": means["expected"]} | exact
     without_history = log_score(history.rows(np.zeros(len(history.book.policy), bool)))

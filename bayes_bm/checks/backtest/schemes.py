@@ -16,7 +16,7 @@ from bayes_bm.files.table import find_column
 from bayes_bm.inference.record import Record
 from bayes_bm.rating.basis.window import Window
 from bayes_bm.rating.experience import expected_claims
-from bayes_bm.rating.premiums import frequencies
+from bayes_bm.rating.outlook import Outlook
 from bayes_bm.rating.scales.scale import Scale
 
 type Schemes = Mapping[str, Scale | str]
@@ -103,11 +103,13 @@ def in_groups(forecasts: pd.DataFrame, names: list[str]) -> pd.DataFrame:
 def by_window(record: Record, split: Split, tariff: pd.DataFrame) -> pd.Series:
     """Return the total deviance under the tariff, the whole history, and each of the `WINDOWS`."""
     whole, claims = split.basis(record).with_window(Window()), tariff["claims"].to_numpy()
-    means = {"tariff": tariff["expected"], "all": frequencies(record, whole, _DRAWS)}
+    means = {"tariff": tariff["expected"], "all": Outlook.of(record, whole).frequencies(_DRAWS)}
     for years in WINDOWS:
         basis = whole.with_window(Window(years))
         covers = basis.counted.all()
-        means[str(years)] = means["all"] if covers else frequencies(record, basis, _DRAWS)
+        means[str(years)] = (
+            means["all"] if covers else Outlook.of(record, basis).frequencies(_DRAWS)
+        )
     return pd.Series({name: 2 * kl_div(claims, x.to_numpy()).sum() for name, x in means.items()})
 
 

@@ -16,10 +16,11 @@ from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.threads import in_threads, side_by_side
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.intervals import log_mean
+from bayes_bm.rating.sample import Sample
 
 MAX_REFITS = 10
 # In a book this large one unit hardly moves the posterior, so few draws give a precise answer.
-_LARGE_BOOK, _LARGE_BOOK_DRAWS = 20_000, 1000
+_LARGE_BOOK_DRAWS = 1000  # enough for a Pareto tail
 # Where no weight passes this multiple of the mean, or this share of all, there is no tail to
 # smooth: the fitted k would describe a negligible spread, and ArviZ's loop would take minutes.
 _EVEN_WEIGHT, _EVEN_SHARE = 2.0, 0.001
@@ -114,9 +115,7 @@ def refit(record: Record, units: Units, unit: int) -> float | None:
 
 def leave_one_out(record: Record, histories: Histories, unit: Unit, max_refits: int) -> Loo:
     """Estimate every unit's elpd, and refit for those with the highest Pareto k."""
-    draws = record.draws()
-    if histories.book.n_policies > _LARGE_BOOK:
-        draws = draws.thin(_LARGE_BOOK_DRAWS)
+    draws = Sample.of(record).one_by_one(_LARGE_BOOK_DRAWS).draws
     effective = np.nan_to_num(record.diagnostics.min_ess_bulk / len(draws), nan=1.0)
     r_eff = float(np.clip(effective, 0.1, 1.0))
     units = Units.of(histories, unit)

@@ -10,8 +10,7 @@ from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.histories import Histories
-from bayes_bm.rating.draws import is_exact
-from bayes_bm.rating.outcomes import Outcome, outcomes
+from bayes_bm.rating.sample import Outcome, Sample
 
 BATCHES = 20
 NOISE_MULTIPLE = 3  # a change counts only by what is left after this many standard errors
@@ -74,16 +73,16 @@ class Charges:
         """Rate the books that `Outlook.distinct` returns: as drawn, and then under each weight."""
         history, upcoming, place = books
         history = replace(history, laws=record.laws)  # a refit may have another mixing law
-        draws, policies = record.draws(), np.bincount(place)
-        count = min(most_draws, len(draws))
-        used = np.arange(count) * len(draws) // count
-        draws, exact = draws[used], is_exact(len(draws))
+        sample, policies = Sample.of(record), np.bincount(place)
+        count = min(most_draws, record.n_draws)
+        used = np.arange(count) * record.n_draws // count
+        sample = replace(sample, draws=sample.draws[used])
         batches = np.vstack([batching(np.ones(count)), *(batching(x[used]) for x in weights)])
 
         def work(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             totals, means = np.zeros((2, count)), np.empty((2, len(batches), len(part)))
             books = history.take(part), upcoming.take(part)
-            for which, found in outcomes(*books, draws, _WANTED, exact):
+            for which, found in sample.outcomes(*books, _WANTED):
                 coefficient, factor, weight = (
                     found["bm"],
                     found["buhlmann_z"],

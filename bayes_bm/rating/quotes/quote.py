@@ -23,7 +23,6 @@ from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.basis.exposure import Exposure, require_exposure
 from bayes_bm.rating.basis.window import Window
 from bayes_bm.rating.costs import Cost, flat_costs
-from bayes_bm.rating.draws import is_exact
 from bayes_bm.rating.plausible import absurd
 from bayes_bm.rating.premiums import about_histories, rate, rate_chunk
 from bayes_bm.rating.quotes.plain import plain_book
@@ -35,6 +34,7 @@ from bayes_bm.rating.quotes.rows import (
     n_rows,
     policy_id,
 )
+from bayes_bm.rating.sample import Sample
 
 _UNNAMED = "quoted"
 
@@ -92,8 +92,8 @@ def _quickly(
     priced = column(upcoming, record.columns.exposure) or [1]
     is_past = book.period < n_rows(past)
     history = Histories(book.rows(is_past), record.laws)
-    exact, costs, only = is_exact(len(draws)), flat_costs(cost), np.zeros(1, np.int64)
-    columns = rate_chunk(history, book.rows(~is_past), draws, interval, exact, costs, only)
+    sample, costs, only = Sample.of(record, every=draws), flat_costs(cost), np.zeros(1, np.int64)
+    columns = rate_chunk(history, book.rows(~is_past), sample, interval, costs, only)
     columns |= costs.premium(only, columns)
     found = {name: x.item() for name, x in (columns | about_histories(history.book)).items()}
     found |= {"interval": float(interval), "in_force": True, "exposure": float(priced[0])}

@@ -18,10 +18,10 @@ from bayes_bm.likelihood.threads import single_threaded_blas
 from bayes_bm.periods.days import SLACK
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.basis.basis import Basis
-from bayes_bm.rating.draws import rating_draws, yearly_draws
 from bayes_bm.rating.intervals import central_interval
 from bayes_bm.rating.outlook import covering
-from bayes_bm.rating.risks import average_class_note
+from bayes_bm.rating.risks import average_class_note, yearly_draws
+from bayes_bm.rating.sample import Sample
 from bayes_bm.rating.scales import ladder
 from bayes_bm.rating.scales.french import french_ladder
 from bayes_bm.rating.scales.occupancy import Moments, level_moments
@@ -107,9 +107,9 @@ class Scale:
     def follow(self, panel: Panel) -> pd.DataFrame:
         """Return each policy's ``level`` for next year, and its ``multiple`` if there are those.
 
-        A policy starts at ``entry`` in its first term. Each term with any cover moves it, and a year
-        without leaves it where it is. A term that is still running moves it only by its claims.
-        Terms are the policy's own if the panel shows them, however its years are cut.
+        A policy starts at ``entry`` in its first term. Each term with any cover moves it, and a
+        year without leaves it where it is. A term that is still running moves it only by its
+        claims. Terms are the policy's own if the panel shows them, however its years are cut.
 
         Examples
         --------
@@ -334,7 +334,7 @@ def _portfolio(
         raise SpecError("With a fit, give either its book or frequency (with any weights).")
     if record.refinements.extra and panel is not None:
         record = covering(record, Basis.of_book(panel, record))
-    sample = yearly_draws(record, rating_draws(record, draws))
+    sample = yearly_draws(record, Sample.of(record, draws).one_by_one().draws)
     record.warn_if_unreliable()
     if panel is None:
         if record.spec.variance:

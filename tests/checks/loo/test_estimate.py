@@ -197,7 +197,7 @@ def test_chunks_and_cores_change_nothing(monkeypatch):
 
 def test_a_large_book_uses_fewer_draws(small, monkeypatch):
     frame, fit = small
-    monkeypatch.setattr(loo, "_LARGE_BOOK", 10)
+    monkeypatch.setattr("bayes_bm.rating.sample._LARGE_BOOK", 10)
     thinned = bm.compare([fit], panel_of(frame), "last")
     assert thinned._results["poisson_shared"].n_draws == 1000
 
