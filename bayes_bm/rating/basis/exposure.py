@@ -69,9 +69,9 @@ def warn_if_cut_short(panel: Panel) -> None:
     """Warn where the price depends on a valuation date that the table hints at, and cannot show."""
     if panel._times.valued.doubtful:
         warn(
-            f"In the last period of {panel.source} most policies have less exposure than in the one "
-            "before, and it is taken as whole. If it is not over, give the last day that counts "
-            "as valuation_date (--valuation-date).",
+            f"In the last period of {panel.source} most policies have less exposure than in the "
+            "one before, and it is taken as whole. If it is not over, give the last day that "
+            "counts as valuation_date (--valuation-date).",
             "cut short",
         )
 
