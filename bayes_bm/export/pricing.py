@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_bm.export.dialects import ARRAYS
-from bayes_bm.export.plan import Plan
-from bayes_bm.export.rules import LEAST_LOG, Coefficient, Fading, log_prior, soundness, time_of_day
+from bayes_bm.export.plan import MIDDLE, Plan
+from bayes_bm.export.rules import LEAST_LOG, Coefficient, Fading, log_prior, soundness
 from bayes_bm.export.sample import Sample
 from bayes_bm.likelihood.chunks import chunks
+from bayes_bm.periods.exported import middle_of_year
 from bayes_bm.severity.cells import rows_of, summing
 
 
@@ -20,8 +21,10 @@ class Inputs:
 
     Attributes
     ----------
+    history, renewals
+        Their rows, as a system has them.
     past, priced
-        The columns of the history's rows and of the priced ones.
+        The columns that the rater reads of each.
     known
         Each priced policy's position in the history, or −1.
     cost
@@ -31,12 +34,34 @@ class Inputs:
     """
 
     sample: Sample
+    history: pd.DataFrame
+    renewals: pd.DataFrame
     past: dict[str, np.ndarray]
     priced: dict[str, np.ndarray]
     known: np.ndarray
     cost: np.ndarray | float
     loss_row: np.ndarray
     loss: np.ndarray
+
+    def tables(self, plan: Plan) -> dict[str, pd.DataFrame]:
+        """Return the tables that the query reads."""
+        past, ahead, names = self.sample.history, self.sample.upcoming, plan.columns
+
+        def table(frame: pd.DataFrame, columns: dict[str | None, Any]) -> pd.DataFrame:
+            return frame.assign(**{x: np.asarray(v) for x, v in columns.items() if x})
+
+        own = {names.policy: past.policies[past.policy_index], names.exposure: past.exposure}
+        history = table(self.history, own | {x: self.past[x] for x in plan.added(False)})
+        own = {
+            names.policy: ahead.policies[ahead.policy_index],
+            plan.priced_exposure: ahead.exposure,
+        }
+        renewals = table(self.renewals, own | {x: self.priced[x] for x in plan.added(True)})
+        found = {"history": history, "renewals": renewals}
+        if plan.amounts and not plan.amounts.totals:
+            keys = [names.policy, names.period, *plan.added_to_losses.values()]
+            found["losses"] = history[keys].iloc[self.loss_row].assign(amount=self.loss)
+        return {name: each.reset_index(drop=True) for name, each in found.items()}
 
 
 @np.errstate(invalid="ignore")
@@ -47,8 +72,8 @@ def priced(plan: Plan, book: Inputs) -> pd.DataFrame:
     ahead = {x: part.at(book.priced, upcoming.n_rows) for x, part in plan.used(True).items()}
     label = book.sample.position[: history.n_rows]
     periods, policy, size = plan.periods, history.policy_index, history.n_policies
-    counts = periods.counts[label] if periods else np.ones(len(label), bool)
-    period = periods.period[label] if periods else label
+    counts = periods.of("counts", book.past, label) > 0 if periods else np.ones(len(label), bool)
+    period = periods.of("period", book.past, label) if periods else label
 
     def by_policy(values: np.ndarray) -> np.ndarray:
         return np.bincount(upcoming.policy_index, values)
@@ -70,14 +95,12 @@ def priced(plan: Plan, book: Inputs) -> pd.DataFrame:
         keys = [policy[counts], period[counts] * (not rule.pools_periods)]
         cells = pd.DataFrame(rows)[counts].groupby(keys).sum(skipna=False)
         if rule.fading:
-            begun, times = book.sample.beginnings(period, counts), cast("Any", periods)
-            cells["time"] = times.time[begun["label"]]
-            start = time_of_day(begun["day"]) if rule.fading.start else cells["time"]
-            cells["since"] = times.priced_time[begun["label"]] - start
+            cells["time"], cells["until"] = _times(plan, book, period)
         bm = _coefficients(rule, cells, book.known, spread, by_policy(upcoming.exposure))
     if plan.amounts and periods:
-        sums = _amounts(plan, book, past, counts, policy * len(periods.year) + periods.year[label])
-        holder = sums.index.to_numpy() // len(periods.year)
+        year = pd.factorize(periods.of("year", book.past, label))[0]
+        sums = _amounts(plan, book, past, counts, policy * len(year) + year)
+        holder = sums.index.to_numpy() // len(year)
         precision = plan.amounts.precision(sums["claims"])
         found = (
             np.bincount(holder, precision * x, size + 1) for x in (1, sums["logs"] / sums["claims"])
@@ -89,6 +112,20 @@ def priced(plan: Plan, book: Inputs) -> pd.DataFrame:
     )
     unknown = np.bincount(policy, counts * np.isnan(sum(past.values(), counts * 0.0)), size + 1)
     return table.mask(table.isna().any(axis=1) | (unknown[book.known] > 0), axis=0)
+
+
+def _times(plan: Plan, book: Inputs, period: np.ndarray) -> tuple[Any, Any]:
+    """Return the time of each period that counts, and that of the priced one if it is the last."""
+    periods, rule = cast("Any", plan.periods), cast("Fading", plan.fading)
+    if "time" in plan.given:
+        cells = book.sample.beginnings(period, time=book.past[MIDDLE])
+        later = np.zeros(book.sample.history.n_policies + 1)
+        later[book.known[book.sample.upcoming.policy_index]] = book.priced[MIDDLE]
+        return cells["time"], later[cells.index.get_level_values(0)]
+    cells = book.sample.beginnings(period)
+    time = periods.time[cells["label"]]
+    time = middle_of_year(ARRAYS, cells["day"], rule.valuation) if rule.start else time
+    return time, periods.priced_time[cells["label"]]
 
 
 def _coefficients(
@@ -141,7 +178,9 @@ def _filtered(
     mean, prior = _weighed(node, prior)
     state, failed, excess = prior.copy(), np.isnan(mean), np.zeros(len(prior))
     by_owner = cells.groupby("owner")
-    cells = cells.assign(gap=by_owner["time"].diff().fillna(0))
+    cells = cells.assign(
+        gap=by_owner["time"].diff().fillna(0), since=cells["until"] - cells["time"]
+    )
     for rows in cells.groupby(by_owner.cumcount().to_numpy()).indices.values():
         at, gap, since, exposure = (
             cells[x].to_numpy()[rows] for x in ("owner", "gap", "since", "exposure")
@@ -163,6 +202,7 @@ def _amounts(
     claims, usual = history.claims[row], [past["typical"], past["payment"]]
     if not rule.totals:  # a listed claim is of its year's rows, by their claims
         weight, cell = history.claims + 1e-12 * (history.exposure + 1e-12), pd.factorize(year)[0]
+        cell = 2 * cell + counts  # a window may hold only part of a year
         usual = [
             np.exp(np.bincount(cell, weight * np.log(x)) / np.bincount(cell, weight))[cell]
             for x in usual

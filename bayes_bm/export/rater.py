@@ -80,6 +80,15 @@ class Rater:
             warn(doubt)
         return cls(reconciliation, plan, inputs)
 
+    @property
+    def inputs(self) -> dict[str, pd.DataFrame]:
+        """The book as the query reads it: ``history``, ``renewals`` and perhaps ``losses``.
+
+        They have each priced row's exposure, and any column that the rater needs because a period's
+        label does not say when a row ran. A saved rater holds none of this.
+        """
+        return self._inputs.tables(self._plan)
+
     def save(self, path: PathLike) -> None:
         """Write a workbook, an SQL query or JSON, by the ending: .xlsx, .sql or .json."""
         ending = check_ending(check_output(path)).suffix.lower()

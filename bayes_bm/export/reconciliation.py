@@ -63,8 +63,7 @@ class Reconciliation:
             return None
         return (
             f"The rater does not follow the model closely. {self.summary} Tables hold one value "
-            "where the model averages over many, so they miss most where the fit is unsure. They "
-            "also take trends and any window from one date for all policies. "
+            "where the model averages over many, so they miss most where the fit is unsure. "
             "See the reconciliation."
         )
 

@@ -36,11 +36,6 @@ def _nodes(spread: float, claims: float, information: float) -> np.ndarray:
     return nodes[nodes[:, 0] > _LOWEST_NODE]
 
 
-def time_of_day(days: Any) -> Any:
-    """Return the time in years of a day that is counted from 1 January 1970."""
-    return 1970 + days / 365.25
-
-
 @dataclass(frozen=True)
 class Fading:
     """Over k years θ stays as it is with probability ``persistence``^k, or else is drawn afresh.
@@ -49,14 +44,16 @@ class Fading:
     ----------
     period_years, exposure_years
         The length of a period, and how long a unit of priced exposure runs.
-    start
-        The history's column of first days of cover, if its last period is timed by that.
+    start, valuation
+        The history's column of first days of cover, if its years are timed by that, and the time
+        to which they have run.
     """
 
     persistence: float
     period_years: float
     exposure_years: float
     start: str | None = None
+    valuation: float = 0.0
 
     def longer(self, m: Any, exposure: Any) -> Any:
         """Return by how many years a renewal's middle lies beyond that of its first period."""
@@ -149,7 +146,10 @@ class Coefficient:
         lists = {
             x: v if (v := getattr(self, x)) is None else v.tolist() for x in ("nodes", "noise")
         }
-        return {x: v for x, v in asdict(self).items() if x != "fading" or v} | lists
+        found = {x: v for x, v in asdict(self).items() if x != "fading" or v}
+        if self.fading and not self.fading.start:
+            del found["fading"]["valuation"]
+        return found | lists
 
 
 def soundness(total: Any, heaviest: Any, at_the_top: Any) -> list[Any]:

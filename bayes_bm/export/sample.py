@@ -1,8 +1,7 @@
 """A book as a rater takes it: the columns of its history and its renewals, and its periods."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,6 +14,7 @@ from bayes_bm.export.tables import Axis, Rows
 from bayes_bm.files.cells import cell_text
 from bayes_bm.formula.covariates import covariates_of
 from bayes_bm.formula.factor import Covariates, Factor
+from bayes_bm.periods.exported import are_dates
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +28,18 @@ class Sample:
     labels, position
         The history's periods as a system has them, and each row's place among those. A priced row
         is one place beyond the last.
+    counted
+        Whether each row of the history lies in the window.
     """
 
     history: Panel
     upcoming: Renewals
     labels: tuple[Any, ...]
     position: np.ndarray
+    counted: np.ndarray
 
     @classmethod
-    def of(cls, history: Panel, upcoming: Renewals, labels: pd.Series) -> Self:
+    def of(cls, history: Panel, upcoming: Renewals, labels: pd.Series, counted: np.ndarray) -> Self:
         index, found = pd.factorize(labels)
         order = np.lexsort(
             (
@@ -48,11 +51,7 @@ class Sample:
             float(x) if found.dtype.kind in "iuf" else cell_text(x).strip() for x in found[order]
         ]
         position = np.append(np.argsort(order)[index], np.full(upcoming.n_rows, len(named)))
-        return cls(history, upcoming, tuple(named), position)
-
-    def seen_as(self, history: Panel, upcoming: Renewals) -> Self:
-        """Return the same rows as another model sees them."""
-        return replace(self, history=history, upcoming=upcoming)
+        return cls(history, upcoming, tuple(named), position, counted)
 
     @cached_property
     def periods(self) -> Axis:
@@ -72,11 +71,15 @@ class Sample:
         gaps = self.weight * (values - usual[self.position])
         return usual + np.bincount(self.position, gaps) / np.bincount(self.position, self.weight)
 
-    def beginnings(self, period: np.ndarray, counts: np.ndarray) -> pd.DataFrame:
-        """Return the first ``label`` and ``day`` of cover of each policy's periods that count."""
-        past, days = self.history, self.history._times.first
-        rows = {"label": self.position[: past.n_rows], "day": 0 if days is None else days}
-        return pd.DataFrame(rows)[counts].groupby([past.policy_index[counts], period[counts]]).min()
+    def rows(self, past: bool, priced: bool) -> np.ndarray:
+        """Mark the history's rows that count, or the priced ones, or both."""
+        return np.append(self.counted & past, np.full(self.upcoming.n_rows, priced))
+
+    def beginnings(self, period: np.ndarray, **more: np.ndarray) -> pd.DataFrame:
+        """Return the least ``label``, ``day`` of cover and so on of each period that counts."""
+        past, days, kept = self.history, self.history._times.first, self.counted
+        rows = {"label": self.position[: past.n_rows], "day": 0 if days is None else days} | more
+        return pd.DataFrame(rows)[kept].groupby([past.policy_index[kept], period[kept]]).min()
 
     def name(self, name: str) -> str:
         """Return how the book spells a column."""
@@ -106,9 +109,7 @@ class Sample:
     def kind(self, name: str, values: Any) -> str:
         """Say how a system must read a column that has such values."""
         if isinstance(values[0], str):
-            is_period = name == self.periods.column
-            dated = is_period and all(re.fullmatch(r"\d{4}-\d\d-\d\d", x) for x in values)
-            return "date" if dated else "text"
+            return "date" if name == self.periods.column and are_dates(values) else "text"
         return (
             "flag" if name != self.periods.column and set(np.unique(values)) == {0, 1} else "number"
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 from bayes_bm import __version__
 from bayes_bm.export.dialects import SQL, Text, literal
-from bayes_bm.export.plan import Plan
+from bayes_bm.export.plan import MIDDLE, Plan
 from bayes_bm.export.rules import (
     LEAST_LOG,
     Amounts,
@@ -15,10 +15,10 @@ from bayes_bm.export.rules import (
     Fading,
     log_prior,
     soundness,
-    time_of_day,
 )
 from bayes_bm.export.sample import cannot_export
 from bayes_bm.export.tables import Axis
+from bayes_bm.periods.exported import middle_of_year
 
 type Steps = Iterator[tuple[str, str]]  # the name and the body of each part of the WITH clause
 
@@ -99,17 +99,23 @@ def _weight(logs: Text) -> Text:
     return SQL.exp(SQL.maximum(logs, LEAST_LOG))
 
 
-def _filter(rule: Coefficient, fading: Fading, prior: Text, source: str) -> Steps:
-    """Take each policy's cells in turn. ``prior`` is a node's log weight in the ``source``."""
+def _filter(rule: Coefficient, fading: Fading, prior: Text, source: str, given: bool) -> Steps:
+    """Take each policy's cells in turn. ``prior`` is a node's log weight in the ``source``.
+
+    The times are ``given`` in a column, or else come from the first days or the labels.
+    """
     in_turn, time = "OVER (PARTITION BY policy ORDER BY cells.period_no)", Text("period_time")
+    if fading.start:
+        time = middle_of_year(SQL, Text("first_day"), fading.valuation)
     stays = fading.log_stays(SQL, time - Text(f"COALESCE(LAG({time}) {in_turn}, {time})"))
     columns: dict[str, Any] = {x: x for x in ("policy", "claims", "expected")} | {
         "turn": f"ROW_NUMBER() {in_turn}",
         "turns": "COUNT(*) OVER (PARTITION BY policy)",
         "stays": stays,
         "redrawn": fading.log_redrawn(SQL, stays),
-        "since": Text("priced_time") - (time_of_day(Text("first_day")) if fading.start else time),
+        "period_time": time,
     }
+    columns |= {} if given else {"priced_time": "priced_time"}
     yield "turns", _select(columns, "FROM cells JOIN periods ON periods.place = cells.place")
 
     columns = {"policy": "p.policy", "node": "n.node", "effect": "n.effect", "logs": prior}
@@ -133,7 +139,8 @@ def _filter(rule: Coefficient, fading: Fading, prior: Text, source: str) -> Step
     columns = {"policy": "policy", "turn": "turn", "mean": _mean_effect(rule)}
     weights = f"SELECT *, {_weight(Text('logs'))} AS weight FROM filtered"
     yield "means", _select(columns, f"FROM ({weights}) AS w GROUP BY policy, turn")
-    excess = fading.excess(SQL, *map(Text, ("m.mean", "t.since", "p.exposure")))
+    since = Text("p.priced_time" if given else "t.priced_time") - Text("t.period_time")
+    excess = fading.excess(SQL, Text("m.mean"), since, Text("p.exposure"))
     found = f"1 + SUM(CASE WHEN t.turn = t.turns THEN {excess} ELSE 0 END)"
     yield (
         "coefficients",
@@ -158,7 +165,7 @@ class _Query:
             rows = (row.values() for row in periods.to_dict())
             listed = ((k, label, *(1 * x for x in rest)) for k, (label, *rest) in enumerate(rows))
             names = ["place", "label", "period_no", "year_no", "counts"]
-            names += ["period_time", "priced_time"] * bool(plan.fading)
+            names += ["period_time", "priced_time"] * (periods.time is not None)
             yield "periods", _values(names, listed)
         for name, part in plan.parts.items():
             for k, table in enumerate(part.tables, 1):
@@ -168,6 +175,12 @@ class _Query:
             if (nodes := getattr(plan.coefficient, name)) is not None:
                 listed_nodes = _values(["node", "log_weight"], nodes.tolist())
                 yield name, f"SELECT *, EXP(node) AS effect FROM (\n{listed_nodes}\n) AS n"
+
+    def field(self, name: str) -> str:
+        """Return whether a row counts, or its period or year: from its column, or by its label."""
+        if column := self.plan.given.get(name):
+            return _read(column, "flag" if name == "counts" else "number")
+        return f"periods.{name}" + "_no" * (name != "counts")
 
     def rows(self, priced: bool) -> Steps:
         """Look up each row's factors, and say whether it is fit to be priced."""
@@ -223,21 +236,21 @@ class _Query:
             for name in given
         ]
         counted = []
+        if "time" in plan.given:
+            columns["middle"] = _read(MIDDLE)
+            tests.append(f"ABS(middle) < {literal(_FAR)}")
         if not priced:
             tests += [
                 "claims = FLOOR(claims)",
                 "(exposure > 0 OR claims = 0)",
                 "period_no IS NOT NULL",
             ]
-            columns["period_no"] = (
-                "periods.period_no" if plan.periods else f"s.{_quoted(names.period)}"
-            )
+            columns["period_no"] = f"s.{_quoted(names.period)}"
             if plan.periods:
-                columns["year_no"], counted = (
-                    "periods.year_no",
-                    ["WHERE COALESCE(periods.counts, 1) = 1"],
-                )
-                columns["label"] = "periods.label"
+                columns |= {f"{x}_no": self.field(x) for x in ("period", "year")}
+                columns |= {"label": "periods.label", "counts": self.field("counts")}
+                counted = [f"WHERE COALESCE({columns['counts']}, 1) = 1"]
+                tests += ["counts = 1", "year_no IS NOT NULL"]
             if plan.fading:
                 columns["place"] = "periods.place"
             if plan.fading and (start := plan.fading.start):
@@ -271,10 +284,18 @@ class _Query:
             columns["variance"] = mean.replace("exposure", "ABS(exposure)")
         if plan.fading:
             columns["exposure"] = "SUM(exposure)"
+        if "time" in plan.given:
+            columns["priced_time"] = "MIN(middle)"
         yield "policies", _select(columns, "FROM priced GROUP BY policy")
         if plan.coefficient or plan.amounts:
             yield from self.rows(False)
-            yield "histories", "SELECT policy, MIN(ok) AS ok FROM past GROUP BY policy"
+            rows = "past"
+            if lost := " OR ".join(f"{self.field(x)} IS NULL" for x in plan.added_to_losses):
+                unplaced = (
+                    f"SELECT s.{_quoted(plan.columns.policy)}, 0 FROM losses AS s WHERE {lost}"
+                )
+                rows = f"(SELECT policy, ok FROM past UNION ALL\n{unplaced}) AS h"
+            yield "histories", f"SELECT policy, MIN(ok) AS ok FROM {rows} GROUP BY policy"
         if plan.coefficient and plan.parts["variance"].tables:
             first = (
                 "SELECT *, MIN(period_no) OVER (PARTITION BY policy) AS first_no FROM past "
@@ -292,6 +313,8 @@ class _Query:
         if rule.fading:
             firsts = ["place"] + ["first_day"] * bool(rule.fading.start)
             columns |= {x: f"MIN({x})" for x in firsts}
+        if given := "time" in self.plan.given:
+            columns["period_time"] = "MIN(middle)"
         by = "policy" if rule.pools_periods else "policy, period_no"
         where = "WHERE ok = 1 AND policy IN (SELECT policy FROM policies)"
         yield (
@@ -305,7 +328,7 @@ class _Query:
         classes = " LEFT JOIN classes AS c ON c.policy = p.policy" * by_class
         everyone = f"FROM policies AS p{classes}\nCROSS JOIN nodes AS n"
         if rule.fading:
-            yield from _filter(rule, rule.fading, Text("n.log_weight") + prior, everyone)
+            yield from _filter(rule, rule.fading, Text("n.log_weight") + prior, everyone, given)
             return
         logs: Any = rule.log_likelihood(SQL, claims, expected, node, effect)
         source = "cells CROSS JOIN nodes AS n"
@@ -362,14 +385,16 @@ class _Query:
                 "typical": "y.typical",
                 "payment": "y.payment",
             }
+            own = {"counts": "1", "year": "g.year_no"}
             yield (
                 "paid",
                 _select(
                     columns | {"claims": _read(None), "average": f"{_read('amount')} * g.growth"},
-                    "FROM losses AS s JOIN (SELECT DISTINCT policy, label, year_no, "
-                    "growth FROM past WHERE ok = 1) AS g",
+                    "FROM losses AS s JOIN (SELECT policy, label, year_no, MIN(growth) AS growth",
+                    "  FROM past WHERE ok = 1 GROUP BY policy, label, year_no) AS g",
                     f"  ON g.policy = s.{_quoted(names.policy)} AND g.label = "
                     f"{_read(names.period, self.plan.kinds[names.period])}",
+                    *(f"  AND {self.field(x)} = {own[x]}" for x in self.plan.added_to_losses),
                     "JOIN years AS y ON y.policy = g.policy AND y.year_no = g.year_no",
                     f"WHERE {_read('amount')} < {literal(_FAR)}",
                 ),
@@ -424,6 +449,8 @@ def query(plan: Plan) -> str:
         "returns a row for each policy of the renewals. The prices are NULL for a policy with an "
         "unknown level or period, a missing value, or a number or a history beyond the tables."
     )
+    if added := dict.fromkeys(plan.added(False) + plan.added(True)):
+        about += f" It also needs {', '.join(added)}, as in rater.inputs."
     head = textwrap.fill(about, 96, initial_indent="-- ", subsequent_indent="-- ")
     return (
         f"{head}\nWITH {'RECURSIVE ' * bool(plan.fading)}"

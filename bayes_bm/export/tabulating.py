@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from bayes_bm.errors import DataError
 from bayes_bm.export.adjusting import adjusted
 from bayes_bm.export.knots import numeric_axis, reach
+from bayes_bm.export.plan import ADDED, CALENDAR
 from bayes_bm.export.sample import Sample, cannot_export
 from bayes_bm.export.tables import Axis, Part, Rows, Table, rounded
 from bayes_bm.formula.design import Formula
@@ -42,28 +43,55 @@ class Term:
     default: np.ndarray | None = None
 
 
+class Time(NamedTuple):
+    """A figure that follows from when a row ran. A label shows it if it is within ``tolerance``.
+
+    Otherwise the rater takes the ``column``, which holds the figure plus ``lag``.
+    """
+
+    column: str
+    tolerance: float = 0.0
+    lag: float = 0.0
+
+
 @dataclass(eq=False)
 class Tabulator:
-    """Makes the tables of a model from the ``factors`` that it has, over a book's values."""
+    """Makes the tables of a model from the ``factors`` that it has, over a book's values.
+
+    ``matters`` marks the rows whose values reach a price, and ``time`` is the factors' period.
+    """
 
     sample: Sample
     factors: Sequence[Factor]
+    matters: np.ndarray
+    time: Time
     priced_only: bool = False
     rows: dict[str, np.ndarray] = field(init=False)
 
     def __post_init__(self) -> None:
         sample, self._period = self.sample, self.sample.periods.column
         self.rows = sample.columns(self.factors, self.priced_only)
-        start = sample.history.n_rows * self.priced_only
+        self._start = start = sample.history.n_rows * self.priced_only
         self._weight, self._seen = sample.weight[start:], None
         if (seen := self.rows.get(self._period)) is not None:
-            past = np.full(start, seen[0], seen.dtype) if start else seen[: sample.history.n_rows]
-            self._seen = sample.by_period(past, seen[-sample.upcoming.n_rows :])
+            self._seen = self._read(self.time, np.append(np.full(start, seen[0], seen.dtype), seen))
         self.rows[self._period] = sample.position[start:]
 
+    def _read(self, time: Time, values: np.ndarray) -> tuple[str, Callable[[Rows], np.ndarray]]:
+        """Return the column that shows these values of the sample's rows, and how it does."""
+        sample, size = self.sample, self.sample.history.n_rows
+        by_label = sample.by_period(values[:size], values[size:])
+        own, shown = values[self.matters], by_label[sample.position[self.matters]]
+        is_text = values.dtype == object
+        if (own == shown if is_text else np.abs(own - shown) <= time.tolerance).all():
+            return self._period, lambda rows: by_label[rows[self._period]]
+        name, values = time.column, values[self._start :]
+        self.rows[name] = values if is_text else (values + time.lag).round(6)
+        return name, lambda rows: rows[name] if is_text else rows[name] - time.lag
+
     def _values(self, factor: Factor, rows: Rows) -> np.ndarray:
-        if self._seen is not None:
-            rows = {**rows, self._period: self._seen[rows[self._period]]}
+        if self._seen:
+            rows = {**rows, self._period: self._seen[1](rows)}
         table = self.sample.covariates(rows, factor)
         if not factor.levels:
             return factor.values(table)
@@ -71,9 +99,9 @@ class Tabulator:
         return positions[codes]
 
     def _names(self, factors: Sequence[Factor]) -> tuple[str, ...]:
-        return tuple(
-            dict.fromkeys(self.sample.name(x) for f in factors for x in f.expression.names)
-        )
+        names = (self.sample.name(x) for f in factors for x in f.expression.names)
+        period = self._seen[0] if self._seen else self._period
+        return tuple(dict.fromkeys(period if x == self._period else x for x in names))
 
     def fixed(self, formula: Formula, slopes: np.ndarray) -> Iterator[Term]:
         """Yield a formula's terms, given draws × its coefficients."""
@@ -121,11 +149,14 @@ class Tabulator:
             default,
         )
 
-    def timed(self, logs: np.ndarray) -> Term:
-        """Return a term of the period alone, given its positions × draws."""
-        return Term(
-            "the period", (self._period,), (), lambda rows, x: logs[:, x][rows[self._period]]
-        )
+    def timed(
+        self, time: Time, past: Any, priced: Any, logs: Callable[[np.ndarray], np.ndarray]
+    ) -> Term:
+        """Return a term of time alone. ``logs`` takes its figures to rows × draws."""
+        sizes = self.sample.history.n_rows, self.sample.upcoming.n_rows
+        values = np.append(np.broadcast_to(past, sizes[0]), np.broadcast_to(priced, sizes[1]))
+        column, read = self._read(time, values)
+        return Term("the period", (column,), (), lambda rows, some: logs(read(rows))[:, some])
 
     def _using(self, column: str) -> list[Factor]:
         return [each for each in self.factors if column in self._names([each])]
@@ -142,7 +173,7 @@ class Tabulator:
                     fitted += factor.levels
             if values.dtype == object:
                 found[name] = Axis(name, "level", tuple(dict.fromkeys([*fitted, *sorted(levels)])))
-            elif fitted or set(levels) == {0, 1}:
+            elif fitted or name == CALENDAR or set(levels) == {0, 1}:
                 numbers = pd.to_numeric(pd.Series(fitted, dtype=object), errors="coerce").dropna()
                 found[name] = Axis(name, "level", tuple(np.unique([*numbers, *levels]).tolist()))
         return found
@@ -151,7 +182,10 @@ class Tabulator:
         """Return the levels with the most exposure, the medians, and the priced period."""
         base = {}
         for name, values in self.rows.items():
-            if name in self._listed:
+            if name in ADDED:
+                priced = np.sort(values[-self.sample.upcoming.n_rows :])
+                base[name] = priced[len(priced) // 2]
+            elif name in self._listed:
                 base[name] = pd.Series(self._weight).groupby(values).sum().idxmax()
             else:
                 base[name] = np.quantile(values, 0.5, weights=self._weight, method="inverted_cdf")

@@ -1,11 +1,13 @@
 """The steps to the coefficient where the effect fades: the history's periods, each in its turn."""
 
+from functools import partial
 from typing import NamedTuple
 
 from bayes_bm.export.dialects import CELLS, Text
-from bayes_bm.export.rules import Coefficient, Fading, soundness, time_of_day
+from bayes_bm.export.rules import Coefficient, Fading, soundness
 from bayes_bm.export.workbook.sheet import Sheet
 from bayes_bm.export.workbook.workings import Step, Test, Workings
+from bayes_bm.periods.exported import middle_of_year, time_of_day
 
 _EPOCH = Text("DATE(1970, 1, 1)")
 _APART = 1_000_000  # more than any position or date
@@ -34,14 +36,20 @@ def _least(work: Workings, label: str, period: Step, value: Step) -> Step:
 
 def _times(work: Workings, fading: Fading, period: Step) -> tuple[Step, Step]:
     """Return the time of each row's period, and the years from that to the priced one."""
+    since = "Years from then to next period"
+    if "time" in work.plan.given:
+        time = work.counted("The period's time", partial(work.field, "time"))
+        return time, work.counted(since, lambda c: work.field("time", 1) - time(c))
     at = work.place(work.plan.periods.axis)[0]  # type: ignore[union-attr]
     label = _least(work, "Position of the period's first label", period, at)
-    time = begun = work.counted(
+    time = work.counted(
         "The period's time", lambda c: f"INDEX({work.lists['time']}, {label(c)} + 1)"
     )
     if fading.start:
         day = _least(work, "The period's first day", period, lambda c: work.given("start", c))
-        begun = work.counted("That as a time", lambda c: time_of_day(day(c) - _EPOCH))
+        time = work.counted(
+            "Its middle", lambda c: middle_of_year(CELLS, day(c) - _EPOCH, fading.valuation)
+        )
 
         def near(c: int) -> str:
             x = work.given("start", c)
@@ -50,8 +58,8 @@ def _times(work: Workings, fading: Fading, period: Step) -> tuple[Step, Step]:
 
         work.tests.append(Test("start", near, "is not a date of that period", work.past))
     return time, work.counted(
-        "Years from then to next period",
-        lambda c: f"INDEX({work.lists['priced_time']}, {label(c)} + 1) - {begun(c)}",
+        since,
+        lambda c: f"INDEX({work.lists['priced_time']}, {label(c)} + 1) - {time(c)}",
     )
 
 

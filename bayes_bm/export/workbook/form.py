@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from bayes_bm.export.dialects import Text
-from bayes_bm.export.plan import Plan
+from bayes_bm.export.plan import ADDED, COUNTS, MIDDLE, YEAR, Plan
 from bayes_bm.export.workbook.sheet import Sheet
 
 _RESULTS = {
@@ -64,18 +64,27 @@ class Form:
             )
             if plan.fading and plan.fading.start:
                 self._row("start", plan.fading.start, None, past=True)
+            for added in (x for x in (COUNTS, YEAR, MIDDLE) if x in plan.given.values()):
+                self._row(added, added, None, priced=added == MIDDLE, past=True)
             self._row("claims", names.claims, positive | {"validate": "integer"}, past=True)
         if name := plan.priced_exposure or (self.width and names.exposure):
             self._row(
                 "exposure", name, positive, bool(plan.priced_exposure), bool(names.exposure), 1
             )
+        key: Any
         for key, name in (("tariff", names.tariff), ("severity", plan.severity)):
             if name:
                 self._row(key, name, positive, True, key == "tariff", None, follows=True)
         past = {axis.column for axis in plan.axes(False)}
         profile = {x: v for part in reversed(plan.parts.values()) for x, v in part.profile.items()}
         for axis in plan.axes(True) + plan.axes(False):
-            if axis.kind != "period" and ("factor", axis.column) not in self.rows:
+            if axis.kind == "period" or (key := ("factor", axis.column)) in self.rows:
+                continue
+            if (name := axis.column) in ADDED:  # it differs between periods, so none follows next's
+                self._row(
+                    key, name, None, name in plan.added(True), name in past, profile.get(name)
+                )
+            else:
                 low, high = (
                     x if math.isfinite(x) else math.copysign(1e99, x) for x in (axis.low, axis.high)
                 )
@@ -130,6 +139,9 @@ class Form:
             started = f"COUNTA({self.cell('period', column)}, {self.cell('claims', column)}) > 0"
             same = Text(f'IF(AND({started}, {own} <> ""), {own}, "")') if follows and past else None
             sheet.put(row, column, same, style if past else "unused")
+        if label in ADDED:
+            about = {"validate": "any", "input_message": f"It is {ADDED[label]}."}
+            sheet.own.data_validation(row, 2 - priced, row, 1 + self.width * past, about)
         if check:
             sheet.own.data_validation(row, 2 - priced, row, 1 + self.width * past, check)
 

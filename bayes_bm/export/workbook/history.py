@@ -98,10 +98,7 @@ def coefficient(work: Workings, rule: Coefficient, parts: dict[str, Step], nodes
 
 def amounts(work: Workings, rule: Amounts, parts: dict[str, Step]) -> Text:
     """Return the cell with the coefficient of the amounts."""
-    at, form = work.place(work.plan.periods.axis)[0], work.form  # type: ignore[union-attr]
-    year = work.counted(
-        "Year, if it counts", lambda c: f"INDEX({work.lists['year']}, {at(c)} + 1)", -1
-    )
+    form, year = work.form, work.counted("Year, if it counts", partial(work.field, "year"), -1)
     claims, usual = partial(form.cell, "claims"), [parts["typical"], parts["payment"]]
     keys: list[Any] = ["amount"] if rule.totals else [("claim", k) for k in range(form.n_amounts)]
     if not rule.totals:

@@ -75,7 +75,7 @@ def write_axes(sheet: Sheet, plan: Plan) -> dict[Any, Text]:
             "year": ("Year's number", periods.year),
         }
         lists["counts"] = "Whether it counts", periods.counts * 1
-        if plan.fading:
+        if periods.time is not None:
             lists["time"] = "Its time, in years", periods.time
             lists["priced_time"] = "Next period's, if it is the last", periods.priced_time
     if plan.coefficient and (noise := plan.coefficient.noise) is not None:

@@ -43,18 +43,26 @@ class Workings:
         self.used = self.step("In use", lambda c: f"IF({form.in_use(c)}, 1, 0)" if c > 1 else "1")
         self.counts, self.period = self.used, self.used
         if periods := self.plan.periods:
-            at = self.place(periods.axis)[0]
+            self.place(periods.axis)
             self.counts = self.step(
                 "Counts",
                 lambda c: (
-                    f"IFERROR(INDEX({lists['counts']}, {at(c)} + 1), {self.used(c)})"
+                    f"IF({self.used(c)} = 0, 0, IFERROR({self.field('counts', c)}, 1))"
                     if c > 1
                     else "1"
                 ),
             )
-            self.period = self.step(
-                "Period's number", lambda c: f"INDEX({lists['period']}, {at(c)} + 1)", self.past
-            )
+            self.period = self.step("Period's number", partial(self.field, "period"), self.past)
+            for name, column in periods.given.items():
+                fault = {"counts": "is not 0 or 1", "time": "is not a number"}
+                self.tests.append(
+                    Test(
+                        column,
+                        lambda c, name=name: f"ISNUMBER({self.field(name, c)})",  # type: ignore[misc]
+                        fault.get(name, "is not a year"),
+                        self.all if name == "time" else self.past,
+                    )
+                )
         elif form.width:
             typed = partial(form.cell, "period")
             labels = form.sheet.span(form.rows["period"], 2, form.rows["period"], form.width + 1)
@@ -64,6 +72,18 @@ class Workings:
                 self.past,
             )
             self.tests.append(Test("period", lambda c: f'{typed(c)} <> ""', "is empty", self.past))
+
+    def field(self, name: str, column: int) -> Text:
+        """Return one of the fields of `Periods`: as it was typed, or else that of the label."""
+        assert self.plan.periods is not None
+        if name not in self.plan.given:
+            at = self.place(self.plan.periods.axis)[0]
+            return Text(f"INDEX({self.lists[name]}, {at(column)} + 1)")
+        x = self.form.cell(self.plan.given[name], column)
+        sound = {"counts": f"OR({x} = 0, {x} = 1)", "time": "TRUE"}.get(
+            name, f"{x} = INT(ABS({x}))"
+        )
+        return Text(f"IF(AND(ISNUMBER({x}), {sound}), {x}, NA())")
 
     def step(self, label: str, formula: Callable[[int], Any], columns: Any = None) -> Step:
         self.sheet.put(row := self._row, 0, label, "line")
