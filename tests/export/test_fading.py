@@ -88,6 +88,9 @@ def test_the_query_and_the_json_give_the_models_rates(name, tmp_path):
     np.testing.assert_allclose(found, expected(name), rtol=1e-9)
     saved = json.loads(written(name, tmp_path, ".json").read_text())
     assert "Persistence" in saved["about"]
+    if name.startswith("policy years"):  # test_awkward.py reads this format
+        assert (saved["format"], saved["coefficient"]["fading"]["start"]) == (3, "covered_from")
+        return
     for policy in found.index[::4]:
         own = from_json(saved, *rows_of(name, policy), [])
         assert own["prior_frequency"] * own["bm"] == pytest.approx(found[policy], rel=1e-7)

@@ -112,9 +112,8 @@ def test_a_window_counts_the_same_years_of_dated_cover_as_rate_does(years, value
     lists = straddling_lists(200, "policy", 0.5, 0.5, seed=1)
     panel = bm.build_panel(*lists, **names, years=years, valuation_date=valued)
     fit = fixed_fit(bm.Model("nb_shared"), panel, [-1], shared_var=0.5, alpha=0.4)
-    assert fit.rate(panel, window=3)["past_periods"].max() == 3 + (
-        years == "policy" and valued < "2023-07"
-    )
+    # Three terms reach into four calendar years, and a fourth counts if it is under half run.
+    assert fit.rate(panel, window=3)["past_periods"].max() == 4
     for window in ({"window": 1}, {"window": 3}, {"lag": 1}):
         assert fit.rater(panel, **window).reconciliation.table["difference"].abs().max() < 1e-4
 
