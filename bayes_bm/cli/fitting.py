@@ -163,4 +163,8 @@ def export(
             write_table(rater.reconciliation.table, path)
         else:
             rater.save(path)
+    if rater._plan.added(False) or rater._plan.added(True):
+        for name, table in rater.inputs.items():
+            paths.append(check_output(paths[0].with_name(f"rater_{name}.csv"), inputs))
+            write_table(table, paths[-1], index=False)
     o.say(f"Wrote {', '.join(map(str, paths))}.")

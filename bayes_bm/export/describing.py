@@ -162,14 +162,12 @@ def _fading(
     sample, past = inputs.sample, inputs.sample.history
     _, rows, priced = basis.on(clock := record.clock_for(basis.history))
     middle, weight = past._middles + past._on_a_clock.shift, rows.exposure + 1e-12
-    if (counted := sample.counted).any() and not counted.all():  # `rate` sees only those rows
-        middle[counted] = past.subset(counted)._middles + past._on_a_clock.shift
     sums = (np.bincount(rows.policy_index, weight * x) for x in (priced.start + priced.end, 2))
     later, length = np.divide(*sums), past._times.length
     rule = Fading(persistence, length, 1.0 if basis.columns.exposure else length)
     first = later - rule.longer(ARRAYS, basis.exposure)
     time, label = pd.Series(middle - clock.lag), sample.position[: past.n_rows]
-    time = time.where(counted).groupby(label).median().fillna(time.groupby(label).median())
+    time = time.where(sample.counted).groupby(label).median().fillna(time.groupby(label).median())
     cells = sample.beginnings(past.period_index, middle=middle)
     ways = [(rule, time.to_numpy()[cells["label"]], clock.lag)]
     if past._times.by_dates and (start := past._own_name(COVERED_FROM)):

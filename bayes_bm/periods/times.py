@@ -310,8 +310,10 @@ class Times:
 
     def middles(self, grouped: bool) -> np.ndarray:
         """Return the middle of each row's period, as far as that has run by the valuation."""
-        start, length = self.periods(grouped)
-        return (start + np.clip(self.valuation or np.inf, start, start + length)) / 2
+        (start, length), book = self.periods(grouped), self
+        while book._whole:  # a window's rows end sooner than their book does
+            book = book._whole[0]
+        return (start + np.clip(book.valuation or np.inf, start, start + length)) / 2
 
     # The book, and each policy
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import brute_force
+import engines
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,15 +26,17 @@ def drawn(seed, telling):
     fleets, fading, all_year_round = rng.random(3) < [0.5, 0.5, 0.8]
     book = AwkwardBook(seed, 60, str(valued.date()), all_year_round, fleets, season=2, storm=4)
     window, lag = [(None, 0), (1, 0), (3, 0), (2, 1)][rng.integers(4) * (telling in SHOW_TERMS)]
+    if seed == 0 and telling in SHOW_TERMS:  # where most rules meet
+        fading, window, lag = True, 3, 1
     return book, bool(fading), {"window": window, "lag": lag, "exposure": "latest" if fleets else 1}
 
 
-def fit_of(panel, fading):
-    model = bm.Model("nb_shared", "kind", mixing="gamma", fading=fading)
-    beta = np.column_stack([np.log(RATE), np.full(2, np.log(VAN))])
-    return fixed_fit(
-        model, panel, beta, shared_var=V, alpha=ALPHA, **{"persistence": RHO} if fading else {}
+def fit_of(panel, fading, draws=(0, 1)):
+    model, draws = bm.Model("nb_shared", "kind", mixing="gamma", fading=fading), list(draws)
+    values = {"shared_var": V[draws], "alpha": ALPHA[draws]} | (
+        {"persistence": RHO} if fading else {}
     )
+    return fixed_fit(model, panel, np.log([[x, VAN] for x in RATE[draws]]), **values)
 
 
 def by_brute_force(book, telling, fading, policy, window, lag, **_):
@@ -114,6 +117,18 @@ def test_every_route_gives_the_same(seed, telling, tmp_path):
     )
     for found in means:
         np.testing.assert_allclose(found[some], rates["frequency"], rtol=0.002)
+
+
+@pytest.mark.parametrize("telling", [*LISTS, *TABLES])
+@pytest.mark.parametrize("seed", range(SEEDS // 2))
+def test_the_raters_tables_and_query_give_it_too(seed, telling, tmp_path):
+    book, fading, options = drawn(seed, telling)
+    panel = book.panel(telling)
+    fit = fit_of(panel, fading, draws=[0, 0])  # a rater holds one value of each parameter
+    (rater := fit.rater(panel, **options)).save(query := tmp_path / "rater.sql")
+    found = engines.on_duckdb(query.read_text(), **rater.inputs).rename(index=int).sort_index()
+    for prices in (found["frequency"], rater.reconciliation.table["rater"]):
+        np.testing.assert_allclose(prices, fit.rate(panel, **options)["frequency"], rtol=0.005)
 
 
 @pytest.mark.parametrize("telling", SHOW_TERMS)

@@ -7,6 +7,7 @@ from awkward import AwkwardBook
 from fixed import fixed_fit, panel_of
 
 import bayes_bm as bm
+from bayes_bm.cli.main import main
 
 NAMES = {x: x for x in ("policy", "start", "end", "loss_date")}
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_bm.BayesBMWarning")
@@ -60,3 +61,16 @@ def test_a_schemes_column_is_scored_row_by_row():
     held = panel.frame[panel.frame["period"] == 2023]
     factor = held["crm"] / np.average(held["crm"], weights=held["exposure"])
     assert result.table.at["crm", "gain"] == pytest.approx(held["claims"] @ np.log(factor), abs=1)
+
+
+def test_export_writes_the_columns_that_its_rater_asks_for(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    book = AwkwardBook(policies=40)
+    panel = book.panel("underwriting_year")
+    panel.frame.to_csv("book.csv", index=False)
+    fixed_fit(bm.Model("poisson_shared"), panel, [-0.7], shared_var=0.5).save("fit.nc")
+    main(["export", "fit.nc", "book.csv", "--window", "2", "--out", "rater.sql"])
+    history = pd.read_csv("rater_history.csv")
+    counted = history.query("rater_counts == 1").groupby("policy")["claims"].sum()
+    in_force = counted[book.truth["in_force"]]
+    assert in_force.tolist() == book.claims_in_window(2)[in_force.index].tolist()
