@@ -105,7 +105,7 @@ class Clock:
         only the first and the last are kept.
     scale
         How many times its time a label such as 202403 is, or zero for other labels.
-    own_years, doubtful
+    own_years, doubtful, stated
         As in the fitted book's `Valuation`. A fit of format 3 or less does not know the first.
     """
 
@@ -119,6 +119,7 @@ class Clock:
     scale: float = 0.0
     own_years: bool | None = None
     doubtful: bool = False
+    stated: bool = False
 
     @classmethod
     def of(cls, times: Times) -> Self:
@@ -134,7 +135,7 @@ class Clock:
         ratio = labels[0] / starts[0] if times.dated and not isinstance(labels[0], str) else 1
         scale = next((float(x) for x in (10, 100, 10_000) if abs(ratio / x - 1) < 1e-3), 0.0)
         ended = BookEnd.of(times).usual, offset, times.valuation
-        shown = own_years, times.valued.doubtful
+        shown = own_years, times.valued.doubtful, times.valued.stated
         return cls(rule, times.dated, *ended, tuple(labels), starts, scale, *shown)
 
     @classmethod
@@ -158,9 +159,16 @@ class Clock:
         if times.by_dates or own.stated or not times.labelled:
             return times
         by_year = rule.per_year == 1 and rule.unit != "day"
+        starts = self.offset if by_year and self.own_years is False and not own.own_years else 0.0
+        if starts and not own.starts:  # its years start on the day that the fitted ones do
+            own = own._replace(time=own.time and own.time + starts, starts=starts)
+            times = times.valued_as(own)
         if own.time is not None:  # the fit may know that same day more exactly
-            same = self.cut is not None and abs(self.cut - own.time) < SLACK / 2
-            return times.valued_as(own._replace(time=self.cut)) if same else times
+            # In policies' own years, the date is a little after the most that any has earned.
+            late = np.inf if self.cut is None else self.cut - own.time
+            if -SLACK / 2 < late < (4 if own.own_years else 0.5) * SLACK:
+                own = own._replace(time=self.cut, doubtful=self.doubtful, stated=self.stated)
+            return times.valued_as(own)
         own_years = by_year and bool(self.own_years or (self.own_years is None and self.offset))
         last = float(times.start.max()) if not own.own_years else float(times.label.max())
         cut = self.cut if abs(self.horizon - (self.cut or 0)) < SLACK or not own_years else None
@@ -169,7 +177,7 @@ class Clock:
             reach = times.length * (1 + own_years)
             fits = times.earned < min((cut - last) / times.length + 0.25, 0.99)
             if last < cut < last + reach and fits:
-                times = times.valued_as(Valuation(cut, own_years))
+                times = times.valued_as(Valuation(cut, own_years, False, self.stated, starts))
                 if own_years:
                     return times
         if (
@@ -178,7 +186,12 @@ class Clock:
             and self.horizon > last + times.length - SLACK
         ):
             times = replace(times, valued=own._replace(doubtful=False))
-        if by_year and self.offset and (rule.unit == "year" or self.own_years is not None):
+        if (
+            by_year
+            and self.offset
+            and not starts
+            and (rule.unit == "year" or self.own_years is not None)
+        ):
             return replace(times, offset=np.full(len(times.index), self.offset))
         return times
 

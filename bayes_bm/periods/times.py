@@ -92,14 +92,24 @@ class Times:
         if years not in (None, CALENDAR, POLICY):
             raise SpecError(f"years must be 'calendar' or 'policy', not {years!r}.")
         found, own = Valuation(), None if years is None else years == POLICY and self._by_year
-        if self._latest and not self.by_dates:
-            found = self._latest.valuation(self._by_year, own)
+        latest = None if self.by_dates else self._latest
+        common = latest.common_share() if latest and self._by_year else None
+        if own and common and (day is not None or common[0] < 0.98):
+            own = False  # all terms start on one day, so the policies' years are the book's
+        found = latest.valuation(self._by_year, own) if latest else found
         found = found._replace(own_years=found.own_years or bool(own))
-        return self.valued_as(found) if day is None else self._stated(day, found, source)
+        if day is None:
+            return self.valued_as(found)
+        if common and self.dated and years != CALENDAR and (years or (common[1] and found.time)):
+            time = float(days.time_of(np.array([day + 1]))[0])
+            starts = time - self.label.max() - common[0]
+            if (2 * SLACK if common[1] else 0.12) < starts < 1:
+                return self.valued_as(Valuation(time, stated=True, starts=float(starts)))
+        return self._stated(day, found, source)
 
     def valued_as(self, valued: Valuation) -> Self:
         """Take a valuation, and with it the day on which each policy's own terms start."""
-        offset = None
+        offset = np.full(len(self.index), valued.starts) if valued.starts else None
         if valued.own_years and not self.by_dates:
             latest = self._latest
             offset = latest.offsets(valued.time)[self.policy] if latest else 0.5 + 0 * self.label
@@ -123,14 +133,17 @@ class Times:
         own = shown.time or end
         financial = self._by_year and self.names.dtype.kind not in "iuf" and not shown.own_years
         if financial and self._latest and 2 * SLACK < abs(time - own) < 1:
-            return replace(self, valued=stated, offset=np.full(len(self.index), time - own))
+            return self.valued_as(stated._replace(starts=time - own))
         if (late := self.start > time - 1e-6).any():
             raise DataError(
                 f"{source} has the period {self.names[self.index[late].max()]}, which starts after "
                 f"{_OPTION}, {date}. Correct the date, or leave out the later periods."
             )
         if time > end + SLACK and not shown.own_years:
-            warn(f"{source} has no period that reaches {date}, so it is taken to run to its end.")
+            warn(
+                f"{source} has no period that reaches {date}, so the date is not used. If a label "
+                "is the year in which a term starts, give years='policy' (--years policy)."
+            )
             return self.valued_as(shown)
         if self.exposure is None and time < end - SLACK:
             warn(
@@ -147,9 +160,12 @@ class Times:
     @property
     def note(self) -> tuple[str, ...]:
         """What a reader says of a valuation that it worked out."""
-        time, own_years, _, stated = self.valued
+        time, own_years, _, stated, starts = self.valued
         kind = "each policy's own years, which start all year round (option: years)"
         found = [f"Took the periods for {kind}."] * own_years
+        if starts:
+            first = day_text(np.rint(days.day_at(self.start.max())))
+            found.append(f"By its exposure, the last year starts about {first} (option: years).")
         if time is not None and not stated:
             run = time - self.start.max()
             date = day_text(np.rint(days.day_at(time)) - 1) if self.dated else None
@@ -162,7 +178,7 @@ class Times:
         own = {x: v[rows] for x in _BY_ROW if (v := getattr(self, x)) is not None}
         valued = self.valued._replace(doubtful=False)
         if valued.time is not None and self.end[rows].max() < valued.time - 1e-6:
-            valued = Valuation(own_years=valued.own_years)
+            valued = Valuation(own_years=valued.own_years, starts=valued.starts)
         whole = (self, rows) if self.has_terms else None
         return replace(self, **own, policy=policy, valued=valued, _whole=whole)
 
@@ -328,6 +344,12 @@ class Times:
             return None
         start = self.start if self.rule.unit == "day" else self.label
         return Latest.of(self.policy, start, self.exposure, self.length)
+
+    @property
+    def hides_fleets_terms(self) -> bool:
+        """Whether fleets' running terms are dated by exposures that are not shares of a year."""
+        by_share = self.valued.own_years and self.valued.time is not None and not self.by_dates
+        return bool(by_share and self._latest and self._latest.has_unsteady_fleets)
 
     @property
     def earned(self) -> float:

@@ -15,6 +15,7 @@ from bayes_bm.periods.rule import cell_starts
 
 WELL_OVER_ONE = 1.3  # units a year. A term of 15 months is not yet a fleet
 _AGREEING, _MANY = 3, 10  # policies, to show a date by equal shares, and by their median alone
+_SURE = 50  # policies, below which lapses alone can look like an unfinished period
 _WELL_SHORT, _SHORT = 0.75, 0.95  # of the exposure of the period before
 _LOW = 0.6  # of the highest shares; terms that start all year round put half of them below
 
@@ -27,15 +28,18 @@ class Valuation(NamedTuple):
     own_years
         Whether a label names the year in which each policy's own term starts.
     doubtful
-        Whether the latest period looks short, though no date can be told.
+        Whether the latest period looks short, though its date can be told roughly or not at all.
     stated
         Whether the user gave the date.
+    starts
+        How long after its label's time each year starts, where all policies renew on one day.
     """
 
     time: float | None = None
     own_years: bool = False
     doubtful: bool = False
     stated: bool = False
+    starts: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,20 +95,39 @@ class Latest:
         if own_years or (by_year and own_years is None and (early or self._are_spread(shares))):
             top = min(shares.max(), np.quantile(shares, 0.9) / 0.88, 1.0)
             running = early or (len(shares) >= _AGREEING and shares.min() < _SHORT)
-            return Valuation(last + float(top) if running else None, True)
+            unsure = running and not (own_years or early) and len(shares) < 2 * _MANY
+            return Valuation(last + float(top) if running else None, True, bool(unsure))
         # Fleets may shrink, but not all by the same share, nor in a single period.
         usual = min(float(np.median(before)), 1.0) if len(before) else 1.0
         ends = self.start[both] + shares * self.length
         end = float(np.median(ends))
         agreeing = np.count_nonzero(np.abs(ends - end) < SLACK / (1 + by_year) * self.length**0.5)
-        if agreeing >= max(_AGREEING, len(ends) / 2 + 0.5) and usual > 0.98:
+        if sure := agreeing >= max(_AGREEING, len(ends) / 2 + 0.5) and usual > 0.98:
             short = typical < (0.98 if self.length == 1 else 0.85)  # months differ in length
         else:
             short = typical < _WELL_SHORT * usual and len(ends) >= _MANY
         if short:
-            return Valuation(max(end, last + 1 / 365) if last < end + 0.1 else end)
+            end = max(end, last + 1 / 365) if last < end + 0.1 else end
+            return Valuation(end, doubtful=not sure and len(ends) < _SURE)
         bound = _SHORT if len(ends) >= _MANY and self.length == 1 else _WELL_SHORT
         return Valuation(doubtful=typical < bound * usual)
+
+    def common_share(self) -> tuple[float, bool] | None:
+        """Return the latest period's share if all terms start together, and whether it is exact."""
+        shares = self._ratios(0)[1]
+        if len(shares) < _AGREEING or self._few_have_renewed():
+            return None
+        low, typical, high = np.quantile(shares, [0.25, 0.5, 0.75])
+        exact = bool(np.mean(np.abs(shares - typical) < SLACK / 2) > 0.5)
+        return (min(float(typical), 1.0), exact) if exact or high - low < 0.35 * typical else None
+
+    @property
+    def has_unsteady_fleets(self) -> bool:
+        """Whether some fleets are new, or many change in size, so their shares show no date."""
+        recent, earlier = self.start > self.start.max() - 1 - SLACK, self._ratios(2)[1]
+        changing = len(earlier) and np.mean(np.abs(earlier - 1) > 0.02) > 0.25
+        is_fleet = self.exposure.max(axis=0) > WELL_OVER_ONE
+        return bool((is_fleet & recent & (np.isnan(self.shares) | bool(changing))).any())
 
     def _few_have_renewed(self) -> bool:
         """Say whether most of last year's terms are still running, as they are early in a year."""
@@ -122,6 +145,10 @@ class Latest:
         before = self.exposure[1][self._ratios(0)[0]]
         whole_before = (fleets := before.max() > WELL_OVER_ONE) or np.median(before) > 0.9
         if len(shares) < _MANY or np.quantile(shares, 0.9) > 1.2 or not whole_before:
+            return False
+        # No more can have renewed than the share of the year that has run.
+        due = np.count_nonzero(np.abs(self.start.max() - self.start - 1) < SLACK) + len(shares)
+        if len(shares) / due > np.quantile(shares, 0.9) + 0.4:
             return False
         # Two years earlier no term was running: the policies then either went on, or ended there.
         ended = (np.abs(self.start.max() - self.start - 2) < SLACK) & (self.exposure[1] > 0)
@@ -141,7 +168,13 @@ class Latest:
         since, shares = valuation - self.start, self.shares
         first = np.rint(day_at(valuation) - 365.25 * np.nan_to_num(shares).clip(0, 2))
         began = time_of(first.astype(np.int64)) - self.start
-        this_year = since < 1 + 1e-9
-        running = this_year | ((shares < 1 - 1e-3) & (began < 1 + SLACK) & (since < 2))
-        otherwise = np.where(this_year, since, np.where(since < 2, since - 1, 1)) / 2
-        return np.where(running & np.isfinite(shares), began.clip(0, 1), otherwise)
+        this_year, last_year = since < 1 + 1e-9, (since >= 1 + 1e-9) & (since < 2)
+        # A finished term has the exposure of the one before or, for a new fleet, a whole number.
+        ratio = np.where(new := np.isnan(shares), self.exposure[0], shares)
+        whole = np.abs(ratio - np.where(new, np.rint(ratio), 1)) < 1e-3 + 2e-3 * new
+        fleet = self.exposure.max(axis=0) > WELL_OVER_ONE
+        begun = np.where(fleet, began < 1.15, (began < 1 + SLACK) & (shares < 1))
+        running = this_year | (last_year & ~whole & (begun | new))
+        earliest = (since - 1).clip(0, 1)
+        began = np.where(new, (earliest + since.clip(0, 1)) / 2, began.clip(earliest, 1))
+        return np.where(running, began, np.where(last_year, since - 1, 1) / 2)

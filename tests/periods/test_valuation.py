@@ -107,3 +107,46 @@ def test_other_tables_are_read_as_the_fitted_book_was(day_first, label, tmp_path
         fit.quote(book[book["policy"] == 0], renewal)["frequency"],
     ]
     np.testing.assert_allclose(found, np.exp(0.3 * 8 / 12), rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("share", "valued", "years"),
+    [(1, "2024-09-30", "policy"), (0.75, "2023-12-31", None), (0.41, "2024-02-29", None)],
+)
+def test_years_that_all_start_on_another_day_end_at_the_stated_date(share, valued, years):
+    book = fleets([3, 5, 8, 9], share)
+    panel = panel_of(book, valuation_date=valued, years=years)
+    fit = fixed_fit(bm.Model("poisson", "I(period - 2023)"), panel, [0.0, 0.2])
+    rates = fit.rate(panel, exposure="latest")
+    assert rates["in_force"].all()
+    np.testing.assert_allclose(
+        rates["frequency"], np.exp(0.2 * share) * np.array([3, 5, 8, 9]), 0.005
+    )
+    for history in (book, book[book["policy"] == 0]):  # without the options
+        found = fit.rate(panel_of(history), exposure="latest")["frequency"]
+        np.testing.assert_allclose(found, rates["frequency"][: len(found)], rtol=1e-6)
+
+
+def test_a_date_that_lapses_alone_could_explain_is_warned_of():
+    book = fleets([1.0] * 12, 1)
+    book.loc[book["period"] == 2023, "exposure"] = np.linspace(0.55, 0.8, 12)
+    panel = panel_of(book)
+    with pytest.warns(bm.BayesBMWarning, match="may only have lapsed: give .* valuation_date"):
+        fit_of(panel).rate(panel)
+
+
+def test_a_new_fleets_running_term_is_in_force_and_its_size_is_warned_of():
+    book = AwkwardBook(seed=3, policies=150, valued="2023-04-26", fleets=True, turnover=0.5)
+    panel = book.panel("underwriting_year")
+    with pytest.warns(bm.BayesBMWarning, match="new or changing fleet"):
+        rates = fit_of(panel).rate(panel, exposure="latest")
+    assert (rates["in_force"] != book.truth["in_force"]).sum() <= 1
+
+
+@pytest.mark.parametrize("valued", ["2023-03-31", "2023-06-30"])
+@pytest.mark.parametrize("grouped", ["year", None])
+def test_a_window_of_one_year_has_four_quarters_however_they_are_grouped(valued, grouped):
+    book = AwkwardBook(policies=40, valued=valued, turnover=0)
+    fit = fit_of(book.panel("quarter"))
+    found = fit.rate(book.panel("quarter", group_periods=grouped), window=1)["past_claims"]
+    assert found.sum() == (book.claims["loss_date"] >= book.stop - pd.DateOffset(years=1)).sum()

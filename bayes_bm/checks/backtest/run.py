@@ -340,7 +340,7 @@ def _periods(forecasts: pd.DataFrame, splits: list[Split], notes: list[str]) -> 
     if total["claims"] < _FEW_CLAIMS:
         notes.append(
             f"Only {total['claims']} claims were held out, so the scores are mostly chance. Hold "
-            "out more periods with origins."
+            "out a whole period with period, or in a backtest of its own several with origins."
         )
         warn(notes[-1])
     return periods

@@ -245,14 +245,8 @@ class Basis:
         np.minimum.at(starts, upcoming.policy_index, priced.start)
         ahead = np.full(history.n_policies + 1, np.median(starts))
         ahead[self.known] = starts
-        when, middle = history._on_a_clock, history._times.term + 0.5
-        if history._times.length == 1:
-            return ahead[history.policy_index] - middle - when.shift
-        # A shorter period shows no term. It counts by itself, or with the year that it is put in.
-        first = cell_starts(history.policy_index, history.period_index)
-        sums = (np.add.reduceat(history.exposure * each, first) for each in (when.time, 1))
-        middle = np.repeat(np.divide(*sums), np.diff(first, append=history.n_rows))
-        return ahead[history.policy_index] - middle - self.clock.lag
+        middle = history._times.term + history._times.length / 2  # a shorter period shows no term
+        return ahead[history.policy_index] - middle - history._on_a_clock.shift
 
     @cached_property
     def counted(self) -> np.ndarray:

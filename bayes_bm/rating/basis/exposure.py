@@ -67,11 +67,14 @@ def suited_exposure(panel: Panel) -> Exposure:
 
 def warn_if_cut_short(panel: Panel) -> None:
     """Warn where the price depends on a valuation date that the table hints at, and cannot show."""
-    if panel._times.valued.doubtful:
+    if (valued := panel._times.valued).doubtful:
+        taken = "it is taken as whole. If it is not over,"
+        if valued.time is not None:
+            taken = "it is taken as not over. So few policies may only have lapsed:"
         warn(
             f"In the last period of {panel.source} most policies have less exposure than in the "
-            "one before, and it is taken as whole. If it is not over, give the last day that "
-            "counts as valuation_date (--valuation-date).",
+            f"one before, and {taken} give the last day that counts as valuation_date "
+            "(--valuation-date).",
             "cut short",
         )
 
@@ -86,6 +89,12 @@ def carried_on(panel: Panel, exposure: Exposure) -> tuple[np.ndarray, ...]:
     share = weight / np.bincount(policy, weight)[policy]
     if exposure == "latest":
         warn_if_cut_short(panel)
+        if panel._times.hides_fleets_terms:
+            warn(
+                f"{panel.source} is by policy years, and cannot show how much of its term a new or "
+                "changing fleet has run. So such a fleet's latest exposure is rough, and so is "
+                "whether it is in force. Give renewals, or label the periods by their start dates."
+            )
         priced = share * latest_exposure(panel)[policy]
         return rows, priced, priced
     if exposure is None and _fleets(panel, units).any():
