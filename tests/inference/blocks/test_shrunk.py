@@ -132,7 +132,10 @@ def test_both_pymc_forms_have_this_density(mixing):
     there = pymc_point(latent, values) | standard
     rates, shift = by_hand(posterior, values)
     v, size = variances(values, shift, mixing), 1 / values["alpha"][0]
-    theta = np.exp(there["theta_log__"]) if mixing == "gamma" else (1 + v) ** -0.5
+    theta = (1 + v) ** -0.5
+    if mixing == "gamma":  # the sampler moves log θ over its standard deviation
+        theta = np.exp(np.sin(np.arange(PANEL.n_policies)))
+        there[latent.rvs_to_values[latent["theta"]].name] = np.log(theta) / np.sqrt(v)
     mean = rates * np.repeat(theta, 4)
     expected = stats.nbinom.logpmf(BOOK["claims"], size, size / (size + mean)).sum()
     found = latent.compile_logp([latent["claims"]], mode="FAST_COMPILE")(there)

@@ -110,7 +110,7 @@ def test_arviz_s_loo_sensitivity_and_plots(fit):
     plot = az.plot_prior_posterior(tree, var_names=names, kind="ecdf", backend="matplotlib")
     line = plot.viz["dist"]["beta"].sel(term="size", group="posterior").item()
     median = np.interp(0.5, line.get_ydata(), line.get_xdata())
-    assert median == pytest.approx(tree["posterior"]["beta"].sel(term="size").median(), abs=0.01)
+    assert_allclose(median, tree["posterior"]["beta"].sel(term="size").median(), atol=0.01)
     plot = az.plot_ppc_tstat(tree, t_stat="mean", kind="ecdf", backend="matplotlib")
     line = plot.viz["dist"]["claims"].item()
     assert 0.2 < np.interp(PANEL.claims.sum() / 50, line.get_xdata(), line.get_ydata()) < 0.8
