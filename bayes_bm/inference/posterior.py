@@ -14,10 +14,13 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_bm.inference.blocks.block import Block, Values
+from bayes_bm.inference.compiled import compiled_density
 from bayes_bm.inference.joint_prior import JointPrior
 from bayes_bm.inference.problem import Problem
+from bayes_bm.inference.samplers import peak as peaks
 from bayes_bm.inference.samplers.peak import Peak, climb
 from bayes_bm.inference.samplers.target import Group
+from bayes_bm.inference.samplers.whitening import Whitening
 from bayes_bm.inference.spec import as_draws, reported
 from bayes_bm.likelihood.parameters import Gradient
 from bayes_bm.likelihood.standin import Likelihood, Whole
@@ -85,6 +88,15 @@ class BlockPosterior(ABC):
         """Return those of a few points at once."""
         return self._through(points, lambda values: self._slopes(values, cores))
 
+    def whitened(self, whitening: Whitening, cores: int) -> peaks.Gradient:
+        """Return the density and its gradient in whitened coordinates, for one chain's own use."""
+
+        def density(z: np.ndarray) -> tuple[float, np.ndarray]:
+            values, slopes = whitening.gradients(z[None], lambda x: self.gradients(x, cores))
+            return values[0], slopes[0]
+
+        return density
+
     def _through(
         self, points: np.ndarray, likelihood: Callable[[Values], Any]
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -122,6 +134,7 @@ class Posterior(BlockPosterior):
     ) -> None:
         super().__init__(prior.blocks, problem, cores)
         self.spec, self.prior, self.histories = problem.spec, prior, problem.histories(cores)
+        self._is_elsewhere = whole is not None
         self.whole: Whole = whole or self.histories.whole
         self.likelihood: Likelihood = self.whole
 
@@ -148,6 +161,14 @@ class Posterior(BlockPosterior):
 
     def _slopes(self, values: Values, cores: int | None) -> Gradient:
         return self.likelihood.gradients(as_draws(self.spec, values), cores)
+
+    def whitened(self, whitening: Whitening, cores: int) -> peaks.Gradient:
+        """A small book has a compiled density, unless it has refinements."""
+        own = self.likelihood is self.whole and not self._is_elsewhere
+        compiled = (
+            compiled_density(self.spec, self.prior, self.histories, whitening) if own else None
+        )
+        return compiled or super().whitened(whitening, cores)
 
     def weighted(self, points: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return those of a single row of points, with each policy counting by its weight."""

@@ -10,6 +10,7 @@ from scipy.special import gammaln, xlogy
 
 from bayes_bm.data.simulate import draw_effect, kept_or_redrawn
 from bayes_bm.likelihood.book import Book
+from bayes_bm.likelihood.direct import Direct
 from bayes_bm.likelihood.marginal import Marginal
 from bayes_bm.likelihood.parameters import Draws, Gradient, Laws, Rating, class_variances
 from bayes_bm.likelihood.shard import Shard, count_terms
@@ -175,6 +176,11 @@ class Histories:
     def gradients(self, draws: Draws, cores: int | None = None) -> Gradient:
         """Return that for each of a few draws, along the first axis."""
         return self.whole.gradients(draws, cores)
+
+    def direct(self) -> tuple[Direct, np.ndarray | None] | None:
+        """Return what `direct.log_likelihood` needs, or None for a book that it does not suit."""
+        refined = self.book.classes or self.book.levels is not None or self.laws.fades
+        return None if refined else self.whole.direct()
 
     def pointwise_gradient(self, point: Draws, weight: np.ndarray) -> tuple[np.ndarray, Gradient]:
         """Return each policy's log-likelihood at one draw, and the gradient of their weighted sum.

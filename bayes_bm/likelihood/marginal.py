@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_bm.likelihood.book import Book, distinct
 from bayes_bm.likelihood.chunks import similar_first
+from bayes_bm.likelihood.direct import Direct
 from bayes_bm.likelihood.parameters import Draws, Gradient, Laws
 from bayes_bm.likelihood.shard import Shard
 from bayes_bm.likelihood.threads import in_threads
@@ -80,6 +81,10 @@ class Marginal:
             (shard.book.take(np.flatnonzero(own)).compact(), own[own > 0])
             for shard, own in zip(self._shards, parts, strict=True)
         ]
+
+    def direct(self) -> tuple[Direct, np.ndarray | None] | None:
+        """Return `Shard.direct`, if the book is a single shard."""
+        return self._shards[0].direct() if len(self._shards) == 1 else None
 
     def pointwise_gradient(self, point: Draws, weight: np.ndarray) -> tuple[np.ndarray, Gradient]:
         """Return each policy's log-likelihood, and the gradient of their weighted sum."""

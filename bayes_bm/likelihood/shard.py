@@ -11,6 +11,7 @@ from scipy.special import gammaln
 from bayes_bm.likelihood import fading, kernel
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import similar_first
+from bayes_bm.likelihood.direct import Direct
 from bayes_bm.likelihood.lanes import WIDTH
 from bayes_bm.likelihood.parameters import (
     LARGEST_CLASS_VARIANCE,
@@ -254,6 +255,21 @@ class Shard:
     def gradients(self, draws: Draws) -> Gradient:
         """Return the weighted total of each of a few draws, and its slopes."""
         return self._gradients(draws, self._layout, self._outside_total)[0]
+
+    def direct(self) -> tuple[Direct, np.ndarray | None]:
+        """Return the first two arguments of `direct.log_likelihood`, for one thread's use."""
+        layout, laws, outside = self._layout, self.laws, self._outside_total
+        book = Direct(
+            layout,
+            (_LAW_CODES[laws.shared], _LAW_CODES[laws.saturated]),
+            np.ascontiguousarray(self.book.matrix),
+            self._ceiling,
+            float(outside.constant),
+            outside.by_beta,
+            outside.histogram,
+            kernel.scratch_space(layout),
+        )
+        return book, table_space(len(layout.counts), 1.0) if laws.saturated else None
 
     def pointwise_gradient(self, point: Draws, weight: np.ndarray) -> tuple[np.ndarray, Gradient]:
         """Return each policy's log-likelihood, and the gradient of their sum under any weights."""

@@ -1,6 +1,5 @@
 """NUTS by nutpie on a posterior, whitened by the curvature at its mode."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,15 +38,9 @@ def sample(
 
     whitening, size = Whitening(peak, posterior.log_variances), len(peak.point)
     cores = posterior.cores or available_cores()
-
-    def density(z: np.ndarray) -> tuple[float, np.ndarray]:
-        own = partial(posterior.gradients, cores=max(1, cores // chains))
-        values, slopes = whitening.gradients(z[None], own)
-        return values[0], slopes[0]
-
     model = from_pyfunc(
         size,
-        lambda: density,
+        lambda: posterior.whitened(whitening, max(1, cores // chains)),
         lambda *seeds: lambda z: {"z": z.copy()},
         [np.dtype(float)],
         [(size,)],

@@ -5,7 +5,8 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from bayes_bm.inference.samplers.peak import Peak, Target
+from bayes_bm.inference.samplers.peak import Gradient, Peak, Target
+from bayes_bm.inference.samplers.whitening import Whitening
 
 type Slopes = tuple[np.ndarray, np.ndarray]  # the log density at a few points, and its gradients
 
@@ -30,6 +31,8 @@ class Density(Target, Protocol):
     def gradients(self, points: np.ndarray, cores: int | None = None) -> Slopes: ...
 
     def variants(self, peak: Peak) -> Iterator[Self]: ...
+
+    def whitened(self, whitening: Whitening, cores: int) -> Gradient: ...
 
 
 class Grouped(Density, Protocol):
