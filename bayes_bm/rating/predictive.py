@@ -126,7 +126,9 @@ def predict(
     require_whole("max_claims", max_claims, 0)
     require_whole("seed", seed or 0, 0)
     record = covering(record, basis)
-    every, outlook = Sample.of(record, draws), Outlook.of(record, basis)
+    # Here ``draws`` is the number of simulations, and does not ask for exact integrals.
+    every = replace(Sample.of(record, draws), exact=Sample.of(record).exact)
+    outlook = Outlook.of(record, basis)
     sample = (fewer := every.one_by_one()).draws
     costs = outlook.costs(severity, sample.mean())
     require_plausible(outlook.refused(sample) | costs.absurd(), outlook.policies)
