@@ -141,6 +141,7 @@ def test_a_late_failure_loses_no_premium(monkeypatch, tmp_path):
     assert bm.load(tmp_path / "fit.nc").model == result.fit.model
 
 
+@pytest.mark.slow
 def test_the_demo_says_that_it_is_simulated(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path / "demo"), "--policies", "300"]) == 0
     assert "is simulated" in capsys.readouterr().err

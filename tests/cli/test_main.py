@@ -115,6 +115,7 @@ def test_help_imports_no_scientific_library():
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send Ctrl-C to one process")
 @pytest.mark.parametrize("method", ["auto", "nuts"])
+@pytest.mark.slow
 def test_ctrl_c_while_sampling_keeps_the_earlier_fit(folder, method):
     Path("fit.nc").write_text("earlier")
     command = [sys.executable, "-m", "bayes_bm", "fit", "claims.csv", *COLUMNS]

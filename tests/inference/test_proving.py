@@ -63,6 +63,7 @@ def test_it_follows_the_likelihood_at_draws_that_it_has_not_seen_and_its_slopes_
         assert slopes.beta.sum() == pytest.approx(-np.diff(by_beta)[0] / 2e-4, rel=1e-3, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_spoilt_stand_in_is_rejected_for_the_exact_likelihood(panel, exact, monkeypatch):
     own = StandIn.total
     monkeypatch.setattr(StandIn, "total", lambda self, x, *rest: own(self, x) + 3 * x.shared_var)

@@ -89,6 +89,7 @@ def test_a_covariates_units_change_nothing(book, fit):
     np.testing.assert_allclose(ours["frequency"], theirs["frequency"], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_proposal_that_fails_its_check_gives_way_to_nuts(book, fit, monkeypatch):
     honest = Proposal.__init__
 

@@ -132,7 +132,7 @@ def test_a_date_that_lapses_alone_could_explain_is_warned_of():
     book.loc[book["period"] == 2023, "exposure"] = np.linspace(0.55, 0.8, 12)
     panel = panel_of(book)
     with pytest.warns(bm.BayesBMWarning, match="may only have lapsed: give .* valuation_date"):
-        fit_of(panel).rate(panel)
+        fit_of(panel).rate(panel, exposure="latest")
 
 
 def test_a_new_fleets_running_term_is_in_force_and_its_size_is_warned_of():

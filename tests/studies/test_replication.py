@@ -29,6 +29,7 @@ def alone(tmp_path_factory):
     return bm.study("table1", tmp_path_factory.mktemp("alone"), replications=3, cores=1)
 
 
+@pytest.mark.slow
 def test_a_scheduler_address_gives_the_numbers_of_one_process(cluster, alone, tmp_path):
     options = ["--replications=3", f"--out={tmp_path}", f"--scheduler={cluster.scheduler_address}"]
     assert main(["study", "table1", *options]) == 0

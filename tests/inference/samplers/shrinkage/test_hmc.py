@@ -46,6 +46,7 @@ def exact(panel):
         (0.5, 0.5, "nudged"),
     ],
 )
+@pytest.mark.slow
 def test_the_draws_follow_the_exact_posterior(sd, exposure, route, monkeypatch):
     if route == "diagonal":
         monkeypatch.setattr(centred, "_LARGEST_DENSE_GROUP", 5)
