@@ -23,7 +23,7 @@ from bayes_bm.rating.claim_costs import YEARS_ON, after_a_claim
 from bayes_bm.rating.intervals import central_interval
 from bayes_bm.rating.plausible import absurd
 from bayes_bm.rating.risks import average_class_note, frequencies, yearly_draws, years_at
-from bayes_bm.rating.sample import Sample
+from bayes_bm.rating.sample import PosteriorSample
 
 _YEARS = 5
 _LARGEST_SIDE = 100
@@ -59,7 +59,10 @@ def coefficient_table(
     require_whole("max_claims", max_claims, 0)
     if record.refinements.extra and frequency is None and profile is not None:
         record = record.covering(_read_profile(profile, record.columns))
-    sample, laws = yearly_draws(record, Sample.of(record, draws).one_by_one().draws), record.laws
+    sample, laws = (
+        yearly_draws(record, PosteriorSample.of(record, draws).one_by_one().draws),
+        record.laws,
+    )
     risk = _risk(record, frequency, profile)
     if years is None:
         years = min(

@@ -21,7 +21,7 @@ from bayes_bm.rating.intervals import with_interval
 from bayes_bm.rating.outlook import Outlook, covering
 from bayes_bm.rating.plausible import require_plausible
 from bayes_bm.rating.premiums import rate_chunk
-from bayes_bm.rating.sample import Sample
+from bayes_bm.rating.sample import PosteriorSample
 
 _MOST_CLAIMS = 1000
 
@@ -147,7 +147,7 @@ def explain(
         )
     basis = basis.only(np.arange(len(basis.known)) == place)
     record = covering(record, basis)
-    sample = (chosen := Sample.of(record, draws)).draws
+    sample = (chosen := PosteriorSample.of(record, draws)).draws
     outlook, only = Outlook.of(record, basis), np.zeros(1, np.int64)
     history, upcoming = outlook.history, outlook.upcoming
     costs = outlook.costs(severity, sample.mean())

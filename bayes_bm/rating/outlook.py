@@ -19,7 +19,7 @@ from bayes_bm.periods.clock import Clock
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.costs import Cost, Costs, costs_of
 from bayes_bm.rating.plausible import absurd
-from bayes_bm.rating.sample import Sample
+from bayes_bm.rating.sample import PosteriorSample
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,7 @@ class Outlook:
     def frequencies(self, most_draws: int) -> pd.Series:
         """Return the column ``frequency`` of `rate` alone, for policies known to be sound."""
         history, upcoming, place = self.distinct()
-        sample = Sample.of(self.record).for_means(most_draws)
+        sample = PosteriorSample.of(self.record).for_means(most_draws)
 
         def work(part: np.ndarray) -> np.ndarray:
             return sample.mean_frequency(history.take(part), upcoming.take(part))

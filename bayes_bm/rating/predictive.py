@@ -21,7 +21,7 @@ from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.costs import Columns, Cost
 from bayes_bm.rating.outlook import Outlook, covering
 from bayes_bm.rating.plausible import require_plausible
-from bayes_bm.rating.sample import Sample
+from bayes_bm.rating.sample import PosteriorSample
 
 MOST_VALUES = 250_000_000  # 2 GB
 NO_CALENDAR_RISK = (
@@ -102,7 +102,9 @@ def draw_totals(
     return claims if first.all() else np.add.reduceat(claims, np.flatnonzero(first), axis=1)
 
 
-def _chances(history: Histories, upcoming: Book, sample: Sample, max_claims: int) -> np.ndarray:
+def _chances(
+    history: Histories, upcoming: Book, sample: PosteriorSample, max_claims: int
+) -> np.ndarray:
     """Return the probabilities of 0 to ``max_claims`` claims, as counts × policies."""
     found = np.empty((max_claims + 1, upcoming.n_policies))
     for count in range(max_claims + 1):
@@ -127,7 +129,7 @@ def predict(
     require_whole("seed", seed or 0, 0)
     record = covering(record, basis)
     # Here ``draws`` is the number of simulations, and does not ask for exact integrals.
-    every = replace(Sample.of(record, draws), exact=Sample.of(record).exact)
+    every = replace(PosteriorSample.of(record, draws), exact=PosteriorSample.of(record).exact)
     outlook = Outlook.of(record, basis)
     sample = (fewer := every.one_by_one()).draws
     costs = outlook.costs(severity, sample.mean())

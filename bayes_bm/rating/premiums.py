@@ -20,7 +20,7 @@ from bayes_bm.rating.narrow import Condensed
 from bayes_bm.rating.outlook import Outlook, covering
 from bayes_bm.rating.own_risk import theta_interval
 from bayes_bm.rating.plausible import refusal
-from bayes_bm.rating.sample import Outcome, Sample
+from bayes_bm.rating.sample import Outcome, PosteriorSample
 
 _WANTED: tuple[Outcome, ...] = ("prior", "bm", "buhlmann_z", "buhlmann_bm", "log_forecast")
 _WITH_INTERVALS = ("bm", "buhlmann_z", "frequency")
@@ -29,7 +29,7 @@ _WITH_INTERVALS = ("bm", "buhlmann_z", "frequency")
 def rate_chunk(
     history: Histories,
     upcoming: Book,
-    sample: Sample,
+    sample: PosteriorSample,
     interval: float,
     costs: Costs,
     policies: np.ndarray,
@@ -78,7 +78,7 @@ def _rate_narrow(
     policies: np.ndarray,
 ) -> tuple[np.ndarray, Columns]:
     """Return the positions of the policies that a few points suit, and their columns."""
-    ((_, found),) = Sample(few.points, exact=True).outcomes(history, upcoming, _WANTED)
+    ((_, found),) = PosteriorSample(few.points, exact=True).outcomes(history, upcoming, _WANTED)
     found["frequency"] = found["prior"] * found["bm"]
     ends: dict[str, Any] = {name: few.interval(found[name]) for name in _WITH_INTERVALS}
     sure = [each[2] for each in (*ends.values(), few.interval(found["prior"]))]
@@ -112,7 +112,7 @@ def rate(
     """Return the table that `Fit.rate` describes."""
     require_probability("interval", interval)
     record = covering(record, basis)
-    sample, outlook = Sample.of(record, draws), Outlook.of(record, basis)
+    sample, outlook = PosteriorSample.of(record, draws), Outlook.of(record, basis)
     costs = outlook.costs(severity, sample.draws.mean())
     refused = outlook.refused(sample.draws) | costs.absurd()
     if refused.all():

@@ -19,7 +19,7 @@ from bayes_bm.rating.costs import Columns, Cost, CostModel
 from bayes_bm.rating.outlook import Outlook, covering
 from bayes_bm.rating.plausible import refusal
 from bayes_bm.rating.predictive import draw_totals, generator, require_room
-from bayes_bm.rating.sample import Outcome, Sample
+from bayes_bm.rating.sample import Outcome, PosteriorSample
 
 _WANTED: tuple[Outcome, ...] = ("prior", "bm", "buhlmann_z", "buhlmann_bm")
 _TINY = 1e-300  # for a policy without exposure
@@ -58,7 +58,7 @@ def rate_draws(
     def work(part: np.ndarray) -> Columns:
         which, rng = asked[priced[part]], generator(record, seed, part)
         history, upcoming = outlook.history.take(which), outlook.upcoming.take(which)
-        ((_, found),) = Sample(sample, exact=True).outcomes(history, upcoming, _WANTED)
+        ((_, found),) = PosteriorSample(sample, exact=True).outcomes(history, upcoming, _WANTED)
         found = {"prior_frequency": found.pop("prior"), **found}
         found["frequency"] = found["prior_frequency"] * found["bm"]
         claims = draw_totals(history, upcoming, sample, rng)

@@ -40,7 +40,7 @@ def is_large(record: Record) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class PosteriorSample:
     """Some of a fit's draws, and what histories say of next period at each of them.
 
     Attributes

@@ -14,7 +14,7 @@ from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.parameters import Draws
 from bayes_bm.rating.intervals import log_mean, mean_product
 from bayes_bm.rating.outlook import Outlook
-from bayes_bm.rating.sample import Sample, is_large
+from bayes_bm.rating.sample import PosteriorSample, is_large
 
 _MOST_DRAWS, _NARROW_DRAWS = 2000, 16
 _LEAST_DISPERSION = 1e-7  # as good as Poisson, and the gamma functions still keep their digits
@@ -24,7 +24,10 @@ type Columns = dict[str, np.ndarray]
 
 def forecast(record: Record, split: Split, interval: float) -> dict[str, pd.DataFrame]:
     """Return the ``posterior`` forecast, and the ``buhlmann`` one if there is a shared effect."""
-    draws, held_out = Sample.of(record).one_by_one().for_means(_MOST_DRAWS).draws, split.held_out
+    draws, held_out = (
+        PosteriorSample.of(record).one_by_one().for_means(_MOST_DRAWS).draws,
+        split.held_out,
+    )
     outlook = Outlook.of(record, basis := split.basis(record))
     history, upcoming = outlook.history, outlook.upcoming
     some = draws.thin(_NARROW_DRAWS) if is_large(record) else draws  # for the intervals
@@ -61,7 +64,7 @@ def _forecast_chunk(
     levels: np.ndarray,
     rng: np.random.Generator,
 ) -> dict[str, Columns]:
-    size, sample = upcoming.n_policies, Sample(draws)
+    size, sample = upcoming.n_policies, PosteriorSample(draws)
 
     def log_score(known: Histories) -> np.ndarray:
         pieces = sample.outcomes(known, upcoming, ["log_forecast"])

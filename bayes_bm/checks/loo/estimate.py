@@ -16,7 +16,7 @@ from bayes_bm.likelihood.histories import Histories
 from bayes_bm.likelihood.threads import in_threads, side_by_side
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.intervals import log_mean
-from bayes_bm.rating.sample import Sample
+from bayes_bm.rating.sample import PosteriorSample
 
 MAX_REFITS = 10
 # In a book this large one unit hardly moves the posterior, so few draws give a precise answer.
@@ -115,7 +115,7 @@ def refit(record: Record, units: Units, unit: int) -> float | None:
 
 def leave_one_out(record: Record, histories: Histories, unit: Unit, max_refits: int) -> Loo:
     """Estimate every unit's elpd, and refit for those with the highest Pareto k."""
-    draws = Sample.of(record).one_by_one(_LARGE_BOOK_DRAWS).draws
+    draws = PosteriorSample.of(record).one_by_one(_LARGE_BOOK_DRAWS).draws
     effective = np.nan_to_num(record.diagnostics.min_ess_bulk / len(draws), nan=1.0)
     r_eff = float(np.clip(effective, 0.1, 1.0))
     units = Units.of(histories, unit)

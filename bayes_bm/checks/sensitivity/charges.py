@@ -10,7 +10,7 @@ from bayes_bm.inference.record import Record
 from bayes_bm.likelihood.book import Book
 from bayes_bm.likelihood.chunks import in_chunks
 from bayes_bm.likelihood.histories import Histories
-from bayes_bm.rating.sample import Outcome, Sample
+from bayes_bm.rating.sample import Outcome, PosteriorSample
 
 BATCHES = 20
 NOISE_MULTIPLE = 3  # a change counts only by what is left after this many standard errors
@@ -73,7 +73,7 @@ class Charges:
         """Rate the books that `Outlook.distinct` returns: as drawn, and then under each weight."""
         history, upcoming, place = books
         history = replace(history, laws=record.laws)  # a refit may have another mixing law
-        sample, policies = Sample.of(record), np.bincount(place)
+        sample, policies = PosteriorSample.of(record), np.bincount(place)
         count = min(most_draws, record.n_draws)
         used = np.arange(count) * record.n_draws // count
         sample = replace(sample, draws=sample.draws[used])

@@ -31,7 +31,7 @@ from bayes_bm.model import Model
 from bayes_bm.progress import progress_bar
 from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.outlook import Outlook, covering
-from bayes_bm.rating.sample import Sample
+from bayes_bm.rating.sample import PosteriorSample
 
 SHIFT_LIMIT = 0.5  # posterior standard deviations
 FEWEST_DRAWS = 200
@@ -178,7 +178,7 @@ def sensitivity(
     notes = list(record.diagnostics.problems)
 
     books = Outlook.of(record, basis).distinct()
-    n_draws = len(Sample.of(record).one_by_one().draws)
+    n_draws = len(PosteriorSample.of(record).one_by_one().draws)
     own = np.sum(list(log_priors.values()), axis=0)
     weights = {
         name: x for name in posed if (x := reweighted(record, own, *posed[name])) is not None

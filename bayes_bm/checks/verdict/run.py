@@ -28,7 +28,7 @@ from bayes_bm.inference.settings import Settings
 from bayes_bm.inference.spec import FADING_MODELS, MODELS
 from bayes_bm.model import Model
 from bayes_bm.periods.levels import Levels
-from bayes_bm.rating.sample import Sample
+from bayes_bm.rating.sample import PosteriorSample
 
 __all__ = ["Verdict", "verdict"]
 
@@ -350,7 +350,7 @@ def _credibility(fit: Fit, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     chosen = np.random.default_rng(0).choice(panel.n_policies, count, replace=False)
     draws = record.draws().thin(_CREDIBILITY_DRAWS)
     histories, sums = record.histories(panel).take(chosen), np.zeros((2, len(draws)))
-    for which, found in Sample(draws).outcomes(histories, None, ["buhlmann_z"]):
+    for which, found in PosteriorSample(draws).outcomes(histories, None, ["buhlmann_z"]):
         factor, variance = found["buhlmann_z"], histories.take(which).shared_var(draws)
         sums += [factor.sum(axis=1), (variance * factor).sum(axis=1)]
     return sums[0] / count, np.sqrt(sums[1] / count)

@@ -34,7 +34,7 @@ from bayes_bm.rating.quotes.rows import (
     n_rows,
     policy_id,
 )
-from bayes_bm.rating.sample import Sample
+from bayes_bm.rating.sample import PosteriorSample
 
 _UNNAMED = "quoted"
 
@@ -92,7 +92,11 @@ def _quickly(
     priced = column(upcoming, record.columns.exposure) or [1]
     is_past = book.period < n_rows(past)
     history = Histories(book.rows(is_past), record.laws)
-    sample, costs, only = Sample.of(record, every=draws), flat_costs(cost), np.zeros(1, np.int64)
+    sample, costs, only = (
+        PosteriorSample.of(record, every=draws),
+        flat_costs(cost),
+        np.zeros(1, np.int64),
+    )
     columns = rate_chunk(history, book.rows(~is_past), sample, interval, costs, only)
     columns |= costs.premium(only, columns)
     found = {name: x.item() for name, x in (columns | about_histories(history.book)).items()}

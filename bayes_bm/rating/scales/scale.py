@@ -21,7 +21,7 @@ from bayes_bm.rating.basis.basis import Basis
 from bayes_bm.rating.intervals import central_interval
 from bayes_bm.rating.outlook import covering
 from bayes_bm.rating.risks import average_class_note, yearly_draws
-from bayes_bm.rating.sample import Sample
+from bayes_bm.rating.sample import PosteriorSample
 from bayes_bm.rating.scales import ladder
 from bayes_bm.rating.scales.french import french_ladder
 from bayes_bm.rating.scales.occupancy import Moments, level_moments
@@ -334,7 +334,7 @@ def _portfolio(
         raise SpecError("With a fit, give either its book or frequency (with any weights).")
     if record.refinements.extra and panel is not None:
         record = covering(record, Basis.of_book(panel, record))
-    sample = yearly_draws(record, Sample.of(record, draws).one_by_one().draws)
+    sample = yearly_draws(record, PosteriorSample.of(record, draws).one_by_one().draws)
     record.warn_if_unreliable()
     if panel is None:
         if record.spec.variance:
